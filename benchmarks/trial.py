@@ -1,0 +1,145 @@
+"""One timed run of one solver on one problem.
+
+``cnmge`` and the peers are stopped by the meter, at the target or the cap. Two more forms of ours
+are judged on the point that they return, and timed to the end of the call:
+
+- ``cnmge-default`` is told neither the target nor a time. If it has not stopped by itself within
+  `SAFETY_CAP`, it has missed.
+- ``cnmge-vmap`` is ``cnmge`` with ``vectorized=None``. The meter cannot read values under
+  ``vmap``, so its evaluations are the solver's own count.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from time import perf_counter
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torch_cnmge
+from benchmarks.meter import Meter
+from benchmarks.peers import PEERS, NumpyProblem
+from torch_cnmge.suite import Problem
+
+OURS = "cnmge"
+DEFAULT_CALL = "cnmge-default"
+VMAP = "cnmge-vmap"
+SOLVERS = (OURS, DEFAULT_CALL, VMAP, *PEERS)
+SAFETY_CAP = 60.0
+REPEAT_BELOW = 0.05
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a run achieved, what it cost, and why it stopped."""
+
+    solved: bool
+    seconds: float
+    evaluations: int
+    value: float
+    status: str
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, str]) -> "Outcome":
+        """Read an outcome back from the text of a saved row."""
+        costs = float(row["seconds"]), int(row["evaluations"])
+        return cls(row["solved"] == "True", *costs, float(row["value"]), row["status"])
+
+
+MEASURES = tuple(field.name for field in fields(Outcome))
+
+
+def run(solver: str, problem: Problem, cap: float, seed: int = 0, **keywords) -> Outcome:
+    """Time a solver. A run under 50 ms is made three times, and the median one is returned.
+
+    `keywords` go to ``minimize``, if the solver is ours.
+    """
+    outcomes = [run_once(solver, problem, cap, seed, **keywords)]
+    if outcomes[0].seconds < REPEAT_BELOW:
+        outcomes += [run_once(solver, problem, cap, seed, **keywords) for _ in range(2)]
+    return sorted(outcomes, key=lambda outcome: outcome.seconds)[len(outcomes) // 2]
+
+
+def run_once(solver: str, problem: Problem, cap: float, seed: int = 0, **keywords) -> Outcome:
+    """Time a solver once. An exception is a miss, with the message as its status."""
+    if solver not in SOLVERS:
+        raise ValueError(f"solver must be one of {SOLVERS}, not {solver!r}.")
+    start = perf_counter()
+    try:
+        # Overflow far from the optimum is routine, and printing about it would be timed.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            if solver in PEERS:
+                return _run_peer(solver, problem, cap, seed)
+            return _run_ours(solver, problem, cap, seed=seed, **keywords)
+    except Exception as error:
+        return failure(error, perf_counter() - start)
+
+
+def failure(error: Exception, seconds: float) -> Outcome:
+    """The outcome of a run that raised `error`."""
+    return Outcome(False, seconds, 0, math.inf, f"error: {error!r:.200}")
+
+
+def warm_up(solver: str, device: str = "cpu") -> None:
+    """Pay for a solver's imports and first calls, on a problem whose target cannot be met."""
+
+    def ripples(x):
+        return (x.square() - torch.cos(5 * x)).sum(-1)
+
+    if solver == "cma":
+        import cma  # noqa: F401 (slow enough to use up the cap below)
+
+    x0 = torch.ones(3, dtype=torch.float64, device=device)
+    problem = Problem("warm-up", None, ripples, x0, None, -4.0, "below the minimum of -3")
+    run_once(OURS if solver == DEFAULT_CALL else solver, problem, cap=0.3)
+
+
+def value_at(problem: Problem, x: Tensor) -> float:
+    """f at a returned point, or infinity if the point is out of bounds or f is NaN."""
+    if problem.bounds is not None and not torch.equal(x.clamp(*problem.bounds), x):
+        return math.inf
+    value = problem.fun(x).item()
+    return math.inf if math.isnan(value) else value
+
+
+def _run_peer(solver: str, problem: Problem, cap: float, seed: int) -> Outcome:
+    rng = np.random.default_rng(seed)
+    meter = Meter(problem.fun, problem.bounds, problem.target, cap)
+    meter.run(lambda fun: PEERS[solver](NumpyProblem(fun, problem.x0, problem.bounds), rng))
+    return _reading(meter)
+
+
+def _run_ours(solver: str, problem: Problem, cap: float, **keywords) -> Outcome:
+    minimize = torch_cnmge.minimize
+    keywords = {"bounds": problem.bounds, "progress": False, **keywords}
+    if solver != DEFAULT_CALL:
+        # It is to search until it is stopped, as the peers do.
+        keywords = {"target": problem.target, "patience": math.inf, **keywords}
+
+    if solver == VMAP:
+        start = perf_counter()
+        result = minimize(problem.fun, problem.x0, max_time=cap, **keywords)
+        seconds = perf_counter() - start
+        value = value_at(problem, result.x)
+        solved = problem.solved(value) and seconds <= cap
+        return Outcome(solved, seconds, int(result.nfev), value, result.status.name.lower())
+
+    if solver == DEFAULT_CALL:
+        meter = Meter(problem.fun, problem.bounds, cap=SAFETY_CAP)
+    else:
+        meter = Meter(problem.fun, problem.bounds, problem.target, cap)
+    result = meter.run(lambda fun: minimize(fun, problem.x0, vectorized=True, **keywords))
+    if result is None:
+        return _reading(meter)
+    value = value_at(problem, result.x)
+    status = result.status.name.lower()
+    return Outcome(problem.solved(value), meter.seconds, meter.evaluations, value, status)
+
+
+def _reading(meter: Meter) -> Outcome:
+    status = "target" if meter.reached else "capped"
+    return Outcome(meter.reached, meter.seconds, meter.evaluations, meter.best, status)
