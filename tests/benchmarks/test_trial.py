@@ -1,0 +1,59 @@
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import torch_cnmge
+from benchmarks import compare, trial
+from benchmarks.peers import PEERS
+from benchmarks.rows import read_rows
+from torch_cnmge import suite
+
+
+@pytest.mark.parametrize("peer", PEERS)
+@pytest.mark.parametrize("name", ["himmelblau", "forrester"])
+def test_each_peer_solves_an_easy_problem(peer, name):
+    problem = suite.get(name)
+    outcome = trial.run_once(peer, problem, cap=60)
+    assert outcome.status == "target"
+    assert outcome.value == pytest.approx(problem.f_best, abs=1e-3)
+
+
+def test_lbfgsb_backs_away_from_nan_without_a_restart():
+    x0 = torch.tensor([0.5], dtype=torch.float64)  # Its first trial is -0.5.
+    problem = suite.Problem("log", None, lambda x: (10 * x - x.log()).sum(-1), x0, None, 0, "")
+    outcome = trial.run_once("lbfgsb", replace(problem, f_best=1 + math.log(10)), cap=60)
+    assert outcome.solved
+    assert outcome.evaluations < 20
+
+
+def test_default_call_is_told_nothing_and_judged_on_the_point_it_returns(monkeypatch):
+    told = set()
+
+    def forgetful(fun, x0, **keywords):
+        told.update(keywords)
+        fun(torch.tensor([3.0, 2.0]))  # A global minimiser.
+        return SimpleNamespace(x=x0, fun=0.0, status=SimpleNamespace(name="SETTLED"))
+
+    monkeypatch.setattr(torch_cnmge, "minimize", forgetful, raising=False)
+    outcome = trial.run_once("cnmge-default", suite.get("himmelblau"), cap=60)
+    assert (outcome.solved, outcome.value, outcome.evaluations) == (False, 106, 1)
+    assert told == {"bounds", "vectorized", "seed", "progress"}
+
+
+def test_comparison_resumes_and_an_error_spares_the_other_runs(tmp_path, monkeypatch):
+    def broken(problem, rng):
+        raise RuntimeError("broken")
+
+    monkeypatch.setitem(PEERS, "basinhopping", broken)
+    monkeypatch.setattr(compare, "_prepare", lambda solver, device: None)
+    out = tmp_path / "rows.csv"
+    command = ["--set", "clusters", "--problems", "thomson_12", "--seconds", "60", f"--out={out}"]
+    compare.main([*command, "--solvers", "basinhopping"])
+    compare.main([*command, "--solvers", "basinhopping", "lbfgsb"])
+    assert [(row["solver"], row["status"]) for row in read_rows(out)] == [
+        ("basinhopping", "error: RuntimeError('broken')"),
+        ("lbfgsb", "target"),
+    ]
