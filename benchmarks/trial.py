@@ -90,12 +90,10 @@ def warm_up(solver: str, device: str = "cpu") -> None:
     def ripples(x):
         return (x.square() - torch.cos(5 * x)).sum(-1)
 
-    if solver == "cma":
-        import cma  # noqa: F401 (slow enough to use up the cap below)
-
     x0 = torch.ones(3, dtype=torch.float64, device=device)
     problem = Problem("warm-up", None, ripples, x0, None, -4.0, "below the minimum of -3")
-    run_once(OURS if solver == DEFAULT_CALL else solver, problem, cap=0.3)
+    for _ in range(2):  # An import may use up the first run's time.
+        run_once(OURS if solver == DEFAULT_CALL else solver, problem, cap=0.2)
 
 
 def value_at(problem: Problem, x: Tensor) -> float:
