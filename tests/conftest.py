@@ -1,0 +1,18 @@
+import pytest
+import torch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device of the `device` fixture")
+
+
+def pytest_configure(config):
+    torch.set_num_threads(1)  # The tensors are small, and the workers share the cores.
+
+
+@pytest.fixture
+def device(request):
+    device = torch.device(request.config.getoption("--device"))
+    if device.type == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    return device

@@ -1,0 +1,93 @@
+"""Checks on the plain arguments of the entry points. All run before any evaluation."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._objective.constraints import Constraint
+from .._objective.layout import Layout, as_tensor
+from .._options import Options
+
+
+def check_callable(value: Any, name: str, optional: bool = False) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"`{name}` must be a function, not {type(value).__name__}.")
+
+
+def check_choice(value: Any, name: str, choices: Sequence[Any], or_callable: bool = False) -> None:
+    if or_callable and callable(value):
+        return
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        allowed = ", ".join(map(repr, choices)) + (", or a function" if or_callable else "")
+        raise ValueError(f"`{name}` must be one of {allowed}; got {value!r}.")
+
+
+def read_limit(value: Any, name: str, least: float, whole: bool = False) -> float:
+    """A budget or tolerance of at least `least`; `None` is infinity."""
+    if value is None:
+        return math.inf
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{name}` must be a number or None, not {type(value).__name__}.")
+    number = float(value)
+    if not number >= least or (whole and number < math.inf and not number.is_integer()):
+        kind = "a whole number" if whole else "a number"
+        raise ValueError(f"`{name}` must be {kind} of at least {least}, or None; got {value}.")
+    return number
+
+
+def read_options(options: Any) -> Options:
+    if options is not None and not isinstance(options, Options):
+        raise TypeError(
+            f"`options` must be a torch_cnmge.Options, not {type(options).__name__}. Write "
+            "options=Options(population=30), for example."
+        )
+    return options or _DEFAULT_OPTIONS
+
+
+_DEFAULT_OPTIONS = Options()
+
+
+def read_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is a single argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
+    if constraints is None:
+        return ()
+    items = constraints if isinstance(constraints, (list, tuple)) else (constraints,)
+    if not all(isinstance(item, Constraint) for item in items):
+        raise TypeError(
+            "`constraints` must be a torch_cnmge.Constraint(fun, lower, upper), or a list of them."
+        )
+    return tuple(items)
+
+
+def read_seed(seed: Any) -> int:
+    """The integer that seeds the run's own generator. A given generator advances by one draw."""
+    if seed is None:
+        return torch.Generator().seed() % 2**62
+    if isinstance(seed, torch.Generator):
+        return int(torch.randint(2**62, (), generator=seed, device=seed.device))
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise TypeError(f"`seed` must be an int, a torch.Generator or None, not {seed!r}.")
+    return int(seed) % 2**62
+
+
+def read_target(target: Any, layout: Layout, problems: int) -> Tensor | None:
+    """(problems,) in the type and on the device of `x0`."""
+    if target is None:
+        return None
+    exact = as_tensor(target, "target", torch.float64, "cpu").detach()
+    if exact.numel() != 1 and exact.shape != (problems,):
+        allowed = "one number" + (f", or one for each of {problems} problems" * (problems > 1))
+        raise ValueError(f"`target` has shape {tuple(exact.shape)}. Give {allowed}.")
+    if exact.isnan().any():
+        raise ValueError("`target` is NaN. Give a number, or None.")
+    return exact.reshape(-1).to(layout.device, layout.dtype).expand(problems)

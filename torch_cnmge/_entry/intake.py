@@ -1,0 +1,206 @@
+"""From the user's arguments to a checked description of the task, and from that to a gate."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._objective.batching import Batched, Mode, Reader
+from .._objective.bounds import Box, read_bounds
+from .._objective.constraints import Constraint, ConstraintSet
+from .._objective.curvature import Curvature
+from .._objective.layout import Layout, map_tensors, read_start
+from .._objective.ledger import Ledger
+from .._objective.memory import default_memory
+from .._objective.module import ModuleStandIn
+from .._objective.objective import Jacobian, Objective
+from .._objective.outputs import read_gradient, read_hessian, read_value
+from .._objective.owners import SOLE
+from .._objective.space import Space
+from .._options import Options
+from . import checks
+
+Function = Callable[..., Any]
+
+
+@contextmanager
+def solver_modes() -> Iterator[None]:
+    """Leave the caller's `inference_mode`, `no_grad` and autocast, which would break the search."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        for device in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+@dataclass(frozen=True)
+class Task:
+    """One problem or a batch of them, checked and flattened. Nothing has been evaluated yet."""
+
+    fun: Function
+    jac: Function | str | None
+    hess: Function | str | None
+    constraints: tuple[Constraint, ...]
+    layout: Layout
+    module: ModuleStandIn | None
+    is_batch: bool
+    x0: Tensor  # (problems, n)
+    box: Box | None
+    target: Tensor | None  # (problems,)
+    args: tuple[Any, ...]  # Detached. In a batch, each tensor is (problems, ...).
+    mode: Mode
+    compile: bool
+    gtol: float | None
+    max_evals: float
+    deadline: float
+    seed: int
+    options: Options
+
+    @property
+    def memory(self) -> float:
+        return self.options.max_memory or default_memory(self.layout.device)
+
+    def part(self, problems: slice) -> "Task":
+        """Some of the problems of a batch."""
+        return replace(
+            self,
+            x0=self.x0[problems],
+            box=self.box and Box(self.box.lower[problems], self.box.upper[problems]),
+            target=None if self.target is None else self.target[problems],
+            args=map_tensors(lambda tensor: tensor[problems], self.args),
+        )
+
+    def batched(self, fun: Function, name: str, read: Reader, *, with_args: bool = True) -> Batched:
+        """One of the user's functions, ready to be called on lanes."""
+        return Batched(
+            fun if self.module is None else self.module.wrap(fun),
+            name,
+            read,
+            self.layout,
+            self.args if with_args else (),
+            args_by_problem=self.is_batch,
+            mode=self.mode,
+            compile=self.compile and name == "fun",
+        )
+
+    def space(self) -> Space:
+        return Space(self.x0, self.box)
+
+    def ledger(self) -> Ledger:
+        return Ledger(len(self.x0), self.max_evals, self.deadline)
+
+    def objective(self) -> Objective:
+        """A fresh gate. Pass it to `inspect` before using it."""
+        layout, space = self.layout, self.space()
+        jac: Jacobian = "autograd" if self.jac is None else "finite-difference"
+        if callable(self.jac):
+            jac = self.batched(self.jac, "jac", partial(read_gradient, layout))
+        constraints = None
+        if self.constraints:
+            constraints = ConstraintSet(
+                self.constraints,
+                lambda fun, read: self.batched(fun, "constraints", read, with_args=False),
+                layout,
+                space.x0[:1],
+                SOLE,
+                self.options.constraint_tol,
+            )
+        fun = self.batched(self.fun, "fun", partial(read_value, layout))
+        return Objective(fun, space, self.ledger(), self.memory, jac, self.target, constraints)
+
+    def curvature(self, objective: Objective) -> Curvature:
+        """Second derivatives for an objective that has been inspected."""
+        source: Any = self.hess or "auto"
+        if callable(self.hess):
+            source = self.batched(self.hess, "hess", partial(read_hessian, self.layout))
+        return Curvature(objective, source)
+
+
+def read_task(
+    fun: Function,
+    x0: Any,
+    *,
+    is_batch: bool = False,
+    args: Any = (),
+    bounds: Any = None,
+    constraints: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    vectorized: bool | None = None,
+    compile: bool = False,
+    gtol: float | None = None,
+    target: Any = None,
+    max_evals: float | None = None,
+    max_time: float | None = None,
+    seed: Any = 0,
+    options: Options | None = None,
+) -> Task:
+    """Check the arguments that the entry points share. Call it inside `solver_modes`."""
+    deadline = time.monotonic() + checks.read_limit(max_time, "max_time", 0)
+    checks.check_callable(fun, "fun")
+    checks.check_choice(jac, "jac", (None, "finite-difference"), or_callable=True)
+    checks.check_choice(hess, "hess", (None, "exact", "finite-difference", "hvp"), or_callable=True)
+    checks.check_choice(vectorized, "vectorized", (None, True, False))
+    checks.check_choice(compile, "compile", (False, True))
+    if hess == "exact" and jac is not None:
+        raise ValueError(
+            "hess='exact' differentiates `fun` twice by autograd, which `jac` turns off. Leave "
+            "`hess` out, or pass your own."
+        )
+    module = None
+    if isinstance(x0, nn.Module):
+        if is_batch or vectorized:
+            raise ValueError(
+                "`x0` is a module, which holds one set of parameters, so it cannot be used with "
+                "vectorized=True or as a batch. Use torch.func.stack_module_state and "
+                "functional_call on a dict instead."
+            )
+        module = ModuleStandIn(x0)
+        x0 = module.start
+    layout, flat = read_start(x0, is_batch)
+    problems = len(flat)
+    return Task(
+        fun=fun,
+        jac=jac,
+        hess=hess,
+        constraints=checks.read_constraints(constraints),
+        layout=layout,
+        module=module,
+        is_batch=is_batch,
+        x0=flat,
+        box=read_bounds(bounds, layout, problems if is_batch else None),
+        target=checks.read_target(target, layout, problems),
+        args=_read_args(args, problems if is_batch else None, layout.device),
+        mode="vmap" if vectorized is None else "vectorized" if vectorized else "loop",
+        compile=compile,
+        gtol=None if gtol is None else checks.read_limit(gtol, "gtol", 0),
+        max_evals=checks.read_limit(max_evals, "max_evals", 1, whole=True),
+        deadline=deadline,
+        options=checks.read_options(options),
+        seed=checks.read_seed(seed),
+    )
+
+
+def _read_args(args: Any, problems: int | None, device: torch.device) -> tuple[Any, ...]:
+    def prepare(tensor: Tensor) -> Tensor:
+        if problems is not None:
+            if tensor.shape[:1] != (problems,):
+                raise ValueError(
+                    f"`args` holds a tensor of shape {tuple(tensor.shape)}, but `x0` has "
+                    f"{problems} problems. Give each tensor that leading size, and close over "
+                    "shared data."
+                )
+            tensor = tensor.to(device)
+        if tensor.is_inference():
+            return tensor.clone()
+        return tensor.detach() if tensor.requires_grad else tensor
+
+    return map_tensors(prepare, checks.read_args(args))

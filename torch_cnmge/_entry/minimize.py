@@ -1,0 +1,185 @@
+"""`minimize` and `minimize_batch`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+
+from .._objective.constraints import Constraint
+from .._options import Options
+from .._result import Result
+from . import checks, implicit
+from .driver import Callback, drive, start_search
+from .intake import read_task, solver_modes
+
+Function = Callable[..., Any]
+
+
+def minimize(
+    fun: Function,
+    x0: Any,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    method: Literal["auto", "paper"] = "auto",
+    jac: Function | Literal["finite-difference"] | None = None,
+    hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
+    vectorized: bool | None = None,
+    compile: bool = False,
+    gtol: float | None = None,
+    target: float | torch.Tensor | None = None,
+    max_evals: float | None = None,
+    max_time: float | None = None,
+    patience: float | None = None,
+    seed: int | torch.Generator | None = 0,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    differentiable: bool = False,
+    options: Options | None = None,
+) -> Result:
+    """Search for the lowest minimum of `fun`.
+
+    Parameters
+    ----------
+    fun
+        `fun(x, *args)`, written for one point. It gets tensors in the structure, dtype and device
+        of `x0`, and returns one element.
+    x0
+        The start, which is never modified: a tensor of any shape; nested dicts, lists and tuples
+        of tensors; an `nn.Module`; a number, a list of numbers or an array. Its size tells the
+        search the scale of each variable. For a module, `fun` gets a copy with trial parameters.
+    args
+        Further arguments of `fun`, `jac` and `hess`.
+    bounds
+        `Bounds(lower, upper)`, anything with `lb` and `ub`, a pair `(lower, upper)`, or SciPy's
+        n pairs. `fun` is never called outside them, and a start outside is moved inside.
+    constraints
+        A `Constraint`, or a sequence of them.
+    method
+        `"auto"`, or `"paper"` for CNMGE as published.
+    jac
+        `None` for autograd, `"finite-difference"`, or a function that is called as `fun` is and
+        returns the structure of `x0`.
+    hess
+        `None` to choose, `"exact"`, `"finite-difference"`, `"hvp"` for matrix-free Newton, or a
+        function that returns n x n over the flattened variables.
+    vectorized
+        `None`: use `vmap`, or else a loop. `True`: `fun` takes a leading batch dimension and
+        returns one value a row. `False`: use a loop.
+    compile
+        Run the batched objective through `torch.compile`.
+    gtol
+        End a descent once no entry of its projected gradient exceeds this. By default the best
+        point is taken as far as the dtype allows.
+    target
+        Stop as soon as a value at or below this is seen.
+    max_evals
+        A hard cap on the points at which `fun` is evaluated, differencing included.
+    max_time
+        Seconds, overrun by at most one batched call or one factorisation.
+    patience
+        Generations without improvement before stopping. `math.inf` spends the budgets whole.
+        `None` waits longer where it meets many minima, and limits the total work.
+    seed
+        An int, a `torch.Generator`, or `None` for fresh entropy. The same seed and inputs give the
+        same result unless `max_time` cuts the run. The global generators are left alone.
+    callback
+        `callback(result)` after each generation. Returning `True` or raising `StopIteration` stops.
+    progress
+        Show a progress bar. `None`: in a terminal or notebook, after two seconds.
+    differentiable
+        Let `x` and `fun` of the result carry gradients to the tensors in `args`, by the implicit
+        function theorem.
+    options
+        An `Options` for the rest.
+
+    Returns
+    -------
+    Result
+        The best point seen. Nothing can certify that it is the global minimum.
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C. Its `result` is the best so far.
+
+    Examples
+    --------
+    >>> import torch, torch_cnmge
+    >>> result = torch_cnmge.minimize(lambda x: (x**4 - 16 * x**2 + 5 * x).sum(), torch.ones(3))
+    >>> [round(value, 2) for value in result.x.tolist()]
+    [-2.9, -2.9, -2.9]
+    """
+    return _minimize(is_batch=False, **locals())
+
+
+def minimize_batch(
+    fun: Function,
+    x0: Any,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    constraints: Constraint | Sequence[Constraint] = (),
+    method: Literal["auto", "paper"] = "auto",
+    jac: Function | Literal["finite-difference"] | None = None,
+    hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
+    vectorized: bool | None = None,
+    compile: bool = False,
+    gtol: float | None = None,
+    target: float | torch.Tensor | None = None,
+    max_evals: float | None = None,
+    max_time: float | None = None,
+    patience: float | None = None,
+    seed: int | torch.Generator | None = 0,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    differentiable: bool = False,
+    options: Options | None = None,
+) -> Result:
+    """Minimise many independent problems in the same batched calls.
+
+    `fun` is written for one point of one problem. The keywords are those of `minimize`, except:
+
+    Parameters
+    ----------
+    x0
+        Each tensor has the problems along dimension 0.
+    args
+        Each tensor has the problems along dimension 0. Close over data that they share.
+    bounds
+        For one problem, or with the problems along dimension 0.
+    target
+        One number, or one for each problem.
+    max_evals
+        A cap for each problem.
+
+    Returns
+    -------
+    Result
+        `x`, `fun`, `grad`, `success`, `status` and `maxcv` have the problems along dimension 0.
+    """
+    return _minimize(is_batch=True, **locals())
+
+
+def _minimize(
+    *,
+    method: str,
+    patience: float | None,
+    callback: Callback | None,
+    progress: bool | None,
+    differentiable: bool,
+    **shared: Any,
+) -> Result:
+    checks.check_choice(method, "method", ("auto", "paper"))
+    checks.check_callable(callback, "callback", optional=True)
+    checks.check_choice(progress, "progress", (None, True, False))
+    checks.check_choice(differentiable, "differentiable", (False, True))
+    if patience is not None:
+        patience = checks.read_limit(patience, "patience", 0, whole=True)
+    with solver_modes():
+        task = read_task(**shared)
+        if differentiable:
+            implicit.check_differentiable(task)
+        result = drive(task, start_search(task, method, patience), callback, progress)
+    return implicit.with_gradients(task, shared["args"], result) if differentiable else result

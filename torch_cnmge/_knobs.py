@@ -1,0 +1,8 @@
+# ruff: noqa
+import os
+r0=.1; rej=0; minret=.1; grow=2; decay=.9; reg=1e-6; evl=.3; evt=.2; ev0=0.
+mu0=0.; nr0=1.; harder=3.; nret=.25; good=.5; ease=.1; ngrow=4; recover=.25
+ladder=(0.,1e-6,1e-3,.03,.3,3.); bladder=(0.,.02,1.); minblock=4
+rounds0=16; rounds=120; nrounds=40; nrounds0=24; restart=6; ftol=1e-9; off=()
+sweep0=64; sw0=3.; fpairs=16; nfree0=4; nfree=.5
+globals().update(eval("dict(%s)"%os.environ.get("K","")))

@@ -1,0 +1,1 @@
+"""The local solvers: each advances many independent lanes and knows nothing of populations."""

@@ -1,0 +1,171 @@
+"""Sparse Newton steps: Hessians by colouring, solved in blocks at a cost linear in n."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._objective.curvature import Curvature
+from .._objective.objective import Evaluation
+from .._objective.owners import Owners, to_device
+from .ordering import Ordering
+from .systems import System, solve_definite
+from .. import _knobs as K
+
+_LARGEST_PIECE = 16  # Independent pieces up to this size each become one block.
+_DENSE_BELOW = 64
+
+
+class BandedSystem(System):
+    """A block tridiagonal matrix, bordered by the rows and columns of a few hubs.
+
+    Variables that share no neighbour have one colour and are probed together. A packed Hessian is
+    its diagonal (n), its couplings (edges), the hubs' rows (hubs * n) and one zero.
+    """
+
+    def __init__(self, curvature: Curvature, ordering: Ordering) -> None:
+        self.ordering, pattern = ordering, ordering.pattern
+        self.n, self.hub_count = pattern.n, len(pattern.hubs)
+        longest = ordering.longest_piece
+        self.chained = longest > _LARGEST_PIECE
+        super().__init__(curvature, K.bladder if longest > 1 or self.hub_count else (0.0,))
+        positions = np.arange(len(ordering.order))
+        if self.chained:
+            self.block = max(ordering.width, K.minblock)
+            colour, slot = positions % (2 * ordering.width + 1), positions
+        else:
+            self.block, colour = longest, ordering.place_in_piece
+            slot = ordering.piece * longest + colour
+        self.blocks = int(slot[-1]) // self.block + 1
+        self._index_probes(colour)
+        self._index_blocks(slot)
+        per_rung = self.blocks * self.block * (8 * self.block + 4 * self.hub_count + 4)
+        self.entries = len(self.ladder) * per_rung + (8 + 6 * self.probes) * self.n
+
+    def _send(self, array: np.ndarray) -> Tensor:
+        return to_device(array, self.ladder.device)
+
+    def _index_probes(self, colour_by_position: np.ndarray) -> None:
+        """Where each packed entry stands among the responses, and which step divides it."""
+        pattern, n = self.ordering.pattern, self.n
+        colour = np.empty(n, dtype=np.int64)
+        colour[self.ordering.order] = colour_by_position
+        colour[pattern.hubs] = colour_by_position.max() + 1 + np.arange(self.hub_count)
+        self.probes = int(colour.max()) + 1
+        marks = self._send(colour) == torch.arange(self.probes, device=self.ladder.device)[:, None]
+        self._marks = marks.to(self.ladder.dtype)
+        index = np.arange(n)
+        row = np.concatenate([index, pattern.edges[0], np.tile(index, self.hub_count)])
+        column = np.concatenate([index, pattern.edges[1], pattern.hubs.repeat(n)])
+        self._response, self._column = self._send(colour[column] * n + row), self._send(column)
+
+    def _index_blocks(self, slot_by_position: np.ndarray) -> None:
+        """Which packed entry fills each place of the blocks. Unused places read the last zero."""
+        pattern, n, block = self.ordering.pattern, self.n, self.block
+        slots, zero = self.blocks * block, len(self._column)
+        slot = np.empty(n, dtype=np.int64)
+        slot[self.ordering.order] = slot_by_position
+        slot[pattern.hubs] = slots + np.arange(self.hub_count)
+        variable = np.full(slots, n)
+        variable[slot_by_position] = self.ordering.order
+        low, high = np.sort(slot[pattern.edges], axis=0)
+        entry, inside = n + np.arange(len(low)), low // block == high // block
+        within, below = np.full((2, slots, block), zero)
+        within[slot_by_position, slot_by_position % block] = self.ordering.order
+        within[high[inside], low[inside] % block] = entry[inside]
+        within[low[inside], high[inside] % block] = entry[inside]
+        below[high[~inside], low[~inside] % block] = entry[~inside]
+        self._within, self._below = self._send(within.ravel()), self._send(below.ravel())
+        self._slot, self._variable = self._send(slot), self._send(variable)
+        self._hubs = self._send(pattern.hubs)
+
+    def measure(self, x: Tensor, owners: Owners, precise: bool) -> tuple[Evaluation, Tensor]:
+        here, change, step = self.curvature.respond(x, owners, self._marks, precise=precise)
+        return here, self.pack(change, step)
+
+    def pack(self, change: Tensor, step: Tensor) -> Tensor:
+        entries = _pick(change.flatten(1), self._response) / _pick(step, self._column)
+        return pad(entries.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
+
+    def diagonal(self, hessian: Tensor) -> Tensor:
+        return hessian[:, : self.n]
+
+    def solve(
+        self, hessian: Tensor, shifts: Tensor, g: Tensor, metric: Tensor, owners: Owners
+    ) -> tuple[Tensor, Tensor]:
+        lanes, rungs, n = shifts.shape
+        if self.block == 1 and not self.hub_count:
+            pivots = shifts + hessian[:, None, :n]
+            return g.unsqueeze(1) / -pivots, pivots > 0
+        shape = (lanes, -1, self.blocks, self.block)
+        # Unused places get a one on the diagonal.
+        on_diagonal = _pick(pad(shifts, (0, 1), value=1.0), self._variable).view(shape)
+        within = on_diagonal.diag_embed() + _pick(hessian, self._within).view(*shape, self.block)
+        border = hessian[:, hessian.shape[1] - 1 - self.hub_count * n : -1].view(lanes, -1, n) if self.hub_count else None
+        right = -g.unsqueeze(1) if border is None else torch.cat([-g.unsqueeze(1), border], dim=1)
+        right = _pick(pad(right, (0, 1)), self._variable).mT  # (lanes, slots, 1 + hubs)
+        blocked_right = right.reshape(*shape, 1 + self.hub_count)
+        if self.chained:
+            below = _pick(hessian, self._below).view(*shape, self.block)
+            solved, definite = solve_block_tridiagonal(
+                within, below.expand_as(within), blocked_right.expand(-1, rungs, -1, -1, -1)
+            )
+            definite = definite.unsqueeze(2)
+        else:
+            solved, definite = solve_definite(within, blocked_right)
+        solved = solved.reshape(lanes, rungs, -1, 1 + self.hub_count)
+        if border is None:
+            if not self.chained:
+                definite = _pick(definite, self._slot // self.block)
+            return _pick(solved.squeeze(3), self._slot), definite
+        # Eliminate the band, and solve for the hubs with the Schur complement.
+        coupling = right[:, None, :, 1:].mT @ solved  # (lanes, rungs, hubs, 1 + hubs)
+        corner = _pick(border, self._hubs).unsqueeze(1) + _pick(shifts, self._hubs).diag_embed()
+        hub_step, hubs_definite = solve_definite(
+            corner - coupling[..., 1:], -_pick(g, self._hubs)[:, None, :, None] - coupling[..., :1]
+        )
+        steps = torch.cat([solved[..., :1] - solved[..., 1:] @ hub_step, hub_step], dim=2)
+        return _pick(steps.squeeze(3), self._slot), (definite.all(2) & hubs_definite).unsqueeze(2)
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index]; `gather` does this several times faster than `index_select`."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def solve_block_tridiagonal(within: Tensor, below: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Cyclic reduction: eliminate every other block, and solve the rest in the same way.
+
+    `within` and `below` are (lanes, rungs, blocks, b, b), and below[i] couples block i to block
+    i - 1. `right` is (lanes, rungs, blocks, b, columns). Also returns (lanes, rungs) whether the
+    matrix is positive definite.
+    """
+    blocks, b = within.shape[2:4]
+    if blocks == 1 or blocks * b <= _DENSE_BELOW:
+        dense = within.new_zeros(*within.shape[:2], blocks, b, blocks, b)
+        dense.diagonal(0, 2, 4).copy_(within.movedim(2, -1))
+        dense.diagonal(-1, 2, 4).copy_(below[:, :, 1:].movedim(2, -1))  # Cholesky reads one half.
+        solved, definite = solve_definite(dense.flatten(4).flatten(2, 3), right.flatten(2, 3))
+        return solved.unflatten(2, (blocks, b)), definite
+    if blocks % 2:
+        within, below, right = (pad(t, (0, 0, 0, 0, 0, 1)) for t in (within, below, right))
+        within[:, :, -1].diagonal(0, -2, -1).fill_(1.0)
+    # Odd block i is coupled to even block i on its left and to even block i + 1 on its right.
+    to_left, to_right = below[:, :, 1::2], _shifted(below[:, :, 0::2], -1).mT
+    links = torch.cat([to_left, to_right, right[:, :, 1::2]], dim=-1)
+    solved, definite = solve_definite(within[:, :, 1::2], links)
+    fill = links[..., : 2 * b].mT @ solved  # (lanes, rungs, blocks / 2, 2b, 2b + columns)
+    from_right, from_left = fill[..., :b, :], _shifted(fill[..., b:, :], 1)
+    even, even_definite = solve_block_tridiagonal(
+        within[:, :, 0::2] - from_right[..., :b] - from_left[..., b : 2 * b],
+        -from_left[..., :b],
+        right[:, :, 0::2] - from_right[..., 2 * b :] - from_left[..., 2 * b :],
+    )
+    odd = solved[..., 2 * b :] - solved[..., : 2 * b] @ torch.cat([even, _shifted(even, -1)], dim=3)
+    both = torch.stack([even, odd], dim=3).flatten(2, 3)
+    return both[:, :, :blocks], definite.all(2) & even_definite
+
+
+def _shifted(blocks: Tensor, places: int) -> Tensor:
+    """The blocks moved along by `places`, with zeros coming in."""
+    return pad(blocks, (0, 0, 0, 0, places, -places))

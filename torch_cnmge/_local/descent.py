@@ -1,0 +1,77 @@
+"""What the lanes that go downhill on f have in common: when they are finished."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._objective.objective import Objective
+from .._objective.owners import Owners
+from .._objective.space import Space
+from .lanes import Lanes, verdicts
+
+ROUNDING = 8  # Values that differ by this many times eps, relatively, cannot be told apart.
+_CATCH_UP = 30  # A lane is hopeless if this many more checks at its pace would not reach the bar.
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How far a descent should go. Nothing here depends on the units of x or f."""
+
+    xtol: float  # A step below this fraction of `Space.reach` is no step.
+    ftol: Tensor | None = None  # (problems,) a fall in f below this is no progress
+    bar: Tensor | None = None  # (problems,) lanes that will not get below this are abandoned
+    gtol: float | None = None  # The user's own test on the projected gradient.
+    precise: bool = False  # Use exact Hessians, and trust gradients where values are too close.
+
+
+class Descent(Lanes):
+    """Lanes whose `f` never rises, so that extra rounds after convergence do no harm."""
+
+    gate: Objective
+    g: Tensor  # (lanes, n)
+    move: Tensor  # (lanes, n) the last trial step
+    hope: Tensor  # (lanes, 1) the fall in f that the model promised for it
+
+    def __init__(self, objective: Objective, owners: Owners, goal: Goal, f: Tensor) -> None:
+        self.gate, self.owners, self.goal = objective, owners, goal
+        self.f = self.f_at_check = f
+
+    def judge(self) -> Tensor:
+        space, owners, goal = self.gate.space, self.owners, self.goal
+        pace = torch.maximum(self.f_at_check - self.f, self.hope.squeeze(1).abs())
+        self.f_at_check = self.f
+        negligible = self.f.abs() * (ROUNDING * space.eps)
+        if goal.ftol is not None:
+            negligible = negligible + owners.gather(goal.ftol)
+        stride = (self.move / space.reach(self.x, owners)).abs().amax(1)
+        converged = (pace <= negligible) | (stride <= goal.xtol)
+        if goal.gtol is not None:
+            converged |= self.gradient_norm() <= goal.gtol
+        # The sum is not finite if the value or the gradient is not.
+        usable = ((self.f + self.g.sum(1)).abs() < math.inf) & ~has_run_away(
+            space, self.x, self.f, owners
+        )
+        abandoned = ~usable
+        if goal.bar is not None:
+            abandoned |= self.f.add(pace, alpha=-_CATCH_UP) > owners.gather(goal.bar)
+        return verdicts(converged & usable, abandoned)
+
+    def gradient_norm(self) -> Tensor:
+        return self.gate.space.free_gradient(self.x, self.g, self.owners).abs().amax(1)
+
+    def fall_to(self, f: Tensor, slope: Tensor, new_slope: Tensor) -> Tensor:
+        """(lanes, 1) how much lower `f` is than now; NaN if the new gradient is not finite."""
+        fall = (self.f - f).unsqueeze(1)
+        if self.goal.precise:
+            # The slopes still measure a fall that the values round away.
+            blurred = fall.abs() <= self.f.abs().unsqueeze(1) * (ROUNDING * self.gate.space.eps)
+            fall = ((slope + new_slope) * -0.5).where(blurred, fall)
+        return fall + (new_slope - new_slope)
+
+
+def has_run_away(space: Space, x: Tensor, f: Tensor, owners: Owners) -> Tensor:
+    """(lanes,) whether x or f is so far out that the function has, in effect, no minimum."""
+    distance = (x / owners.gather(space.size).clamp(min=1.0)).abs().amax(1)
+    return (distance > 1e18) | (f < -(torch.finfo(space.dtype).max ** 0.8))

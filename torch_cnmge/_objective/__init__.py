@@ -1,0 +1,1 @@
+"""The objective layer: the one gate to the user's function."""

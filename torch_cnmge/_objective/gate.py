@@ -1,0 +1,110 @@
+"""The gate: every evaluation of the user's functions is admitted, chunked and counted here."""
+
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .batching import Batched
+from .ledger import Ledger
+from .memory import Footprint, is_out_of_memory
+from .owners import SOLE, Owners, to_device
+from .space import Space
+
+logger = logging.getLogger("torch_cnmge")
+
+# (x, owners, *more) to a tuple of tensors, all with one row for each lane.
+Kernel = Callable[..., tuple[Tensor, ...]]
+
+
+class Gate:
+    """Runs kernels on lanes within the bounds, the budgets and the memory cap."""
+
+    def __init__(self, fun: Batched, space: Space, ledger: Ledger, memory: float) -> None:
+        self.fun, self.space, self.ledger, self.memory = fun, space, ledger, memory
+        self.footprint = Footprint()
+        self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
+        self.row_limit = math.inf  # Lowered when a batch runs out of memory.
+
+    @property
+    def bytes_per_point(self) -> int:
+        return self.footprint.bytes_per_point(self.space.n, self.space.dtype.itemsize)
+
+    @property
+    def free_rows(self) -> int:
+        """How many points cost about as little as one."""
+        if self.fun.mode == "loop":
+            return 1
+        return self.footprint.free_rows(self.space.n, self.space.device)
+
+    def rows_that_fit(self, weight: int = 1) -> int:
+        """Rows of one call, if each takes `weight` times the memory of a gradient."""
+        # The rest of the cap is for the solvers' own state.
+        rows = self.memory / 3 / self.bytes_per_point
+        return max(1, int(min(rows, self.row_limit) // weight))
+
+    def owners_of(self, problems: np.ndarray) -> Owners:
+        """One lane for each of `problems`."""
+        if self.space.problems == 1:
+            return SOLE
+        return Owners(problems, to_device(problems, self.space.device))
+
+    def check_stops(self) -> None:
+        """Raise `SearchStopped` if nothing is left to do. Called where a wait is allowed."""
+        if self.on_check is not None:
+            self.on_check()
+        self.ledger.check()
+
+    def run(
+        self,
+        kernel: Kernel,
+        shapes: tuple[tuple[int, ...], ...],
+        x: Tensor,
+        owners: Owners,
+        *more: Tensor,
+        weight: int = 1,
+    ) -> tuple[Tensor, ...]:
+        """Apply `kernel` to `x` (lanes, n), which must have been through `Space.project`.
+
+        `shapes` are those of the kernel's outputs for one row. Each row is one evaluation, which
+        the kernel charges to the ledger. The rows of a problem that has stopped are not
+        evaluated, and come back as NaN. Raises `SearchStopped` once all have stopped.
+        """
+        rows = self.ledger.admit(owners, len(x))
+        if rows is None:
+            return self._in_chunks(kernel, x, owners, more, weight)
+        outputs = tuple(x.new_full((len(x), *shape), math.nan) for shape in shapes)
+        if len(rows):
+            index = to_device(rows, x.device)
+            more = tuple(t[index] for t in more)
+            parts = self._in_chunks(kernel, x[index], owners.take(rows), more, weight)
+            for output, part in zip(outputs, parts, strict=True):
+                output.index_copy_(0, index, part)
+        self.ledger.check()
+        return outputs
+
+    def _in_chunks(
+        self, kernel: Kernel, x: Tensor, owners: Owners, more: tuple[Tensor, ...], weight: int
+    ) -> tuple[Tensor, ...]:
+        pieces, done = [], 0
+        while done < len(x):
+            if done:
+                self.ledger.check_clock()
+            size = min(1 if self.fun.mode == "loop" else self.rows_that_fit(weight), len(x) - done)
+            part = slice(done, done + size)
+            lanes = (x, owners, *more)
+            if size < len(x):
+                lanes = (x[part], owners.take(part), *(t[part] for t in more))
+            try:
+                pieces.append(kernel(*lanes))
+            except (RuntimeError, MemoryError) as error:
+                if size == 1 or not is_out_of_memory(error):
+                    raise
+                self.row_limit = size // 2 * weight
+                logger.info("Out of memory on %d points; going on with %d.", size, size // 2)
+                continue
+            done += size
+        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))

@@ -1,0 +1,183 @@
+"""Values and gradients of a scalar objective, on lanes."""
+
+import math
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._status import Status
+from .batching import Batched
+from .best import BestSeen, Sighting
+from .constraints import ConstraintSet
+from .gate import Gate
+from .ledger import Ledger
+from .owners import Owners, to_host
+from .space import Space
+
+Jacobian = Batched | Literal["autograd", "finite-difference"]
+
+
+class Evaluation(NamedTuple):
+    """What a lane sees. With constraints, `f` and `g` include the lane's penalty."""
+
+    x: Tensor  # (lanes, n) the points evaluated, which are inside the box
+    f: Tensor  # (lanes,) infinity wherever the value is not finite, so that it ranks last
+    g: Tensor  # (lanes, n) may hold NaN
+
+
+def ranked(value: Tensor) -> Tensor:
+    return value.nan_to_num(math.inf, math.inf, math.inf)
+
+
+class Objective(Gate):
+    """The gate to a function that is minimised. It remembers the best point seen."""
+
+    def __init__(
+        self,
+        fun: Batched,
+        space: Space,
+        ledger: Ledger,
+        memory: float,
+        jac: Jacobian = "autograd",
+        target: Tensor | None = None,
+        constraints: ConstraintSet | None = None,
+    ) -> None:
+        super().__init__(fun, space, ledger, memory)
+        self.jac, self.constraints = jac, constraints
+        self.target = target  # (problems,)
+        self.has_graph = False  # Whether autograd has ever reached x from the value.
+        unknown = torch.full_like(space.x0, math.nan)
+        rank = torch.full_like(space.x0[:, 0], math.inf)
+        self.start_value = unknown[:, 0]  # (problems,) set by `inspect`
+        violation = None if constraints is None else rank
+        self.best = BestSeen(Sighting(rank, space.x0, unknown[:, 0], unknown, violation))
+        self._alarm: float | None = None  # A rank at which to look whether a target is met.
+
+    @property
+    def evals_per_gradient(self) -> int:
+        return 2 * self.space.n + 1 if self.jac == "finite-difference" else 1
+
+    def evaluate(self, x: Tensor, owners: Owners) -> Evaluation:
+        """Value and gradient at `x` (lanes, n), after moving it inside the box."""
+        x = self.space.project(x, owners)
+        if self.jac == "finite-difference":
+            return self._differenced(x, owners)
+        f, g = self.run(self.value_and_gradient, ((), (self.space.n,)), x, owners)
+        return Evaluation(x, f if owners.host is None else ranked(f), g)
+
+    def values(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        """The points inside the box and their values, for callers that need no gradient."""
+        if self.jac == "autograd":
+            # Backward is cheap, and the best point seen should come with its gradient.
+            return self.evaluate(x, owners)[:2]
+        x = self.space.project(x, owners)
+        return x, ranked(self.run(self.value_alone, ((), ()), x, owners)[0])
+
+    def value_and_gradient(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        """The kernel behind `evaluate`."""
+        return self.record(x, *self.differentiate(x, owners), owners)
+
+    def differentiate(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        """Call and charge `fun` and its gradient. The caller must `record` them."""
+        if isinstance(self.jac, Batched):
+            value, grad = self.fun(x, owners).detach(), self.jac(x, owners).detach()
+        else:
+            leaf = x.detach().requires_grad_()
+            value = self.fun(leaf, owners)
+            grad = self._backward(value, leaf, create_graph=False)
+            value = value.detach()
+        self.ledger.charge(owners, len(x))
+        self.ledger.njev += len(x)
+        return value, grad
+
+    def value_alone(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        """The kernel behind `values`: the lane's value, and that of `fun` without penalty."""
+        value = self.fun(x, owners).detach()
+        self.ledger.charge(owners, len(x))
+        return self.record(x, value, torch.full_like(x, math.nan), owners)[0], value
+
+    def gradient_with_graph(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, the gradient with a graph for second derivatives, and that graph's leaf."""
+        leaf = x.detach().requires_grad_()
+        value = self.fun(leaf, owners, eager=True)
+        self.ledger.charge(owners, len(x))
+        self.ledger.njev += len(x)
+        grad = self._backward(value, leaf, create_graph=True)
+        return (*self.record(x, value.detach(), grad, owners, leaf), leaf)
+
+    def watch_target(self) -> None:
+        """From now on, stop at the call that meets the target, where looking costs no wait."""
+        if self.target is not None and self.space.device.type == "cpu":
+            self._alarm = float(self.target.max())
+
+    def check_stops(self) -> None:
+        if self.target is not None:
+            self.ledger.stop(Status.TARGET, to_host(self.best.read().rank <= self.target))
+        super().check_stops()
+
+    def _backward(self, value: Tensor, leaf: Tensor, create_graph: bool) -> Tensor:
+        if value.requires_grad:
+            (grad,) = torch.autograd.grad(
+                value, leaf, torch.ones_like(value), create_graph=create_graph, allow_unused=True
+            )
+            if grad is not None:
+                self.has_graph = True
+                return grad
+        return torch.zeros_like(leaf)  # A branch of `fun` that returns a constant.
+
+    def record(
+        self, x: Tensor, value: Tensor, grad: Tensor, owners: Owners, leaf: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Offer the points as best, and return the value and gradient that the lane sees."""
+        f = rank = ranked(value)
+        plain_grad, violation = grad if leaf is None else grad.detach(), None
+        if self.constraints is not None:
+            term, pull, violation = self._penalty(self.constraints, x, owners, leaf)
+            rank = self.constraints.rank(f, violation)
+            f, grad = ranked(f + term), grad + pull
+        self.best.offer(Sighting(rank, x, value, plain_grad, violation), owners)
+        if self._alarm is not None and rank.min().item() <= self._alarm:
+            self.check_stops()
+        return f, grad
+
+    def _penalty(
+        self, constraints: ConstraintSet, x: Tensor, owners: Owners, leaf: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The penalty (lanes,), its gradient (lanes, n) and the violation (lanes,)."""
+        if owners.penalty is None:
+            violation = constraints.violation(constraints.values(x, owners).detach())
+            return torch.zeros_like(violation), torch.zeros_like(x), violation
+        point = x.detach().requires_grad_() if leaf is None else leaf
+        values = constraints.values(point, owners)
+        term = constraints.term(values, owners.penalty)
+        (pull,) = torch.autograd.grad(
+            term.sum(), point, create_graph=leaf is not None, materialize_grads=True
+        )
+        return term.detach(), pull, constraints.violation(values.detach())
+
+    def _differenced(self, x: Tensor, owners: Owners) -> Evaluation:
+        """Second-order differences: central, or one-sided beside a bound."""
+        space, n = self.space, self.space.n
+        value = self._plain_values(x, owners)
+        step = space.eps ** (1 / 3) / 4 * space.reach(x, owners)
+        first = space.inward(x, step, owners)
+        second = space.project(x - first, owners) - x
+        second = second.where(second.abs() > first.abs() / 2, (x + first / 2) - x)
+        slopes = []
+        width = max(1, self.rows_that_fit() // (2 * len(x)))
+        for start in range(0, n, width):
+            columns = torch.arange(start, min(start + width, n), device=x.device)
+            axes = columns.unsqueeze(1) == torch.arange(n, device=x.device)  # (width, n)
+            moves = torch.cat([first.unsqueeze(1) * axes, second.unsqueeze(1) * axes], dim=1)
+            stencil = (x.unsqueeze(1) + moves).flatten(0, 1)
+            rises = self._plain_values(stencil, owners.repeat(2 * len(columns)))
+            rise_a, rise_b = (rises.view(len(x), -1) - value.unsqueeze(1)).chunk(2, dim=1)
+            a, b = first[:, columns], second[:, columns]
+            slopes.append(((rise_a / a * b - rise_b / b * a) / (b - a)).masked_fill(a == 0, 0.0))
+        self.ledger.njev += len(x)
+        return Evaluation(x, *self.record(x, value, torch.cat(slopes, dim=1), owners))
+
+    def _plain_values(self, x: Tensor, owners: Owners) -> Tensor:
+        x = self.space.project(x, owners)
+        return self.run(self.value_alone, ((), ()), x, owners)[1]

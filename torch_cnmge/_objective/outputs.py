@@ -1,0 +1,50 @@
+"""Checks on what the user's functions return. Each is a `Reader` once its layout is bound."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .layout import Layout, as_tensor
+
+
+def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    """What `fun` returned, as a tensor of shape `lead`."""
+    if not isinstance(value, Tensor):
+        if value is None or isinstance(value, (tuple, dict, str)):
+            raise TypeError(
+                f"`fun` returned {type(value).__name__}. Return one number, as a tensor."
+            )
+        value = as_tensor(value, "fun", layout.dtype, layout.device)
+    if value.shape != lead:
+        if value.numel() != math.prod(lead):
+            cure = (
+                f"With vectorized=True it gets {lead[0]} points and must return one value for "
+                "each: reduce over the other dimensions only."
+                if lead
+                else "Return one number, for example with .sum() or .mean()."
+            )
+            raise ValueError(f"`fun` returned shape {tuple(value.shape)}. {cure}")
+        value = value.reshape(lead)
+    if value.dtype != layout.dtype or value.device != layout.device:
+        if value.is_complex():
+            raise TypeError("`fun` returned a complex value. Return its .real or .abs().")
+        value = value.to(layout.device, layout.dtype)
+    return value
+
+
+def read_gradient(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    """What `jac` returned, as (*lead, n)."""
+    return layout.flatten(value, "jac", lead)
+
+
+def read_hessian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    """What `hess` returned, as (*lead, n, n)."""
+    matrix = as_tensor(value, "hess", layout.dtype, layout.device)
+    shape = (*lead, layout.n, layout.n)
+    if matrix.numel() != math.prod(shape):
+        raise ValueError(
+            f"`hess` returned shape {tuple(matrix.shape)}. Return {shape}, over the flattened "
+            "variables."
+        )
+    return matrix.reshape(shape)

@@ -1,0 +1,58 @@
+"""The space that is searched: the start, the box and the size of each variable."""
+
+import torch
+from torch import Tensor
+
+from .bounds import Box
+from .owners import Owners
+
+
+class Space:
+    """Geometry shared by the gate and the solvers. Tensors are (problems, n)."""
+
+    def __init__(self, x0: Tensor, box: Box | None) -> None:
+        self.box = box
+        self.x0 = x0 if box is None else x0.clamp(box.lower, box.upper)
+        self.problems, self.n = x0.shape
+        self.dtype, self.device = x0.dtype, x0.device
+        self.eps = torch.finfo(x0.dtype).eps
+        # The start is the only hint of units. A zero borrows the others' size, or else 1.
+        size = self.x0.abs()
+        typical = size.mean(1, keepdim=True)
+        size = size.where(size > 0, typical.masked_fill(typical == 0, 1.0))
+        if box is not None:
+            width = box.upper - box.lower
+            size = size.minimum(width).where(width > 0, size)
+        self.size = size
+
+    def project(self, x: Tensor, owners: Owners) -> Tensor:
+        """A finite copy of `x` (lanes, n) inside the box."""
+        x = x.nan_to_num()
+        if self.box is None:
+            return x
+        return x.clamp(owners.gather(self.box.lower), owners.gather(self.box.upper))
+
+    def reach(self, x: Tensor, owners: Owners) -> Tensor:
+        """(lanes, n) the length against which a step from `x` is large or small."""
+        return x.abs() + owners.gather(self.size)
+
+    def blocked(self, x: Tensor, grad: Tensor, owners: Owners) -> Tensor | None:
+        """(lanes, n) the variables that a bound keeps from going downhill; `None` with no box."""
+        if self.box is None:
+            return None
+        lower, upper = owners.gather(self.box.lower), owners.gather(self.box.upper)
+        return ((x <= lower) & (grad >= 0)) | ((x >= upper) & (grad <= 0))
+
+    def free_gradient(self, x: Tensor, grad: Tensor, owners: Owners) -> Tensor:
+        """`grad` with zeros for the blocked variables."""
+        blocked = self.blocked(x, grad, owners)
+        return grad if blocked is None else grad.masked_fill(blocked, 0.0)
+
+    def inward(self, x: Tensor, step: Tensor, owners: Owners) -> Tensor:
+        """A positive `step` (lanes, n), turned or cut to stay in the box; 0 where x is fixed."""
+        if self.box is not None:
+            above = owners.gather(self.box.upper) - x
+            below = x - owners.gather(self.box.lower)
+            forward = above >= step.minimum(below)
+            step = step.minimum(above).where(forward, -step.minimum(below))
+        return (x + step) - x  # The step as the type represents it.

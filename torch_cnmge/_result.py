@@ -1,0 +1,124 @@
+"""What `minimize` returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._points import Points
+from ._status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The progress of a search: one entry for each generation, the last one finished or not.
+
+    Attributes
+    ----------
+    fun
+        (nit,) the best value so far; (nit, problems) for a batch.
+    nfev
+        (nit,) the evaluations so far.
+    """
+
+    fun: Tensor
+    nfev: Tensor
+
+    def __len__(self) -> int:
+        return len(self.nfev)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The best point that a search saw. Every field is there on every exit.
+
+    From `minimize_batch`, `x`, `fun`, `grad`, `success`, `status` and `maxcv` gain a leading
+    dimension, `minima` is a sequence with one `Points` for each problem, and counts are totals.
+
+    Attributes
+    ----------
+    x
+        In the structure of `x0`; for a module, a dict by parameter name.
+    fun
+        The value at `x`, as a 0-d tensor.
+    grad
+        The gradient of `fun` at `x`, in the structure of `x`. NaN if a budget ended the run before
+        `jac` was evaluated there.
+    success
+        Whether `x` is finite, feasible, and either at the target or a local minimum as far as the
+        dtype can tell. It does not claim that the minimum is global.
+    status, message
+        Why the search stopped, and what to do about it.
+    nfev, njev, nhev
+        Points at which `fun` was evaluated, gradients, and Hessian-vector products. A dense exact
+        Hessian is n products.
+    nit
+        Generations.
+    maxcv
+        The largest violation of a constraint at `x`.
+    minima
+        The lowest distinct local minima that were met.
+    history
+        The best value after each generation.
+    """
+
+    x: Any
+    fun: Tensor
+    grad: Any
+    success: bool | Tensor
+    status: Status | Tensor
+    message: str
+    nfev: int
+    njev: int
+    nhev: int
+    nit: int
+    maxcv: Tensor
+    minima: Points | Sequence[Points]
+    history: History
+
+    def __repr__(self) -> str:
+        status = self.status.name if isinstance(self.status, Status) else _brief(self.status)
+        sole = isinstance(self.minima, Points)
+        rows = {
+            "message": self.message,
+            "success": _brief(self.success),
+            "status": status,
+            "fun": _brief(self.fun),
+            "x": _brief(self.x),
+            "maxcv": _brief(self.maxcv),
+            "minima": f"{len(self.minima)} {'found' if sole else 'sets'}",
+            "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nhev={self.nhev}",
+        }
+        return "\n".join(["Result", *(f"{name:>9}: {text}" for name, text in rows.items())])
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a search. `result` holds the best so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("The search was interrupted; the best so far is in `.result`.")
+        self.result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result,)
+
+
+def _brief(value: Any, limit: int = 160) -> str:
+    """One short line, however large `value` is."""
+    if isinstance(value, Mapping):
+        text = "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    elif isinstance(value, (list, tuple)):
+        text = "[" + ", ".join(map(_brief, value)) + "]"
+    elif isinstance(value, Tensor):
+        digits = 10 if value.dtype == torch.float64 and value.ndim == 0 else 6
+        shown = value.detach().flatten()[:6].tolist()
+        text = ", ".join(str(v) if isinstance(v, int) else f"{v:.{digits}g}" for v in shown)
+        if value.ndim > 1 or value.numel() > len(shown):
+            text = f"[{text}{', ...' * (value.numel() > len(shown))}] shape {tuple(value.shape)}"
+        elif value.ndim == 1:
+            text = f"[{text}]"
+    else:
+        text = str(value)
+    return text if len(text) <= limit else text[: limit - 3] + "..."

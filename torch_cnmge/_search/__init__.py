@@ -1,0 +1,1 @@
+"""The search layer: starts, variation, selection and stopping."""

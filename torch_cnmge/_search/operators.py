@@ -1,0 +1,96 @@
+"""The operators that make children, and how the lanes are shared among them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from . import starts, sweep, variation
+from .brood import Brood
+from .toolkit import Toolkit
+from .. import _knobs as K
+
+
+@dataclass(frozen=True)
+class Operator:
+    name: str  # Operators of one kind and different sizes share a name.
+    make: Callable[[Brood, int], Tensor]
+    prior: float = 1.0  # Its share before anything is known.
+    parents: int = 1  # Distinct parents that it needs.
+    gradients: int = 0  # Evaluations that making one child takes.
+    usable: Callable[[Toolkit], bool] = lambda toolkit: True
+
+
+def _unconstrained(toolkit: Toolkit) -> bool:
+    return toolkit.objective.constraints is None
+
+
+def _is_chain(toolkit: Toolkit) -> bool:
+    return toolkit.band is not None and 0 < toolkit.band.ordering.width + toolkit.band.hub_count <= 4
+
+
+def _has_eigenbasis(toolkit: Toolkit) -> bool:
+    small = 1 < toolkit.objective.space.n <= 256
+    return small and toolkit.dense is not None and toolkit.band is None and _unconstrained(toolkit)
+
+
+OPERATORS = (
+    Operator("fresh", partial(starts.fresh, low=0.03, high=0.5), 0.5, parents=0),
+    Operator("fresh", partial(starts.fresh, low=0.5, high=4.0), 1.5, parents=0),
+    Operator("fresh", partial(starts.fresh, low=4.0, high=100.0), 1.0, parents=0),
+    Operator("midpoints", variation.midpoints, parents=2),
+    Operator("segments", variation.segments, parents=2),
+    Operator("differences", variation.differences, parents=3),
+    Operator("hop_all", partial(variation.hop_all, low=0.003, high=0.1), 0.5),
+    Operator("hop_all", partial(variation.hop_all, low=0.1, high=0.5)),
+    Operator("hop_all", partial(variation.hop_all, low=0.5, high=3.0), 0.5),
+    Operator("hop_few", partial(variation.hop_few, low=0.03, high=0.7), 0.5),
+    Operator("hop_few", partial(variation.hop_few, low=0.7, high=5.0)),
+    Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
+    Operator("sweep", partial(sweep.sweep, points=256, low=1.0, high=20.0), 1.0, 1, 256, _unconstrained),
+    Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
+    Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
+)
+
+_MEMORY = 0.8  # What is left of an operator's record after one generation.
+
+
+class Payoff:
+    """Shifts lanes toward the operators whose children are selected."""
+
+    def __init__(self) -> None:
+        self.tried = np.zeros(len(OPERATORS))
+        self.earned = np.zeros(len(OPERATORS))
+        self.owed = np.zeros(len(OPERATORS))  # Fractions of a lane, carried to the next time.
+
+    def share(self, lanes: int, parents: int, toolkit: Toolkit) -> np.ndarray:
+        """(operators,) how many of `lanes` children each operator makes."""
+        plan = toolkit.plan
+        prior = np.array(
+            [
+                op.prior * (op.parents <= parents and op.usable(toolkit) and plan.affords(op.gradients) and op.name not in K.off)
+                for op in OPERATORS
+            ]
+        )
+        # The rate of success, drawn toward the average where there are few trials.
+        average = (self.earned.sum() + 0.1) / (self.tried.sum() + 1)
+        weight = prior * (0.25 * average + (self.earned + 2 * average) / (self.tried + 2))
+        # Operators that evaluate get no more evaluations than the descents will.
+        cost = np.array([op.gradients for op in OPERATORS])
+        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, 1 + 4 * lanes / (cost + 1), lanes))
+        self.owed = np.where(prior > 0, self.owed + weight * lanes / weight.sum(), 0.0)
+        counts = np.zeros(len(OPERATORS), dtype=np.int64)
+        whole = np.floor(np.maximum(self.owed, 0) * min(1.0, lanes / np.maximum(self.owed, 0).sum()))
+        counts += whole.astype(np.int64)
+        for _ in range(lanes - counts.sum()):
+            counts[np.argmax(np.where(prior > 0, self.owed - counts, -np.inf))] += 1
+        self.owed -= counts
+        return counts
+
+    def record(self, counts: np.ndarray, reward: np.ndarray) -> None:
+        """`reward` (children,) is in the order in which `counts` made them."""
+        maker = np.repeat(np.arange(len(OPERATORS)), counts)
+        self.tried = _MEMORY * self.tried + counts
+        self.earned = _MEMORY * self.earned + np.bincount(maker, reward, len(OPERATORS))

@@ -1,0 +1,119 @@
+"""How much work a generation gets. Decided by sizes and counts, never by a clock."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._local.systems import System
+from .._objective.objective import Objective
+from .._options import Options
+
+PAIRS = 8  # Of L-BFGS.
+_VECTORS_PER_LANE = 2 * PAIRS + 32
+_KEPT_MINIMA = 64
+# Entries of solver state that a round handles in about the time its launches take.
+_FREE_STATE = {"cpu": 200_000}
+_ACCELERATOR_FREE_STATE = 12_000_000
+_LANES_OF_A_CROWD = 12  # What each problem gets when a batch alone fills the device.
+_DEFAULT_WORK = 4e9  # Entries touched before a default run stops, improving or not.
+_GENERATION_WORK = 2e7  # What the launches of one generation are worth.
+
+
+def _clamp(value: float, least: int, most: int) -> int:
+    return int(max(least, min(most, value)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes for one run."""
+
+    objective: Objective
+    options: Options
+
+    @property
+    def vectors(self) -> float:
+        """How many vectors of n numbers the search may hold; the gate has the other third."""
+        space = self.objective.space
+        return self.objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
+
+    @property
+    def population(self) -> int:
+        return _clamp(self.vectors / 16 / self.objective.space.problems, 2, self.options.population)
+
+    @property
+    def kept_minima(self) -> int:
+        most = _KEPT_MINIMA if self.objective.space.problems == 1 else 8
+        return _clamp(self.vectors / 16 / self.objective.space.problems, 1, most)
+
+    @property
+    def free_gradients(self) -> float:
+        """How many gradients of each problem cost about as little as one."""
+        objective = self.objective
+        return objective.free_rows / objective.evals_per_gradient / objective.space.problems
+
+    def pairs(self, wanted: int = PAIRS) -> int:
+        return _clamp(self.vectors / 8, 2, wanted)
+
+    def vectors_per_lane(self, system: System | None) -> float:
+        return _VECTORS_PER_LANE if system is None else 16 + system.entries / self.objective.space.n
+
+    def fits(self, system: System) -> bool:
+        return 2 * self.vectors_per_lane(system) <= self.vectors
+
+    def free_lanes(self, system: System | None) -> float:
+        """How many lanes of each problem a round advances at little more than its fixed cost."""
+        space = self.objective.space
+        state = _FREE_STATE.get(space.device.type, _ACCELERATOR_FREE_STATE)
+        by_state = state / (self.vectors_per_lane(system) * space.n) / space.problems
+        return min(by_state, self.free_gradients / (1 if system is None else system.probes + 1))
+
+    def lanes(self, system: System | None, first: bool) -> int:
+        """Children of each problem in a generation. The first is small, to finish easy ones soon."""
+        objective, free = self.objective, self.free_lanes(system)
+        roomy = 1 if objective.space.device.type == "cpu" else 16
+        if self.options.lanes is not None:
+            wanted = self.options.lanes
+        elif objective.space.problems > 1:
+            wanted = _clamp(4 * free, _LANES_OF_A_CROWD, 64 * roomy)
+        elif first:
+            wanted = _clamp(free, 1, 32 * roomy)
+        else:
+            least = _clamp(self.default_evals / 2000, 4, 12 if system is None else 6)
+            wanted = _clamp(4 * free, least, (128 if system is None else 64) * roomy)
+        # A small budget goes to few lanes, so that their descents finish.
+        cost = objective.evals_per_gradient * (60 if system is None else 30 * (system.probes + 1))
+        affordable = objective.ledger.max_evals / 2 / cost
+        return _clamp(min(affordable, self.vectors * 0.6 / self.vectors_per_lane(system)), 1, wanted)
+
+    def problems_at_once(self, lanes: int, system: System | None) -> int:
+        each = lanes * self.vectors_per_lane(system) + 6 * (self.population + self.kept_minima)
+        return _clamp(self.vectors * 0.5 / each, 1, self.objective.space.problems)
+
+    def affords(self, gradients: float) -> bool:
+        """Whether a side job of this many gradients is small beside the budget."""
+        objective = self.objective
+        return 4 * gradients * objective.evals_per_gradient <= objective.ledger.max_evals
+
+    @property
+    def default_evals(self) -> float:
+        """Evaluations of one problem after which a default run stops."""
+        objective = self.objective
+        work = objective.footprint.work(objective.space.n)
+        if objective.fun.mode == "loop":
+            work *= objective.footprint.free_rows(objective.space.n, objective.space.device)
+        return max(_DEFAULT_WORK / work, 200 * objective.evals_per_gradient)
+
+    def spent_share(self, generations: int) -> float:
+        """The part of a default run's work that is done, for the average problem."""
+        ledger = self.objective.ledger
+        evals = (ledger.nfev + ledger.nhev) / len(ledger.spent)
+        return evals / self.default_evals + generations * _GENERATION_WORK / _DEFAULT_WORK
+
+    def patience(self, minima: np.ndarray) -> np.ndarray:
+        """Generations without improvement: more where many minima have been met."""
+        alone = 3 + 0.6 * np.minimum(minima, 20)
+        if self.objective.space.problems == 1:
+            return alone
+        # A batch that fills the device pays for every evaluation, where a lone run has spare ones.
+        return np.maximum(1.0, alone * min(1.0, math.sqrt(self.free_lanes(None) / 64)))

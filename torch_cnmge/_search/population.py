@@ -1,0 +1,76 @@
+"""The best distinct points of each problem."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._local.descent import ROUNDING
+
+
+class Pool(NamedTuple):
+    """Points of several problems, in ascending order of value. An empty place is infinite."""
+
+    x: Tensor  # (problems, places, n)
+    f: Tensor  # (problems, places)
+    grad_norm: Tensor  # (problems, places) the largest entry of the projected gradient
+
+    @staticmethod
+    def empty(x0: Tensor, places: int) -> "Pool":
+        f = x0.new_full((len(x0), places), math.inf)
+        return Pool(x0.unsqueeze(1).repeat(1, places, 1), f, f.clone())
+
+    def of(self, problems: Tensor) -> "Pool":
+        return Pool(*(t.index_select(0, problems) for t in self))
+
+    def store(self, problems: Tensor, pool: "Pool") -> None:
+        for whole, part in zip(self, pool, strict=True):
+            whole.index_copy_(0, problems, part)
+
+    def where(self, wanted: Tensor) -> "Pool":
+        """The same with the places that are not `wanted` (problems, places) emptied."""
+        return self._replace(f=self.f.masked_fill(~wanted, math.inf))
+
+    @property
+    def filled(self) -> Tensor:
+        """(problems,)"""
+        return (self.f < math.inf).sum(1)
+
+    def quantile(self, share: float) -> Tensor:
+        """(problems,) the value that far through the filled places; infinite if there are none."""
+        place = ((self.filled - 1).clamp_min(0) * share).long()
+        return self.f.gather(1, place.unsqueeze(1)).squeeze(1)
+
+
+def select(
+    old: Pool, new: Pool, size: Tensor, value_tol: Tensor | None = None
+) -> tuple[Pool, Tensor]:
+    """The best distinct points of both pools, and (problems, new) which of `new` are novel.
+
+    Points are the same if they lie close on the scale of `size` (problems, n). With `value_tol`
+    (problems,), equal values also make them the same, so that symmetric copies take one place.
+    """
+    places = old.f.shape[1]
+    x, f, grad_norm = (torch.cat(pair, dim=1) for pair in zip(old, new, strict=True))
+    same = _close(x, size)
+    if value_tol is not None:
+        tol = f.abs() * (ROUNDING * torch.finfo(f.dtype).eps) + value_tol.unsqueeze(1)
+        same |= (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= tol.unsqueeze(2)
+    same &= (f < math.inf).unsqueeze(1)
+    rank = f.argsort(dim=1, stable=True).argsort(dim=1)
+    outdone = (same & (rank.unsqueeze(1) < rank.unsqueeze(2))).any(2)
+    f, order = f.masked_fill(outdone, math.inf).sort(dim=1, stable=True)
+    f, order = f[:, :places], order[:, :places]
+    kept = torch.zeros_like(outdone).scatter_(1, order, f < math.inf)
+    novel = kept[:, places:] & ~same[:, places:, :places].any(2)
+    x = x.gather(1, order.unsqueeze(2).expand(-1, -1, x.shape[2]))
+    return Pool(x, f, grad_norm.gather(1, order)), novel
+
+
+def _close(x: Tensor, size: Tensor) -> Tensor:
+    """(problems, points, points) whether two points agree in every variable, nearly."""
+    tol = max(1e-3, 10 * math.sqrt(torch.finfo(x.dtype).eps))
+    # Relative far from zero and absolute near it.
+    z = (x / size.unsqueeze(1)).asinh()
+    return torch.cdist(z, z, p=math.inf) <= tol

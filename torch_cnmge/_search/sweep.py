@@ -1,0 +1,98 @@
+"""The sweep: all n one-dimensional profiles of f from the gradients along one line.
+
+Each component of the gradient is integrated along a line that crosses every variable's range.
+That is exact if f is separable, and useful if the coupling is weak.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .brood import Brood
+
+
+def sweep(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
+    """Each variable at the lowest point of its profile, within `low` to `high` times the extent."""
+    centre = brood.parent(count, bias=4)
+    return _lowest_points(brood, *_line(brood, centre, low, high), points)
+
+
+def sweep_eigenbasis(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
+    """The sweep along the eigenvectors of the Hessian, which finds the axes of a rotated sum."""
+    centre = brood.parent(count, bias=2)
+    owners = brood.owners.repeat(count)
+    # Off the minimum the curvatures differ, so the eigenvectors are well defined.
+    extent = brood.extent(centre).mean(2, keepdim=True)
+    probe = centre.addcmul(brood.normal(count), extent, value=0.1)
+    _, hessian = brood.toolkit.curvature.dense(probe.flatten(0, 1), owners)
+    basis = torch.linalg.eigh(hessian).eigenvectors.view(*centre.shape, -1)
+    radius = extent * brood.log_uniform(count, low, high) * (1 + brood.uniform(count, brood.n) / 4)
+    along = _lowest_points(brood, -radius, 2 * radius, points, (centre, basis))
+    return centre + (basis @ along.unsqueeze(3)).squeeze(3)
+
+
+def sweep_colours(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
+    """Sweep one colour after another. Coupled variables differ in colour, so each is exact."""
+    x = brood.parent(count, bias=4)
+    start, span = _line(brood, x, low, high)
+    for moved in brood.toolkit.colours():
+        x = _lowest_points(brood, start.where(moved, x), span * moved, points)
+    return x
+
+
+def _line(brood: Brood, centre: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
+    """The start and the span (problems, count, n) of lines that cross a window round `centre`."""
+    count, box = centre.shape[1], brood.objective.space.box
+    radius = brood.extent(centre) * brood.log_uniform(count, low, high)
+    lower, upper = centre - radius, centre + radius
+    if box is not None:
+        floor, ceiling = brood.own(box.lower), brood.own(box.upper)
+        whole = (ceiling - floor < math.inf) & (brood.uniform(count) < (1.0 if low >= 1 else 0.3))
+        lower = floor.where(whole, lower.maximum(floor))
+        upper = ceiling.where(whole, upper.minimum(ceiling))
+    # Directions all alike keep neighbours in step; mixed ones make the couplings average out.
+    backward = brood.uniform(count, brood.n) < brood.uniform(count).round_().mul_(0.5)
+    return upper.where(backward, lower), (lower - upper).where(backward, upper - lower)
+
+
+def _lowest_points(
+    brood: Brood,
+    start: Tensor,
+    span: Tensor,
+    points: int,
+    frame: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """(problems, count, n) the lowest point of each profile along start + t span, t in [0, 1].
+
+    `frame` is an origin and a basis in which the line is given. The line is taken in stretches
+    that fit the memory cap.
+    """
+    problems, count, n = start.shape
+    start, span = start.unsqueeze(2), span.unsqueeze(2)
+    stretch = int(min(brood.plan.vectors / 16, _CACHED_ENTRIES / n * problems) / (problems * count))
+    grid = torch.linspace(0, 1, points, dtype=start.dtype, device=start.device).unsqueeze(1)
+    level = lowest = place = torch.zeros_like(start)
+    last = None
+    for t in grid.split(max(stretch, 2)):
+        line = start.addcmul(t, span)  # (problems, count, points, n)
+        if frame is not None:
+            line = frame[0].unsqueeze(2) + line @ frame[1].mT
+        g = brood.evaluate(line.flatten(1, 2))[2].view(line.shape)
+        slope = ((g if frame is None else g @ frame[1]) * span).nan_to_num_(0.0, 0.0, 0.0)
+        if last is not None:
+            slope, t = torch.cat([last[0], slope], dim=2), torch.cat([last[1], t])
+        last = slope[:, :, -1:], t[-1:]
+        # With the slope linear between grid points, each interval is lowest where it turns
+        # upward, or else at its far end. Values are in units of half the grid's step.
+        before, after = slope[:, :, :-1], slope[:, :, 1:]
+        ends = (before + after).cumsum_(2).add_(level)
+        beyond = (after.clamp_min(0) / (after - before.clamp_max(0))).nan_to_num_(0.0).mul_(before < 0)
+        low, interval = ends.addcmul(after, beyond, value=-1).min(2, keepdim=True)
+        found = t[1:, 0][interval] - beyond.gather(2, interval) / (points - 1)
+        place, lowest = found.where(low < lowest, place), low.minimum(lowest)
+        level = ends[:, :, -1:]
+    return start.addcmul(place, span).squeeze(2)
+
+
+_CACHED_ENTRIES = 1 << 22

@@ -1,0 +1,52 @@
+"""Why a search stopped, and the one warning class."""
+
+import inspect
+import os
+import warnings
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a search stopped. No status claims that a minimum is global."""
+
+    SETTLED = 0
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_TIME = 3
+    CALLBACK = 4
+    UNBOUNDED = 5
+    NONFINITE = 6
+    INFEASIBLE = 7
+    MAX_POINTS = 8
+
+
+MESSAGES = {
+    Status.SETTLED: "The search stopped improving. Raise `patience` to search for longer.",
+    Status.TARGET: "A value at or below `target` was found.",
+    Status.MAX_EVALS: "The evaluation budget is spent. Raise `max_evals` to search for longer.",
+    Status.MAX_TIME: "The time is up. Raise `max_time` to search for longer.",
+    Status.CALLBACK: "The search was stopped by `callback` or by an interrupt.",
+    Status.UNBOUNDED: "The value falls without limit. Give `bounds`, or see `minima` for the "
+    "local minima that were met.",
+    Status.NONFINITE: "`fun` was NaN or infinite at every point tried. Start inside its domain, "
+    "or give `bounds` that enclose it.",
+    Status.INFEASIBLE: "No point satisfied `constraints`; `x` violates them least. Check that "
+    "they do not contradict each other or `bounds`.",
+    Status.MAX_POINTS: "The cap on the number of points was reached. Raise `max_points`, or give "
+    "a `key` if the points are copies of each other or form a continuum.",
+}
+
+
+class ObjectiveWarning(UserWarning):
+    """The objective works, but in a slower or less reliable way than it could."""
+
+
+def warn(message: str) -> None:
+    """Issue an `ObjectiveWarning` that points at the nearest caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level, outermost = inspect.currentframe(), 1, 1
+    while frame is not None:
+        if frame.f_code.co_filename.startswith(package):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ObjectiveWarning, stacklevel=outermost + 1)
