@@ -1,5 +1,8 @@
 """Global optimisation for PyTorch: continuation Newton, deflation and evolution on lanes."""
 
+import importlib as _importlib
+import types as _types
+
 from ._entry.minimize import minimize, minimize_batch
 from ._objective.bounds import Bounds
 from ._objective.constraints import Constraint
@@ -23,3 +26,16 @@ __all__ = [
     "minimize",
     "minimize_batch",
 ]
+
+# Loaded on first use, so that importing the package stays quick.
+_SUBMODULES = ("interop", "optim", "paper", "plot", "suite")
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    if name in _SUBMODULES:
+        return _importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_SUBMODULES})

@@ -1,0 +1,64 @@
+# Each target first installs what it needs into .venv. Only Python and make are required.
+
+PYTHON ?= python3
+VENV ?= .venv
+TORCH ?= torch==2.13.0
+WORKERS ?= 2
+
+PY := $(VENV)/bin/python
+# Compiling all of torch takes longer than compiling, on first import, the part that is used.
+INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --no-compile
+
+.PHONY: help demo test bench lint format docs check-dist dev
+
+help:
+	@echo "make demo        solve two problems with known answers"
+	@echo "make test        run the tests (ARGS go to pytest)"
+	@echo "make bench       compare with other optimisers (ARGS go to benchmarks.compare)"
+	@echo "make lint        run ruff and mypy"
+	@echo "make format      apply ruff's fixes and formatting"
+	@echo "make docs        build the manual into site/"
+	@echo "make check-dist  build the wheel and sdist, install them elsewhere and run them"
+	@echo "make dev         install what test and lint need, and run nothing"
+
+demo: $(VENV)/.has-package
+	$(PY) examples/demo.py
+
+test: $(VENV)/.has-dev
+	OMP_NUM_THREADS=1 $(PY) -m pytest -q -n $(WORKERS) --dist worksteal $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(PY) -m benchmarks.compare $(ARGS)
+	$(PY) -m benchmarks.report $(REPORT_ARGS)
+
+lint: $(VENV)/.has-dev
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+format: $(VENV)/.has-dev
+	$(PY) -m ruff check --fix-only .
+	$(PY) -m ruff format .
+
+docs: $(VENV)/.has-docs
+	$(PY) -m mkdocs build --strict
+
+check-dist: $(VENV)/.has-release
+	$(PY) scripts/check_dist.py
+
+dev: $(VENV)/.has-dev
+
+# torch comes first and alone, or another package would pull in the newest release.
+$(VENV)/.has-torch:
+	test -x $(PY) || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) "$(TORCH)"
+	@touch $@
+
+$(VENV)/.has-package: $(VENV)/.has-torch pyproject.toml
+	$(INSTALL) "$(TORCH)" -e .
+	@touch $@
+
+# The package with one of its extras.
+$(VENV)/.has-%: $(VENV)/.has-torch pyproject.toml
+	$(INSTALL) "$(TORCH)" -e ".[$*]"
+	@touch $@ $(VENV)/.has-package

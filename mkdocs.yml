@@ -1,0 +1,48 @@
+site_name: torch_cnmge
+site_description: Global optimisation for PyTorch
+theme:
+  name: readthedocs
+  navigation_depth: 2
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Objectives: objectives.md
+      - Constraints: constraints.md
+      - Many problems at once: batches.md
+      - Gradients through the answer: gradients.md
+      - Saddles and roots: landscape.md
+      - SciPy, torch.optim and BoTorch: interop.md
+      - Troubleshooting: troubleshooting.md
+  - Large runs:
+      - GPUs: gpu.md
+      - Several processes: distributed.md
+      - Checkpoints: checkpoints.md
+  - Background:
+      - The method: method.md
+      - The published algorithm: paper.md
+      - Test problems: suite.md
+      - Benchmarks: benchmarks.md
+      - Map of the code: code.md
+  - Reference: reference.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true

@@ -1,0 +1,44 @@
+"""Every Python block in the README and the manual runs as printed."""
+
+import re
+import sys
+import textwrap
+import types
+from pathlib import Path
+
+import pytest
+from scripts_room import script_room  # noqa: F401
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)")
+
+
+def blocks_of(page):
+    """The code of each block, padded so that a traceback gives the line of the page."""
+    text = page.read_text(encoding="utf-8")
+    for match in BLOCK.finditer(text):
+        yield "\n" * text.count("\n", 0, match.start(2)) + textwrap.dedent(match[2])
+
+
+@pytest.mark.usefixtures("script_room")
+@pytest.mark.parametrize("page", [p for p in PAGES if any(blocks_of(p))], ids=lambda p: p.name)
+def test_the_code_of_a_page_runs(page, monkeypatch):
+    module = types.ModuleType("page")  # A real module, as dataclasses and pickle look it up.
+    monkeypatch.setitem(sys.modules, "page", module)
+    for code in blocks_of(page):
+        exec(compile(code, str(page), "exec"), vars(module))
+
+
+def test_links_lead_to_files_that_exist():
+    broken = []
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+        broken += [(page.name, to) for to in LINK.findall(prose) if not (page.parent / to).exists()]
+    assert not broken
+
+
+def test_the_site_lists_exactly_the_pages():
+    listed = re.findall(r"[\w-]+\.md$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(page.name for page in PAGES[1:])
