@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .owners import Owners
+from .owners import Owners, to_device
 
 _PENDING_CALLS = 16
 _PENDING_ENTRIES = 1 << 14
@@ -31,14 +31,15 @@ class BestSeen:
     """
 
     def __init__(self, held: Sighting) -> None:
-        self._held = held  # One row for each problem.
+        # One row for each problem. A batch writes into these, so they are copies.
+        self._held = Sighting._make(t if t is None else t.clone() for t in held)
         self._pending: list[Sighting] = []
         self._pending_entries = 0
 
     def offer(self, seen: Sighting, owners: Owners) -> None:
         """Consider `seen`, whose tensors must not be changed in place afterwards."""
         if owners.index is not None:
-            self._fold_by_problem(seen, owners.index)
+            self._fold_by_problem(seen, owners)
             return
         if seen.x.numel() > _PENDING_ENTRIES:
             seen = seen.take(_last_lowest(seen.rank))
@@ -48,7 +49,7 @@ class BestSeen:
             self.read()
 
     def read(self) -> Sighting:
-        """The best of each problem so far."""
+        """The best of each problem so far. In a batch, later evaluations change it in place."""
         if self._pending:
             fields = zip(self._held, *self._pending, strict=True)
             seen = Sighting._make(None if f[0] is None else torch.cat(f) for f in fields)
@@ -57,16 +58,21 @@ class BestSeen:
             self._pending, self._pending_entries = [], 0
         return self._held
 
-    def _fold_by_problem(self, seen: Sighting, problem: Tensor) -> None:
-        lowest = self._held.rank.scatter_reduce(0, problem, seen.rank, "amin")
-        rows = torch.arange(len(problem), device=problem.device) * (seen.rank == lowest[problem])
-        winners = seen.take(problem.new_zeros(len(lowest)).scatter_reduce(0, problem, rows, "amax"))
-        offered = torch.full_like(lowest, torch.inf).scatter_reduce(0, problem, seen.rank, "amin")
-        better = (offered == lowest) & (offered < torch.inf)
-        self._held = Sighting._make(
-            None if new is None else new.where(better.view(-1, *[1] * (new.ndim - 1)), old)
-            for new, old in zip(winners, self._held, strict=True)
-        )
+    def _fold_by_problem(self, seen: Sighting, owners: Owners) -> None:
+        """Touches only the problems that own these rows."""
+        device = seen.rank.device
+        problems = to_device(owners.census.problems, device)
+        place = to_device(owners.census.place, device)
+        held = self._held.take(problems)
+        lowest = torch.full_like(held.rank, torch.inf).scatter_reduce_(0, place, seen.rank, "amin")
+        is_lowest = seen.rank == lowest.index_select(0, place)
+        rows = torch.arange(len(place), device=device) * is_lowest
+        winners = seen.take(torch.zeros_like(problems).scatter_reduce_(0, place, rows, "amax"))
+        better = (lowest <= held.rank) & (lowest < torch.inf)
+        for whole, old, new in zip(self._held, held, winners, strict=True):
+            if whole is not None and old is not None and new is not None:
+                mask = better if new.ndim == 1 else better.unsqueeze(1)
+                whole.index_copy_(0, problems, new.where(mask, old))
 
 
 def _last_lowest(rank: Tensor) -> Tensor:

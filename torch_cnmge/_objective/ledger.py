@@ -25,6 +25,7 @@ class Ledger:
         self.status = np.full(problems, RUNNING, dtype=np.int64)
         self.njev = 0
         self.nhev = 0
+        self._last_running = problems - 1  # While it runs, no other need be looked at.
 
     @property
     def nfev(self) -> int:
@@ -40,6 +41,10 @@ class Ledger:
         current = self.status[problems]
         self.status[problems] = np.where(current == RUNNING, int(status), current)
 
+    def reopen(self, status: Status, problems: np.ndarray | bool = True) -> None:
+        """Let those of `problems`, a mask, that stopped with `status` run again."""
+        self.status[(self.status == status) & problems] = RUNNING
+
     def check_clock(self) -> None:
         if time.monotonic() >= self.deadline:
             self.stop(Status.MAX_TIME)
@@ -48,12 +53,17 @@ class Ledger:
     def check(self) -> None:
         """Raise `SearchStopped` if the time is up or no problem is left."""
         self.check_clock()
-        if self.status[0] != RUNNING and not self.running.any():
-            raise SearchStopped
+        if self.status[self._last_running] != RUNNING:
+            running = np.flatnonzero(self.running)
+            if len(running) == 0:
+                raise SearchStopped
+            self._last_running = running[-1]
 
     def has_room(self, owners: Owners, rows: int) -> bool:
         """Whether `admit` would let all of these rows through."""
-        return bool((self._wanted(owners, rows) <= self._rooms()).all())
+        if owners.host is None:
+            return bool((rows <= self._rooms(slice(None))).all())
+        return bool((owners.census.counts <= self._rooms(owners.census.problems)).all())
 
     def admit(self, owners: Owners, rows: int) -> np.ndarray | None:
         """The rows that may be evaluated, or `None` for all. A problem that is cut short stops."""
@@ -64,20 +74,21 @@ class Ledger:
                 return None
             self.stop(Status.MAX_EVALS)
             return np.arange(int(room))
-        wanted, rooms = np.asarray(self._wanted(owners, rows)), self._rooms()
+        problems, wanted, place = owners.census
+        rooms = self._rooms(problems)
         if (wanted <= rooms).all():
             return None
-        self.stop(Status.MAX_EVALS, wanted > rooms)
-        order = np.argsort(owners.host, kind="stable")
-        place = np.empty(rows, dtype=np.int64)  # Of each row among those of its problem.
-        place[order] = np.arange(rows) - (wanted.cumsum() - wanted)[owners.host[order]]
-        return np.flatnonzero(place < rooms[owners.host])
+        self.stop(Status.MAX_EVALS, problems[wanted > rooms])
+        turn = np.empty(rows, dtype=np.int64)  # Of each row among those of its problem.
+        firsts = wanted.cumsum() - wanted
+        turn[np.argsort(place, kind="stable")] = np.arange(rows) - firsts.repeat(wanted)
+        return np.flatnonzero(turn < rooms[place])
 
     def charge(self, owners: Owners, rows: int) -> None:
-        self.spent += self._wanted(owners, rows)
+        if owners.host is None:
+            self.spent += rows
+        else:
+            self.spent[owners.census.problems] += owners.census.counts
 
-    def _wanted(self, owners: Owners, rows: int) -> np.ndarray | int:
-        return rows if owners.host is None else np.bincount(owners.host, minlength=len(self.spent))
-
-    def _rooms(self) -> np.ndarray:
-        return np.where(self.running, self.max_evals - self.spent, 0)
+    def _rooms(self, problems: np.ndarray | slice) -> np.ndarray:
+        return np.where(self.status[problems] == RUNNING, self.max_evals - self.spent[problems], 0)

@@ -1,6 +1,8 @@
 """Which problem each lane belongs to."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +19,14 @@ def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
+class Census(NamedTuple):
+    """The distinct problems of some lanes. Bookkeeping visits these, not the whole batch."""
+
+    problems: np.ndarray  # (distinct,) ascending
+    counts: np.ndarray  # (distinct,) their lanes
+    place: np.ndarray  # (lanes,) where each lane's problem stands in `problems`
+
+
 @dataclass(frozen=True)
 class Owners:
     """What a lane carries besides its point: its problem, and its multipliers if constrained.
@@ -28,6 +38,21 @@ class Owners:
     host: np.ndarray | None = None  # (lanes,)
     index: Tensor | None = None  # (lanes,)
     penalty: Tensor | None = None  # (lanes, 2, constraints): the weights, then the multipliers
+
+    @cached_property
+    def census(self) -> Census:
+        """Only for the lanes of a batch."""
+        host = self.host
+        assert host is not None
+        if (host[1:] < host[:-1]).any():
+            problems, place, counts = np.unique(host, return_inverse=True, return_counts=True)
+            return Census(problems, counts, place)
+        # Lanes nearly always come in order, which spares the sort.
+        edges = np.ones(len(host) + 1, dtype=bool)
+        edges[1:-1] = host[1:] != host[:-1]
+        starts = np.flatnonzero(edges)
+        counts = starts[1:] - starts[:-1]
+        return Census(host[starts[:-1]], counts, np.arange(len(counts)).repeat(counts))
 
     def gather(self, per_problem: Tensor) -> Tensor:
         """(problems, ...) to something that broadcasts to (lanes, ...)."""
