@@ -1,0 +1,67 @@
+"""Factors m(x) that blow up at known zeros of g, so that Newton on m g goes elsewhere."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._objective.owners import Owners
+from .._objective.space import Space
+from .lanes import dot
+
+
+class Deflation(ABC):
+    """Kept in logarithms, as a product over hundreds of points overflows."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        """log m as (lanes, 1) and its gradient p as (lanes, n), at `x` (lanes, n)."""
+
+
+def deflate_step(step: Tensor, p: Tensor) -> Tensor:
+    """Newton's step for m g, from that for g. The Jacobian m (H + g pᵀ) is never formed."""
+    return step / (1 - dot(p, step))
+
+
+class PublishedDeflation(Deflation):
+    """The paper's product of α / ‖x - r‖₁, with α = ‖r‖₁, or n at the origin."""
+
+    def __init__(self, known: Tensor, filled: Tensor) -> None:
+        self.known = known  # (problems, k, n)
+        self.empty = ~filled  # (problems, k)
+        alpha = known.abs().sum(2)
+        self.log_alpha = alpha.masked_fill(alpha <= 1e-6, known.shape[2]).log()
+
+    def __call__(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        offset, empty = x.unsqueeze(1) - owners.gather(self.known), owners.gather(self.empty)
+        distance = offset.abs().sum(2)
+        terms = (owners.gather(self.log_alpha) - distance.log()).masked_fill(empty, 0.0)
+        weight = distance.reciprocal().masked_fill(empty, 0.0)
+        return terms.sum(1, keepdim=True), -(offset.sign() * weight.unsqueeze(2)).sum(1)
+
+
+class LocalDeflation(Deflation):
+    """The product of 1 + 1 / ‖(x - r) / w‖², which tends to 1 away from the known points r."""
+
+    def __init__(self, known: Tensor, width: Tensor) -> None:
+        self.width = width  # (1, n)
+        self.centre = known.mean(0, keepdim=True)  # Distances cancel less about it.
+        self.known = (known - self.centre) / width  # (k, n)
+        self.squares = self.known.square().sum(1)
+
+    def __call__(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        z = (x - self.centre) / self.width
+        squares = torch.addmm(self.squares + dot(z, z), z, self.known.T, alpha=-2)  # (lanes, k)
+        inverse = squares.clamp_min_(torch.finfo(x.dtype).eps).reciprocal()
+        weight = inverse / (squares + 1)
+        p = (weight @ self.known - weight.sum(1, keepdim=True) * z) * (2 / self.width)
+        return inverse.log1p_().sum(1, keepdim=True), p
+
+
+def extent(space: Space) -> Tensor:
+    """(problems, n) the width of the box, or in an open variable a few times the start's size."""
+    guess = 4 * space.size.maximum(space.size.mean(1, keepdim=True))
+    if space.box is None:
+        return guess
+    width = space.box.upper - space.box.lower
+    return width.where((width > 0) & (width < torch.inf), guess)
