@@ -1,0 +1,156 @@
+"""A candidate generator for BoTorch's `optimize_acqf`."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._entry.minimize import minimize_batch
+from .._objective.bounds import Bounds
+from .._objective.constraints import Constraint
+from .._objective.memory import is_out_of_memory
+from .._options import Options
+
+Linear = tuple[Tensor, Tensor, float]  # Indices, coefficients and the right-hand side.
+Nonlinear = tuple[Callable[[Tensor], Tensor], bool]  # True if it takes one point of the q.
+
+# The search runs at each step of the user's loop and from good starts, so it is kept short.
+_SEARCH = {"patience": 0, "gtol": 1e-4, "max_evals": None}
+_LANES = 4
+# Half of what `optimize_acqf` tolerates, as it adds up the constraints with other rounding.
+_CONSTRAINT_TOL = {torch.float64: 5e-9, torch.float32: 5e-7}
+
+
+def gen_candidates(
+    initial_conditions: Tensor,
+    acquisition_function: Callable[[Tensor], Tensor],
+    lower_bounds: float | Tensor | None = None,
+    upper_bounds: float | Tensor | None = None,
+    inequality_constraints: Sequence[Linear] | None = None,
+    equality_constraints: Sequence[Linear] | None = None,
+    nonlinear_inequality_constraints: Sequence[Nonlinear] | None = None,
+    options: Mapping[str, Any] | None = None,
+    fixed_features: Mapping[int, float | Tensor | None] | None = None,
+    timeout_sec: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Maximise an acquisition function, for `optimize_acqf(gen_candidates=gen_candidates)`.
+
+    Each start gets a short global search, and all share the calls of the acquisition function.
+    The arguments are those of BoTorch's `gen_candidates_scipy`. The random numbers follow from the
+    starts, so whatever seeds those seeds the search.
+
+    Parameters
+    ----------
+    initial_conditions
+        The starts, (b, q, d) or (q, d).
+    acquisition_function
+        Maps (b, q, d) to (b,).
+    lower_bounds, upper_bounds
+        Numbers, or (d,).
+    inequality_constraints, equality_constraints
+        `(indices, coefficients, rhs)`, for a weighted sum that is at least, or equal to, `rhs`.
+        Indices (k,) constrain each of the q points, and (k, 2) pick entries of the q x d set.
+    nonlinear_inequality_constraints
+        `(function, takes_one_point)`, for `function(x) >= 0`.
+    options
+        `patience`, `gtol` and `max_evals` as in `minimize_batch`, the fields of `Options`, and
+        `with_grad=False` for differences. Others, such as `maxiter`, belong to other generators
+        and are ignored.
+    fixed_features
+        Values by column: numbers, or tensors (b,) or (b, q).
+    timeout_sec
+        Seconds, after which the best points so far are returned.
+
+    Returns
+    -------
+    candidates : Tensor
+        The best point from each start, in the shape of `initial_conditions`.
+    values : Tensor
+        (b,) their acquisition values.
+    """
+    if not isinstance(initial_conditions, Tensor) or initial_conditions.ndim not in (2, 3):
+        raise ValueError("`initial_conditions` must be a tensor of shape (b, q, d) or (q, d).")
+    starts = initial_conditions.detach().reshape(-1, *initial_conditions.shape[-2:])
+    options = options or {}
+    settings = {"lanes": _LANES, "constraint_tol": _CONSTRAINT_TOL.get(starts.dtype)}
+    settings.update((f.name, options[f.name]) for f in fields(Options) if f.name in options)
+    search: dict[str, Any] = {name: options.get(name, value) for name, value in _SEARCH.items()}
+    result = minimize_batch(
+        lambda x: -acquisition_function(x),
+        starts,
+        bounds=_box(starts, lower_bounds, upper_bounds, fixed_features or {}),
+        constraints=[
+            *(_linear(*item, equal=False) for item in inequality_constraints or ()),
+            *(_linear(*item, equal=True) for item in equality_constraints or ()),
+            *(Constraint(_OnLanes(*item), 0.0) for item in nonlinear_inequality_constraints or ()),
+        ],
+        jac=None if options.get("with_grad", True) else "finite-difference",
+        hess="finite-difference",  # One call; GPyTorch's solves have no reliable second derivative.
+        vectorized=True,
+        max_time=None if timeout_sec is None else max(timeout_sec, 0.0),
+        # With one fixed seed, every call would try the same points.
+        seed=zlib.crc32(starts.double().cpu().numpy().tobytes()),
+        progress=False,
+        options=Options(**settings),  # type: ignore[arg-type]
+        **search,
+    )
+    return result.x.reshape(initial_conditions.shape), -result.fun
+
+
+def _box(starts: Tensor, lower: Any, upper: Any, fixed: Mapping[int, Any]) -> Bounds:
+    """Limits of the shape of `starts` (b, q, d). A fixed feature has equal limits."""
+    d = starts.shape[-1]
+
+    def spread(value: Any, name: str, like: Tensor, shapes: str) -> Tensor:
+        tensor = torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+        if like.ndim == 2 and tensor.ndim == 1:
+            tensor = tensor.unsqueeze(1)
+        try:
+            return tensor.expand_as(like).clone()
+        except RuntimeError:
+            raise ValueError(
+                f"`{name}` has shape {tuple(tensor.shape)}, for starts of shape "
+                f"{tuple(starts.shape)}. Give a number, or shape {shapes}."
+            ) from None
+
+    lower = spread(-math.inf if lower is None else lower, "lower_bounds", starts, "(d,)")
+    upper = spread(math.inf if upper is None else upper, "upper_bounds", starts, "(d,)")
+    for column, value in fixed.items():
+        if not -d <= column < d:
+            raise ValueError(f"`fixed_features` names column {column}. Give one from 0 to {d - 1}.")
+        start = starts[..., column]
+        if value is not None:  # Older releases of BoTorch use None to keep the start's value.
+            start = spread(value, "fixed_features", start, "(b,) or (b, q)")
+        lower[..., column] = upper[..., column] = start
+    return Bounds(lower, upper)
+
+
+def _linear(indices: Tensor, coefficients: Tensor, rhs: float, *, equal: bool) -> Constraint:
+    def total(x: Tensor) -> Tensor:
+        picked = x[..., indices] if indices.ndim == 1 else x[..., indices[:, 0], indices[:, 1]]
+        return picked @ coefficients.to(x)
+
+    return Constraint(total, rhs, rhs if equal else math.inf)
+
+
+class _OnLanes:
+    """A constraint written for one point (d,) or one set (q, d), called on (lanes, q, d)."""
+
+    def __init__(self, fun: Callable[[Tensor], Tensor], takes_one_point: bool) -> None:
+        self._fun, self._takes_one_point = fun, takes_one_point
+        self._vmap_works = True
+
+    def __call__(self, x: Tensor) -> Tensor:
+        rows = x.flatten(0, 1) if self._takes_one_point else x
+        if self._vmap_works:
+            try:
+                return torch.func.vmap(self._fun)(rows).reshape(len(x), -1)
+            except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
+                self._vmap_works = False  # A bug in the function surfaces below, as itself.
+        return torch.stack([self._fun(row) for row in rows]).reshape(len(x), -1)

@@ -1,0 +1,187 @@
+"""A custom method for `scipy.optimize.minimize`."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._entry import checks
+from .._entry.minimize import minimize
+from .._objective.bounds import Bounds
+from .._options import Options
+from .._points import Points
+from .._result import Result
+from .._status import Status
+from ._numpy import to_array, to_tensor
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_KEYWORDS = ("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress")
+_SYNONYMS = {"tol": "gtol", "maxfev": "max_evals", "maxfun": "max_evals"}
+_SUCCESS, _OUT_OF_BUDGET, _NO_MINIMUM = 0, 1, 2
+_STOPPED_BY_CALLBACK = 99  # As SciPy's own methods report it.
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> "OptimizeResult":
+    """Search globally through `scipy.optimize.minimize(fun, x0, method=scipy_method)`.
+
+    The functions are NumPy code. They get one float64 point at a time, always inside `bounds`.
+
+    Parameters
+    ----------
+    fun, x0, args, bounds, constraints
+        As in SciPy, in any of its forms.
+    jac
+        The gradient. Without it, central differences cost 2n more calls at each point.
+    hess, hessp
+        Used for Newton steps, if they are functions and there are no constraints.
+    callback
+        `callback(xk)` or `callback(intermediate_result)`, after each generation. It may raise
+        `StopIteration`. `callback(xk, state)` also stops by returning `True`.
+    **options
+        SciPy's `tol` (read as `gtol`), `maxiter` (generations), `maxfev`, `maxfun` and `disp`;
+        `method`, `gtol`, `target`, `max_evals`, `max_time`, `patience`, `seed` and `progress` of
+        `torch_cnmge.minimize`; and the fields of `Options`. Any other gives an `OptimizeWarning`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With `x`, `fun`, `jac`, `success`, `message`, `nfev`, `njev`, `nhev`, `nit` and `maxcv`,
+        and the distinct minima met as `xl` and `funl`. `status` is 0 on success, 1 if a budget
+        ended the run first, 2 if no minimum was found, and 99 if `callback` stopped it.
+
+    Examples
+    --------
+    >>> from scipy import optimize
+    >>> from torch_cnmge.interop import scipy_method
+    >>> def tilted(x):
+    ...     return x[0] ** 4 - 16 * x[0] ** 2 + 5 * x[0]
+    >>> optimize.minimize(tilted, [3.0], method=scipy_method).x.round(2).tolist()
+    [-2.9]
+    """
+    from . import _scipy_problem as problem  # It imports SciPy.
+
+    checks.check_callable(fun, "fun")
+    checks.check_callable(callback, "callback", optional=True)
+    start = np.atleast_1d(np.asarray(x0))
+    if start.ndim != 1 or start.dtype.kind == "c":
+        raise ValueError("`x0` must be a real vector. Flatten it, and reshape inside `fun`.")
+    lower, upper = problem.read_bounds(bounds, len(start))
+    conditions = problem.read_constraints(constraints, lower, upper)
+    objective = problem.read_objective(
+        fun, checks.read_args(args), jac, hess, hessp, n=len(start), constrained=bool(conditions)
+    )
+    monitor = _Monitor(callback, checks.read_limit(options.pop("maxiter", None), "maxiter", 1))
+    display = options.pop("disp", False)
+    keywords = _read_options(options, problem.warn_of)
+    result = minimize(
+        x0=to_tensor(start),
+        bounds=Bounds(lower, upper),
+        constraints=conditions,
+        vectorized=False,
+        callback=monitor if monitor.is_needed else None,
+        **objective,
+        **keywords,
+    )
+    answer = monitor.conclude(result)
+    if display:
+        print(f"{answer.message}\n    fun: {answer.fun}  nit: {answer.nit}  nfev: {answer.nfev}")
+    return answer
+
+
+def _read_options(options: dict[str, Any], warn: Callable[[str], None]) -> dict[str, Any]:
+    # SciPy may pass parameters that it gains later, as None. Only `seed` gives None a meaning.
+    given = {key: value for key, value in options.items() if value is not None or key == "seed"}
+    for synonym, name in _SYNONYMS.items():
+        if synonym in given:
+            given.setdefault(name, given.pop(synonym))
+    keywords = {name: given.pop(name) for name in _KEYWORDS if name in given}
+    settings = {f.name: given.pop(f.name) for f in fields(Options) if f.name in given}
+    if given:
+        warn(f"Unknown solver options: {', '.join(given)}. See help(scipy_method).")
+    return {**keywords, "options": Options(**settings)}
+
+
+class _Monitor:
+    """Calls SciPy's kind of callback, counts generations, and knows which stopped the search."""
+
+    def __init__(self, callback: Callable[..., Any] | None, maxiter: float) -> None:
+        self._notify = None if callback is None else _unify(callback)
+        self._maxiter = maxiter
+        self._callback_stopped = False
+        self.is_needed = callback is not None or maxiter < np.inf
+
+    def __call__(self, result: Result) -> bool:
+        if self._notify is not None:
+            try:
+                self._callback_stopped = self._notify(_convert(result))
+            except StopIteration:
+                self._callback_stopped = True
+        return self._callback_stopped or result.nit >= self._maxiter
+
+    def conclude(self, result: Result) -> "OptimizeResult":
+        answer = _convert(result)
+        if self._callback_stopped:
+            message = "`callback` stopped the search."
+            answer.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
+        elif result.status is Status.CALLBACK:
+            answer.message = "`maxiter` generations are done. Raise it to search for longer."
+        return answer
+
+
+def _unify(callback: Callable[..., Any]) -> Callable[["OptimizeResult"], bool]:
+    """Any of SciPy's signatures, as a function of the state that says whether to stop."""
+    try:
+        parameters = list(inspect.signature(callback).parameters.values())
+    except ValueError:  # Some built-ins have no signature.
+        parameters = []
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = [p for p in parameters if p.default is p.empty and p.kind in positional]
+
+    def notify(state: "OptimizeResult") -> bool:
+        if [p.name for p in parameters] == ["intermediate_result"]:
+            callback(intermediate_result=state)
+        elif len(required) == 2:  # That of trust-constr.
+            return bool(callback(state.x.copy(), state))
+        else:
+            callback(state.x)
+        return False
+
+    return notify
+
+
+def _convert(result: Result) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    assert isinstance(result.minima, Points)
+    cut_short = result.status in (Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK)
+    return OptimizeResult(
+        x=to_array(result.x),
+        fun=float(result.fun),
+        jac=to_array(result.grad),
+        success=result.success,
+        status=_SUCCESS if result.success else _OUT_OF_BUDGET if cut_short else _NO_MINIMUM,
+        message=result.message,
+        nfev=result.nfev,
+        njev=result.njev,
+        nhev=result.nhev,
+        nit=result.nit,
+        maxcv=float(result.maxcv),
+        xl=to_array(result.minima.x),
+        funl=to_array(result.minima.fun),
+    )

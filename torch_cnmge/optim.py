@@ -1,0 +1,234 @@
+"""The global search as a `torch.optim.Optimizer`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ._entry import checks
+from ._entry.minimize import minimize
+from ._objective.bounds import Bounds
+from ._options import Options
+from ._result import Result
+
+__all__ = ["CNMGE"]
+
+_SHARED = ("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress")
+_SEED_STRIDE = 0x9E3779B97F4A7C15  # Keeps the steps of neighbouring seeds apart.
+
+
+class CNMGE(torch.optim.Optimizer):
+    """An optimiser whose `step(closure)` is one whole global search.
+
+    A closure can only be called for one point at a time. `torch_cnmge.minimize(fun, module)`
+    evaluates many points in each call, and is much faster.
+
+    Parameters
+    ----------
+    params
+        Tensors, or groups of them, on one device. Those that do not require grad stay fixed.
+    bounds
+        `Bounds(lower, upper)` or `(lower, upper)`. Each side is `None`, a number, or a tensor that
+        broadcasts to every parameter. It is the one setting that may differ between groups.
+    method, gtol, target, max_evals, max_time, patience, seed, progress, options
+        As in `minimize`. Budgets are for each step, and each step draws new random numbers.
+
+    Attributes
+    ----------
+    result : Result or None
+        That of the last step. Its `x` is a list over the parameters that vary.
+
+    Examples
+    --------
+    >>> import torch, torch_cnmge
+    >>> x = torch.tensor(3.0, requires_grad=True)
+    >>> optimizer = torch_cnmge.optim.CNMGE([x])
+    >>> loss = optimizer.step(lambda: x**4 - 16 * x**2 + 5 * x)
+    >>> round(x.item(), 2)
+    -2.9
+    """
+
+    result: Result | None = None
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        *,
+        bounds: Any = None,
+        method: Literal["auto", "paper"] = "auto",
+        gtol: float | None = None,
+        target: float | None = None,
+        max_evals: float | None = None,
+        max_time: float | None = None,
+        patience: float | None = None,
+        seed: int | torch.Generator | None = 0,
+        progress: bool | None = None,
+        options: Options | None = None,
+    ) -> None:
+        checks.check_choice(method, "method", ("auto", "paper"))
+        checks.check_choice(progress, "progress", (None, True, False))
+        checks.read_limit(gtol, "gtol", 0)
+        checks.read_limit(target, "target", -torch.inf)
+        checks.read_limit(max_evals, "max_evals", 1, whole=True)
+        checks.read_limit(max_time, "max_time", 0)
+        checks.read_limit(patience, "patience", 0, whole=True)
+        # Plain values only, so that `torch.load` accepts a saved state with weights_only=True.
+        defaults = {
+            "bounds": _read_bounds(bounds),
+            "method": method,
+            "gtol": gtol,
+            "target": target,
+            "max_evals": max_evals,
+            "max_time": max_time,
+            "patience": patience,
+            "seed": None if seed is None else checks.read_seed(seed),
+            "progress": progress,
+            "options": asdict(checks.read_options(options)),
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with their own `bounds` if the group has any."""
+        if isinstance(param_group, dict) and "bounds" in param_group:
+            param_group = {**param_group, "bounds": _read_bounds(param_group["bounds"])}
+        if isinstance(param_group, dict) and self.param_groups:
+            # After `load_state_dict`, the groups' settings are newer than the defaults.
+            first = self.param_groups[0]
+            param_group = {name: first[name] for name in (*_SHARED, "options")} | param_group
+        super().add_param_group(param_group)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Search from the current values, and leave the best in the parameters.
+
+        On any exception the parameters are put back. Their `.grad` is always left as it was.
+
+        Parameters
+        ----------
+        closure
+            Returns the loss, and may or may not call `backward()` on it. It must give the same
+            loss whenever the parameters are the same.
+
+        Returns
+        -------
+        Tensor
+            The loss at the new values.
+        """
+        if not callable(closure):
+            raise TypeError("CNMGE needs `closure`, a function that returns the loss: step(closure).")
+        settings = self._settings()
+        limits = self._limits()
+        params, (lower, upper) = list(limits), zip(*limits.values(), strict=True)
+        state = self.state[self.param_groups[0]["params"][0]]
+        steps = state.get("step", 0)
+        if settings["seed"] is not None:
+            settings["seed"] += steps * _SEED_STRIDE
+
+        objective = _ClosureObjective(params, closure)
+        final, grads = [p.detach().clone() for p in params], [p.grad for p in params]
+        try:
+            result = minimize(
+                objective.value,
+                final,
+                jac=objective.gradient,
+                bounds=Bounds(list(lower), list(upper)),
+                vectorized=False,
+                **settings,
+            )
+            final = result.x
+        finally:
+            _assign(params, final)
+            for param, grad in zip(params, grads, strict=True):
+                param.grad = grad
+        self.result, state["step"] = result, steps + 1
+        return result.fun
+
+    def _settings(self) -> dict[str, Any]:
+        first, *others = self.param_groups
+        for name in (*_SHARED, "options"):
+            if any(group[name] != first[name] for group in others):
+                raise ValueError(
+                    f"`{name}` differs between parameter groups, but one search covers them all. "
+                    "Pass it to CNMGE itself."
+                )
+        options = first["options"]
+        options = Options(**options) if isinstance(options, dict) else options
+        return {**{name: first[name] for name in _SHARED}, "options": options}
+
+    def _limits(self) -> dict[Tensor, tuple[Tensor, Tensor]]:
+        """The lower and upper limit of each parameter that varies."""
+        limits = {}
+        for group in self.param_groups:
+            lower, upper = _read_bounds(group["bounds"])
+            for param in group["params"]:
+                if not param.requires_grad:
+                    continue
+                if torch.finfo(param.dtype).bits < 32:
+                    raise TypeError(
+                        "`params` holds a tensor in half precision, which cannot resolve a "
+                        "minimum. Keep it in float32, and use autocast inside the closure."
+                    )
+                limits[param] = (_as_limit(lower, -torch.inf), _as_limit(upper, torch.inf))
+        if not limits:
+            raise ValueError("No tensor in `params` requires grad. Set it on those that should vary.")
+        return limits
+
+
+def _read_bounds(bounds: Any) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if isinstance(bounds, Bounds):
+        return bounds.lower, bounds.upper
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise TypeError("`bounds` must be Bounds(lower, upper), or a pair (lower, upper).")
+    return bounds[0], bounds[1]
+
+
+def _as_limit(limit: Any, open_end: float) -> Tensor:
+    if isinstance(limit, Tensor):
+        return limit
+    return torch.tensor(open_end if limit is None else limit, dtype=torch.float64, device="cpu")
+
+
+@torch.no_grad()
+def _assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for param, value in zip(params, values, strict=True):
+        param.copy_(value)
+    torch.clear_autocast_cache()  # It may hold casts of the old values.
+
+
+class _ClosureObjective:
+    """A closure as `fun` and `jac`, which share one call of it at each point."""
+
+    def __init__(self, params: list[Tensor], closure: Callable[[], Any]) -> None:
+        self._params, self._closure = params, closure
+        self._grads: list[Tensor] = []
+
+    def value(self, point: list[Tensor]) -> Any:
+        params = self._params
+        _assign(params, point)
+        for param in params:
+            param.grad = None
+        loss = self._closure()
+        if loss is None or (isinstance(loss, Tensor) and loss.numel() != 1):
+            raise ValueError("`closure` must return the loss, as one number.")
+        grads: Sequence[Tensor | None] = [param.grad for param in params]
+        if all(grad is None for grad in grads) and getattr(loss, "requires_grad", False):
+            grads = torch.autograd.grad(loss, params, allow_unused=True)
+        # Later on, no gradient only means a branch of the closure that returns a constant.
+        if not self._grads and all(grad is None for grad in grads):
+            raise ValueError(
+                "The loss from `closure` has no gradient for `params`. Compute it from them "
+                "inside the closure, and return it without .item() or .detach(), or call "
+                "backward() first."
+            )
+        self._grads = [
+            torch.zeros_like(param) if grad is None else grad.to_dense()
+            for param, grad in zip(params, grads, strict=True)
+        ]
+        return loss.detach().clone() if isinstance(loss, Tensor) else loss
+
+    def gradient(self, point: list[Tensor]) -> list[Tensor]:
+        """With vectorized=False, `jac` always follows `fun` at the same point."""
+        return self._grads
