@@ -5,4 +5,6 @@ mu0=0.; nr0=1.; harder=3.; nret=.25; good=.5; ease=.1; ngrow=4; recover=.25
 ladder=(0.,1e-6,1e-3,.03,.3,3.); bladder=(0.,.02,1.); minblock=4
 rounds0=16; rounds=120; nrounds=40; nrounds0=24; restart=6; ftol=1e-9; off=()
 sweep0=64; sw0=3.; fpairs=16; nfree0=4; nfree=.5
+rej=3; good=.25; stretch=2; recover=.5; short=.1; l0=.5; lmax0=32; rounds0=48; sweep0=48; bladder=(0.,1e-4,.02,1.)
+frounds=24; ramp=24; fin0=0; owed=2.; swp=128
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

@@ -11,9 +11,9 @@ from .._objective.owners import Owners, to_device
 from .ordering import Ordering
 from .systems import System, solve_definite
 from .. import _knobs as K
+from .tridiagonal import solve_block_tridiagonal
 
 _LARGEST_PIECE = 16  # Independent pieces up to this size each become one block.
-_DENSE_BELOW = 64
 
 
 class BandedSystem(System):
@@ -28,19 +28,21 @@ class BandedSystem(System):
         self.n, self.hub_count = pattern.n, len(pattern.hubs)
         longest = ordering.longest_piece
         self.chained = longest > _LARGEST_PIECE
-        super().__init__(curvature, K.bladder if longest > 1 or self.hub_count else (0.0,))
+        self.is_diagonal = longest == 1 and not self.hub_count
+        super().__init__(curvature, (0.0,) if self.is_diagonal else K.bladder, climbs=True)
         positions = np.arange(len(ordering.order))
         if self.chained:
-            self.block = max(ordering.width, K.minblock)
+            self.block = ordering.width
             colour, slot = positions % (2 * ordering.width + 1), positions
         else:
             self.block, colour = longest, ordering.place_in_piece
             slot = ordering.piece * longest + colour
         self.blocks = int(slot[-1]) // self.block + 1
         self._index_probes(colour)
-        self._index_blocks(slot)
-        per_rung = self.blocks * self.block * (8 * self.block + 4 * self.hub_count + 4)
-        self.entries = len(self.ladder) * per_rung + (8 + 6 * self.probes) * self.n
+        if not self.is_diagonal:
+            self._index_blocks(slot)
+        per_rung = self.blocks * self.block * (12 * self.block + 4 * self.hub_count + 64 * self.chained)
+        self.entries = self.rungs_at_once * per_rung + (8 + 6 * self.probes) * self.n
 
     def _send(self, array: np.ndarray) -> Tensor:
         return to_device(array, self.ladder.device)
@@ -79,13 +81,12 @@ class BandedSystem(System):
         self._slot, self._variable = self._send(slot), self._send(variable)
         self._hubs = self._send(pattern.hubs)
 
-    def measure(self, x: Tensor, owners: Owners, precise: bool) -> tuple[Evaluation, Tensor]:
-        here, change, step = self.curvature.respond(x, owners, self._marks, precise=precise)
-        return here, self.pack(change, step)
-
-    def pack(self, change: Tensor, step: Tensor) -> Tensor:
+    def measure(
+        self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None
+    ) -> tuple[Evaluation, Tensor]:
+        here, change, step = self.curvature.respond(x, owners, self._marks, precise=precise, step=step)
         entries = _pick(change.flatten(1), self._response) / _pick(step, self._column)
-        return pad(entries.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
+        return here, pad(entries.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
 
     def diagonal(self, hessian: Tensor) -> Tensor:
         return hessian[:, : self.n]
@@ -94,7 +95,7 @@ class BandedSystem(System):
         self, hessian: Tensor, shifts: Tensor, g: Tensor, metric: Tensor, owners: Owners
     ) -> tuple[Tensor, Tensor]:
         lanes, rungs, n = shifts.shape
-        if self.block == 1 and not self.hub_count:
+        if self.is_diagonal:
             pivots = shifts + hessian[:, None, :n]
             return g.unsqueeze(1) / -pivots, pivots > 0
         shape = (lanes, -1, self.blocks, self.block)
@@ -108,7 +109,7 @@ class BandedSystem(System):
         if self.chained:
             below = _pick(hessian, self._below).view(*shape, self.block)
             solved, definite = solve_block_tridiagonal(
-                within, below.expand_as(within), blocked_right.expand(-1, rungs, -1, -1, -1)
+                within, below, blocked_right.expand(-1, rungs, -1, -1, -1)
             )
             definite = definite.unsqueeze(2)
         else:
@@ -133,39 +134,3 @@ def _pick(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
-def solve_block_tridiagonal(within: Tensor, below: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Cyclic reduction: eliminate every other block, and solve the rest in the same way.
-
-    `within` and `below` are (lanes, rungs, blocks, b, b), and below[i] couples block i to block
-    i - 1. `right` is (lanes, rungs, blocks, b, columns). Also returns (lanes, rungs) whether the
-    matrix is positive definite.
-    """
-    blocks, b = within.shape[2:4]
-    if blocks == 1 or blocks * b <= _DENSE_BELOW:
-        dense = within.new_zeros(*within.shape[:2], blocks, b, blocks, b)
-        dense.diagonal(0, 2, 4).copy_(within.movedim(2, -1))
-        dense.diagonal(-1, 2, 4).copy_(below[:, :, 1:].movedim(2, -1))  # Cholesky reads one half.
-        solved, definite = solve_definite(dense.flatten(4).flatten(2, 3), right.flatten(2, 3))
-        return solved.unflatten(2, (blocks, b)), definite
-    if blocks % 2:
-        within, below, right = (pad(t, (0, 0, 0, 0, 0, 1)) for t in (within, below, right))
-        within[:, :, -1].diagonal(0, -2, -1).fill_(1.0)
-    # Odd block i is coupled to even block i on its left and to even block i + 1 on its right.
-    to_left, to_right = below[:, :, 1::2], _shifted(below[:, :, 0::2], -1).mT
-    links = torch.cat([to_left, to_right, right[:, :, 1::2]], dim=-1)
-    solved, definite = solve_definite(within[:, :, 1::2], links)
-    fill = links[..., : 2 * b].mT @ solved  # (lanes, rungs, blocks / 2, 2b, 2b + columns)
-    from_right, from_left = fill[..., :b, :], _shifted(fill[..., b:, :], 1)
-    even, even_definite = solve_block_tridiagonal(
-        within[:, :, 0::2] - from_right[..., :b] - from_left[..., b : 2 * b],
-        -from_left[..., :b],
-        right[:, :, 0::2] - from_right[..., 2 * b :] - from_left[..., 2 * b :],
-    )
-    odd = solved[..., 2 * b :] - solved[..., : 2 * b] @ torch.cat([even, _shifted(even, -1)], dim=3)
-    both = torch.stack([even, odd], dim=3).flatten(2, 3)
-    return both[:, :, :blocks], definite.all(2) & even_definite
-
-
-def _shifted(blocks: Tensor, places: int) -> Tensor:
-    """The blocks moved along by `places`, with zeros coming in."""
-    return pad(blocks, (0, 0, 0, 0, places, -places))

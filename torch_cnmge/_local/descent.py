@@ -1,6 +1,7 @@
 """What the lanes that go downhill on f have in common: when they are finished."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -31,12 +32,15 @@ class Descent(Lanes):
 
     gate: Objective
     g: Tensor  # (lanes, n)
-    move: Tensor  # (lanes, n) the last trial step
-    hope: Tensor  # (lanes, 1) the fall in f that the model promised for it
+    hope: Tensor  # (lanes, 1) the change in f that the slope promised for the last trial step
+    f_at_check: Tensor  # (lanes,)
 
-    def __init__(self, objective: Objective, owners: Owners, goal: Goal, f: Tensor) -> None:
+    def __init__(self, objective: Objective, owners: Owners, goal: Goal) -> None:
         self.gate, self.owners, self.goal = objective, owners, goal
-        self.f = self.f_at_check = f
+
+    @abstractmethod
+    def last_stride(self) -> Tensor:
+        """(lanes,) the last trial step, as a fraction of `Space.reach`."""
 
     def judge(self) -> Tensor:
         space, owners, goal = self.gate.space, self.owners, self.goal
@@ -45,8 +49,7 @@ class Descent(Lanes):
         negligible = self.f.abs() * (ROUNDING * space.eps)
         if goal.ftol is not None:
             negligible = negligible + owners.gather(goal.ftol)
-        stride = (self.move / space.reach(self.x, owners)).abs().amax(1)
-        converged = (pace <= negligible) | (stride <= goal.xtol)
+        converged = (pace <= negligible) | (self.last_stride() <= goal.xtol)
         if goal.gtol is not None:
             converged |= self.gradient_norm() <= goal.gtol
         # The sum is not finite if the value or the gradient is not.
@@ -61,14 +64,19 @@ class Descent(Lanes):
     def gradient_norm(self) -> Tensor:
         return self.gate.space.free_gradient(self.x, self.g, self.owners).abs().amax(1)
 
-    def fall_to(self, f: Tensor, slope: Tensor, new_slope: Tensor) -> Tensor:
-        """(lanes, 1) how much lower `f` is than now; NaN if the new gradient is not finite."""
+    def fall_to(self, f: Tensor, slope: Tensor, new_slope: Tensor, elsewhere: Tensor | None = None) -> Tensor:
+        """(lanes, 1) how much lower `f` is than now; NaN if the new gradient is not finite.
+
+        The slopes are at both ends of the step, which began at `x` except in lanes `elsewhere`.
+        """
         fall = (self.f - f).unsqueeze(1)
         if self.goal.precise:
             # The slopes still measure a fall that the values round away.
             blurred = fall.abs() <= self.f.abs().unsqueeze(1) * (ROUNDING * self.gate.space.eps)
+            if elsewhere is not None:
+                blurred &= ~elsewhere
             fall = ((slope + new_slope) * -0.5).where(blurred, fall)
-        return fall + (new_slope - new_slope)
+        return fall.add_(new_slope - new_slope)
 
 
 def has_run_away(space: Space, x: Tensor, f: Tensor, owners: Owners) -> Tensor:

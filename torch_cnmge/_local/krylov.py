@@ -16,14 +16,14 @@ class KrylovSystem(System):
     """Holds only the point and a guess at the diagonal; products are made afresh for each solve."""
 
     def __init__(self, curvature: Curvature, iterations: int = 96) -> None:
-        super().__init__(curvature, (0.0,))
+        super().__init__(curvature, (0.0,), climbs=False)
         space = curvature.objective.space
         self.n, self.iterations = space.n, min(iterations, 2 * space.n)
         self.entries, self.probes = 16 * space.n, self.iterations
         generator = torch.Generator(space.device).manual_seed(0)
         self._signs = space.x0.new_empty(1, space.n).bernoulli_(0.5, generator=generator) * 2 - 1
 
-    def measure(self, x: Tensor, owners: Owners, precise: bool) -> tuple[Evaluation, Tensor]:
+    def measure(self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None) -> tuple[Evaluation, Tensor]:
         here, product = self.curvature.operator(x, owners)
         return here, torch.cat([here.x, self._row_sizes(product, here.x)], dim=1)
 

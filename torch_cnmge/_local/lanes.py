@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from enum import IntEnum
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,24 @@ def run_lanes(lanes: Lanes, rounds: int, check_every: int = 4) -> Ends:
         lanes.keep(running)
         places = places[running]
     return Ends(x, f, verdict, norm)
+
+
+class _Constants(dict[float, Tensor]):
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+
+    def __missing__(self, value: float) -> Tensor:
+        self[value] = torch.full((), value, dtype=self._dtype, device=self._device)
+        return self[value]
+
+
+_constants = cache(_Constants)
+
+
+def constants(like: Tensor) -> dict[float, Tensor]:
+    """Maps numbers to 0-d tensors. An operation on small tensors takes twice as long with a
+    Python number, which it must wrap and cast."""
+    return _constants(like.dtype, like.device)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

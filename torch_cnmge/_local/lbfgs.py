@@ -1,12 +1,14 @@
 """Projected L-BFGS on lanes, with one trial point a round in place of a line search."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._objective.objective import Objective
 from .._objective.owners import Owners
 from .descent import Descent, Goal
-from .lanes import dot
+from .lanes import constants, dot
 from .. import _knobs as K
 
 
@@ -21,8 +23,9 @@ class QuasiNewton(Descent):
     def __init__(
         self, objective: Objective, x: Tensor, owners: Owners, goal: Goal, pairs: int
     ) -> None:
-        self.x, f, self.g = objective.evaluate(x, owners)
-        super().__init__(objective, owners, goal, f)
+        super().__init__(objective, owners, goal)
+        self.x, self.f, self.g = objective.evaluate(x, owners)
+        self.f_at_check, self.number = self.f, constants(x)
         lanes, n = x.shape
         self.slot = 0
         self.s = x.new_zeros(lanes, pairs, n)
@@ -32,78 +35,82 @@ class QuasiNewton(Descent):
         reach = objective.space.reach(self.x, owners)
         self.radius = K.r0 * torch.linalg.vector_norm(reach, dim=1, keepdim=True)  # (lanes, 1)
         self.stretch = torch.ones_like(self.radius)
-        self.tiny = torch.finfo(x.dtype).tiny
         # (lanes, n) the diagonal guess at the inverse Hessian; at first, a step to the radius.
-        steepest = self.g.abs().amax(1, keepdim=True).clamp_min(self.tiny**0.5)
-        self.diagonal = (self.radius / steepest).expand(lanes, n)
-        self.ss = torch.zeros_like(x)
-        self.yy = torch.zeros_like(x)
-        self.shape = torch.ones_like(x)
-        self.evidence = torch.full_like(self.radius, K.ev0)
+        steepest = torch.linalg.vector_norm(self.g, math.inf, dim=1, keepdim=True)
+        self.diagonal = (self.radius / steepest).nan_to_num_(0.0, 0.0).expand(lanes, n)
+        # Fading sums of s² and y² for each variable, the scales that they suggest, and how much
+        # better those have predicted the pairs than a single scale has.
+        self.squares = x.new_zeros(lanes, 2, n)
+        self.shape = x.new_ones(lanes, 2, n)  # The inverse scales, then the scales.
+        self.evidence = torch.zeros_like(self.radius)
+
+    def last_stride(self) -> Tensor:
+        relative = self.move / self.gate.space.reach(self.x, self.owners)
+        return torch.linalg.vector_norm(relative, math.inf, dim=1)
 
     def step(self) -> None:
-        direction = self._direction()
+        c, direction = self.number, self._direction()
         length = torch.linalg.vector_norm(direction, dim=1, keepdim=True)
-        fraction = torch.fmin(self.stretch, self.radius / length)
+        fraction = self.stretch.fmin(self.radius / length)
         x, f, g = self.gate.evaluate(self.x.addcmul(direction, fraction, value=-1), self.owners)
         self.move = s = x - self.x
-        slope, new_slope = dot(self.g, s), dot(g, s)
-        self.hope = slope
+        self.hope = slope = dot(self.g, s)
+        new_slope = dot(g, s)
         fall = self.fall_to(f, slope, new_slope)
-        accept = fall > 0
+        accept = fall > c[0]
         curvature = new_slope - slope
-        useful = (curvature > slope.abs() * 1e-8) & (accept if not K.rej else fall > K.rej * slope.abs().neg())
+        # A step that failed narrowly still tells the curvature, which matters most at a kink.
+        useful = (curvature > slope.abs().mul_(c[1e-8])) & (fall > slope * c[K.rej])
         self._remember(s, g - self.g, curvature, useful)
 
         # After a failure, go to the lowest point of the parabola through both values.
-        retreat = (slope / (fall + slope) * 0.5).nan_to_num_(0.0).clamp_(K.minret, 0.5)
-        length = length * fraction
-        self.radius = torch.where(accept, self.radius.maximum(length * K.grow), length * retreat)
-        still_steep = accept & (new_slope < slope * 0.9)
-        self.stretch = (fraction * 4).clamp_min_(1.0).masked_fill_(~still_steep, 1.0)
+        retreat = (slope / (fall + slope)).fmax(c[0.2]).fmin(c[1]).mul_(c[0.5])
+        length *= fraction
+        self.radius = self.radius.fmax(length * c[K.grow]).where(accept, length * retreat)
+        still_steep = accept & (new_slope < slope * c[0.9])
+        self.stretch = (fraction * c[4]).fmax(c[1]).where(still_steep, c[1])
         self.x, self.g = x.where(accept, self.x), g.where(accept, self.g)
         self.f = f.where(accept.squeeze(1), self.f)
 
     def _direction(self) -> Tensor:
         """(lanes, n) the inverse Hessian times the gradient, over the free variables."""
-        blocked = self.gate.space.blocked(self.x, self.g, self.owners)
-        g = (self.g if blocked is None else self.g.masked_fill(blocked, 0.0)).unsqueeze(1)
+        zero, blocked = self.number[0], self.gate.space.blocked(self.x, self.g, self.owners)
+        g = (self.g if blocked is None else zero.where(blocked, self.g)).unsqueeze(1)
         u = g.bmm(self.s.mT).bmm(self.r_inverse.mT)
         q = g.baddbmm(u, self.y, alpha=-1).mul_(self.diagonal.unsqueeze(1))
         p = (self.sy * u).baddbmm_(q, self.y.mT, alpha=-1).bmm(self.r_inverse)
         direction = q.baddbmm_(p, self.s).squeeze(1)
-        return direction if blocked is None else direction.masked_fill_(blocked, 0.0)
+        return direction if blocked is None else zero.where(blocked, direction)
 
     def _remember(self, s: Tensor, y: Tensor, curvature: Tensor, useful: Tensor) -> None:
-        slot, useless = self.slot, ~useful
+        c, slot = self.number, self.slot
         self.slot = (slot + 1) % self.s.shape[1]
         if self.gate.space.box is not None:
-            y = y.masked_fill(s == 0, 0.0)  # The curvature of the face that the lane is on.
-        y = y.masked_fill(useless, 0.0)
-        inverse = curvature.reciprocal().masked_fill_(useless, 0.0)
+            y = y.where(s.bool(), c[0])  # The curvature of the face that the lane is on.
+        y = y.where(useful, c[0])
+        inverse = curvature.reciprocal().where(useful, c[0])
         self.s.select(1, slot).copy_(s)
         self.y.select(1, slot).copy_(y)
-        self.sy.select(2, slot).copy_(curvature.masked_fill(useless, 0.0))
+        self.sy.select(2, slot).copy_(curvature.where(useful, c[0]))
         # The oldest pair is the first row of R, so dropping it leaves the rest of R⁻¹ as it is.
         self.r_inverse.select(1, slot).zero_()
-        self.r_inverse.select(2, slot).zero_()
+        new_column = self.r_inverse.select(2, slot).zero_()
         column = y.unsqueeze(1).bmm(self.s.mT).bmm(self.r_inverse.mT).squeeze(1)
         column.select(1, slot).fill_(-1.0)
-        self.r_inverse.select(2, slot).addcmul_(column, inverse, value=-1)
-        self._rescale(s, y, curvature, inverse, useful)
+        new_column.addcmul_(column, inverse, value=-1)
+        self._rescale(torch.stack([s, y], dim=1), inverse, useful)
 
-    def _rescale(self, s: Tensor, y: Tensor, curvature: Tensor, inverse: Tensor, useful: Tensor) -> None:
-        """Choose the diagonal: a scale for each variable while that predicts pairs better."""
-        s_squared, y_squared = s.square().mul_(inverse), y.square().mul_(inverse)
-        plain_y = y_squared.sum(1, keepdim=True)
-        # Each misfit is 1 if its diagonal maps y to a multiple of s, and larger if not.
-        plain_misfit = plain_y * s_squared.sum(1, keepdim=True)
-        shaped_misfit = dot(y_squared, self.shape) * dot(s_squared, self.shape.reciprocal())
-        gain = (plain_misfit / shaped_misfit).log_().nan_to_num_(0.0, 0.0, 0.0)
-        self.evidence = self.evidence.lerp(gain, K.evl)
-        self.ss = s_squared.add_(self.ss, alpha=K.decay)
-        self.yy = y_squared.add(self.yy, alpha=K.decay)
-        ss = self.ss.add(self.ss.sum(1, keepdim=True), alpha=K.reg / s.shape[1])
-        self.shape = ss.div_(self.yy.add(self.yy.sum(1, keepdim=True), alpha=K.reg / s.shape[1])).sqrt_()
-        shape = self.shape.where(self.evidence > K.evt, 1.0)
-        self.diagonal = (shape / dot(y_squared, shape)).where(useful, self.diagonal)
+    def _rescale(self, pair: Tensor, inverse: Tensor, useful: Tensor) -> None:
+        """Choose the diagonal: a scale for each variable, while that predicts the pairs better."""
+        c = self.number
+        squares = (pair * inverse.unsqueeze(2)).mul_(pair)  # (lanes, 2, n)
+        # Each misfit, a product of two sums, is 1 if its diagonal maps y to a multiple of s.
+        gain = (squares.sum(2) / (squares * self.shape).sum(2)).prod(1, keepdim=True).log_()
+        self.evidence = self.evidence.lerp(gain.nan_to_num_(0.0, 0.0, 0.0), K.evl)
+        self.squares = squares.add(self.squares, alpha=K.decay)
+        floor = self.squares.sum(2, keepdim=True)
+        s_squared, y_squared = self.squares.add(floor, alpha=K.reg / pair.shape[2]).unbind(1)
+        scales = s_squared.div_(y_squared).sqrt_()
+        self.shape = torch.stack([scales.reciprocal(), scales], dim=1)
+        scales = scales.where(self.evidence > c[K.evt], c[1])
+        self.diagonal = (scales / dot(squares.select(1, 1), scales)).where(useful, self.diagonal)

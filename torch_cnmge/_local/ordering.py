@@ -1,12 +1,11 @@
 """Orders the variables of a sparse Hessian so that coupled ones are close."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from torch import Tensor
 
-from .._objective.objective import Objective
-from .._objective.sparsity import Pattern, detect_pattern, prune_pattern
+from .._objective.sparsity import CouplingProbe, Pattern
 
 _WIDEST_BAND = 48
 
@@ -21,34 +20,33 @@ class Ordering:
     width: int  # Coupled variables are at most this far apart.
     piece: np.ndarray  # (n - hubs,) for each position; no coupling joins two pieces
 
-    @property
+    @cached_property
     def longest_piece(self) -> int:
         return int(np.bincount(self.piece).max())
 
-    @property
+    @cached_property
     def place_in_piece(self) -> np.ndarray:
         """(n - hubs,) counted from the start of each position's piece."""
         starts = np.flatnonzero(np.diff(self.piece, prepend=-1))
         return np.arange(len(self.piece)) - starts[self.piece]
 
 
-def find_band(objective: Objective, x: Tensor, move: Tensor) -> Ordering | None:
-    """Detect the Hessian's pattern near `x` (1, n) and order it; `None` if it is no narrow band."""
-    pattern = detect_pattern(objective, x, move)
+def find_band(probe: CouplingProbe, thorough: bool) -> Ordering | None:
+    """Detect the Hessian's pattern and order it; `None` if it is no narrow band."""
+    pattern = probe.any_pattern() if thorough else probe.near_pattern()
     ordering = pattern and order_variables(pattern)
-    if ordering is None or 2 * ordering.width * ordering.pattern.n <= 3 * ordering.pattern.edges.shape[1] or ordering.longest_piece <= 4:
+    if ordering is None or not thorough or ordering.longest_piece <= 4:
         return ordering
-    # A band that is far from full may owe its width to a few couplings that are only chance.
-    colour = ordering.position % (2 * ordering.width + 1)
-    return order_variables(prune_pattern(objective, x, move, ordering.pattern, colour))
+    # The band may owe its width to a few couplings that are only chance.
+    return order_variables(probe.prune(ordering.pattern, ordering.position % (2 * ordering.width + 1)))
 
 
 def order_variables(pattern: Pattern) -> Ordering | None:
     """The given order if it is narrow, else breadth first; `None` if no narrow band is found."""
     ordering = _ordering(pattern, np.delete(np.arange(pattern.n), pattern.hubs))
-    if ordering.width > min(_WIDEST_BAND, pattern.n // 4):
+    if ordering.width > min(_WIDEST_BAND, pattern.n // 2):
         ordering = _ordering(pattern, _breadth_first(pattern, ordering.order))
-    return ordering if ordering.width <= min(_WIDEST_BAND, pattern.n // 4) else None
+    return ordering if ordering.width <= min(_WIDEST_BAND, pattern.n // 2) else None
 
 
 def _ordering(pattern: Pattern, order: np.ndarray) -> Ordering:

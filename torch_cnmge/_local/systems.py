@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._objective.curvature import Curvature
 from .._objective.objective import Evaluation
-from .._objective.owners import Owners
+from .._objective.owners import Owners, to_device
 from .. import _knobs as K
 
 
@@ -17,15 +18,20 @@ class System(ABC):
     entries: int  # Numbers that one lane holds during a solve.
     probes: int  # Gradients that one Hessian costs.
 
-    def __init__(self, curvature: Curvature, ladder: tuple[float, ...]) -> None:
+    def __init__(self, curvature: Curvature, ladder: tuple[float, ...], climbs: bool) -> None:
+        """`ladder` holds extra dampings to try. Small systems try them all side by side, which
+        costs less than looking which have failed; one that `climbs` takes them in turn."""
         self.curvature = curvature
         space = curvature.objective.space
-        # Extra dampings that are tried side by side, as waiting to see which fails costs more.
-        self.ladder = torch.tensor(ladder, dtype=space.dtype, device=space.device)
+        self.ladder = to_device(np.array(ladder)[:, None], space.device).to(space.dtype)
+        self.climbs = climbs and space.device.type == "cpu"  # Elsewhere, looking is a wait.
+        self.rungs_at_once = 1 if self.climbs else len(ladder)
 
     @abstractmethod
-    def measure(self, x: Tensor, owners: Owners, precise: bool) -> tuple[Evaluation, Tensor]:
-        """The evaluation at `x` (lanes, n), and the packed Hessians."""
+    def measure(
+        self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None
+    ) -> tuple[Evaluation, Tensor]:
+        """The evaluation at `x` (lanes, n), and the packed Hessians; see `Curvature.respond`."""
 
     @abstractmethod
     def diagonal(self, hessian: Tensor) -> Tensor:
@@ -41,16 +47,40 @@ class System(ABC):
         (lanes, rungs, n) if it falls into independent blocks. `metric` may precondition.
         """
 
+    def definite_step(
+        self, hessian: Tensor, shift: Tensor, metric: Tensor, g: Tensor, owners: Owners
+    ) -> Tensor:
+        """(lanes, n) the step for the least shift + rung * metric that makes H definite.
+
+        Failing every rung, it is the step for the diagonal alone.
+        """
+        shifts = shift.unsqueeze(1).addcmul(self.ladder, metric.unsqueeze(1))
+        if not self.climbs:
+            steps, definite = self.solve(hessian, shifts, g, metric, owners)
+        else:
+            tried = []
+            for rung in shifts.split(1, dim=1):
+                tried.append(self.solve(hessian, rung, g, metric, owners))
+                if tried[-1][1].all():
+                    break
+            if len(tried) == 1 and len(self.ladder) > 1:
+                return tried[0][0].squeeze(1)
+            steps, definite = (torch.cat(parts, dim=1) for parts in zip(*tried, strict=True))
+        found, rung = definite.max(1, keepdim=True)
+        step = steps.gather(1, rung.expand(-1, 1, g.shape[1])).squeeze(1)
+        return step.where(found.squeeze(1), g.neg().div_(shift + self.diagonal(hessian)))
+
 
 class DenseSystem(System):
     def __init__(self, curvature: Curvature) -> None:
         self.n = n = curvature.objective.space.n
-        ladder = K.ladder if n <= 40 else (0.0, 1e-2, 1.0)
-        super().__init__(curvature, ladder)
-        self.entries, self.probes = (6 + 2 * len(ladder)) * n * n, n
+        super().__init__(curvature, K.ladder, climbs=n > 40)
+        self.entries, self.probes = (8 + 2 * self.rungs_at_once) * n * n, n
 
-    def measure(self, x: Tensor, owners: Owners, precise: bool) -> tuple[Evaluation, Tensor]:
-        here, hessian = self.curvature.dense(x, owners, precise=precise)
+    def measure(
+        self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None
+    ) -> tuple[Evaluation, Tensor]:
+        here, hessian = self.curvature.dense(x, owners, precise=precise, step=step)
         return here, hessian.flatten(1)
 
     def diagonal(self, hessian: Tensor) -> Tensor:
@@ -70,4 +100,4 @@ def solve_definite(matrices: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         return right / matrices, matrices[..., 0, 0] > 0
     factor, failed = torch.linalg.cholesky_ex(matrices)
     half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True), failed == 0
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True), failed.logical_not()

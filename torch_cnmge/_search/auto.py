@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _knobs as K
 from .._local.descent import ROUNDING, has_run_away
 from .._local.lanes import Ends, Verdict
 from .._local.ordering import order_variables
@@ -56,8 +57,12 @@ class AutoSearch(Search):
     def advance(self) -> None:
         state, ledger = self.state, self.objective.ledger
         first = state.generation == 0
+        if first:
+            self.toolkit.look_for_band(state.anchor[:1], self.generator, thorough=False)
         system = self.toolkit.explorer(first, state.prefers_newton)
-        lanes = self.plan.lanes(system, first)
+        if first and system is not None:
+            state.prefers_newton = self.plan.free_lanes(system) >= K.nfree0
+        lanes = self.plan.lanes(system, state.generation)
         at_once = self.plan.problems_at_once(lanes, system)
         running = np.flatnonzero(ledger.running)
         # Problems that start afresh have no parents, so they get other operators.

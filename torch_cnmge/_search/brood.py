@@ -62,7 +62,7 @@ class Brood:
         place = (self.uniform(count).pow_(bias) * self._filled).long()
         return self.parents.x.gather(1, place.expand(-1, -1, self.n))
 
-    def extent(self, x: Tensor) -> Tensor:
+    def extent(self, x: Tensor, uneven: float = 0.3) -> Tensor:
         """(problems, count, n) a length for each child, which may differ between variables.
 
         No one length suits every problem, so each child draws one: the size of each variable,
@@ -71,7 +71,7 @@ class Brood:
         count, space = x.shape[1], self.objective.space
         size = self.own(space.size)
         each = self.either(x.abs().maximum(size * 1e-3), size, count, 0.7)
-        extent = self.either(each, each.mean(2, keepdim=True), count, 0.3)
+        extent = self.either(each, each.mean(2, keepdim=True), count, uneven)
         if space.box is None:
             return extent
         width = self.own(space.box.upper) - self.own(space.box.lower)

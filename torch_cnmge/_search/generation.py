@@ -51,9 +51,11 @@ class Generation:
             self._open(system, lanes)
         else:
             self._evolve(system, lanes)
-        unfinished = ~state.leader_converged[problems] | state.anchor_running[problems]
+        # The descent from x0 matters less than the leader's until the search stalls.
+        with_anchor = state.anchor_running[problems] & (state.stale[problems] > 0)
+        unfinished = ~state.leader_converged[problems] | with_anchor
         if unfinished.any():
-            self.of(problems[unfinished])._finish()
+            self.of(problems[unfinished])._finish(with_anchor.any())
         self._take_stock(before)
         # Given a target, polishing can wait until the search stalls.
         due = (state.stale[problems] > 0) | (self.objective.target is None)
@@ -84,7 +86,8 @@ class Generation:
         """The first generation: `x0`, and as much else as costs little beside it."""
         brood = self._brood()
         children = [brood.parents.x[:, :1]]
-        if lanes > 1 and system is None and self.objective.constraints is None and self.plan.free_gradients >= 4 and self.plan.affords(256) and "sweep" not in K.off and K.sweep0:
+        band = self.toolkit.band
+        if band is not None and band.ordering.width == 0 and self.plan.affords(K.sweep0) and "sweep" not in K.off:
             children.append(sweep.sweep(brood, 1, K.sweep0, K.sw0, K.sw0 * 1.01))
         if lanes > len(children):
             children.append(starts.fresh(brood, lanes - len(children), 0.3, 10.0))
@@ -100,11 +103,13 @@ class Generation:
         counts = self.payoff.share(lanes, state.distinct_parents[self.problems].max(), self.toolkit)
         children = [op.make(brood, int(k)) for op, k in zip(OPERATORS, counts, strict=True) if k]
         rounds = K.rounds if system is None else K.nrounds
+        if self.space.problems == 1:
+            rounds = min(rounds, K.ramp * state.generation)
         ends = self._descend(system, torch.cat(children, dim=1), self._goal(True), rounds)
         reward = self.admit(ends)
         if state.distinct_parents[self.problems].min() > 0:
             self.payoff.record(counts, reward.mean(0))
-        if (ends.verdict == Verdict.RUNNING).mean() > 0.25:
+        if (ends.verdict == Verdict.RUNNING).mean() > 0.25 and state.generation >= 4:
             state.prefers_newton = system is None
 
     def _descend(self, system: System | None, x: Tensor, goal: Goal, rounds: int, pairs: int = 8) -> Ends:
@@ -142,16 +147,17 @@ class Generation:
         state.leader_converged[problems] = np.where(leads, ended, state.leader_converged[problems])
         return host[:, 4:]
 
-    def _finish(self) -> None:
+    def _finish(self, with_anchor: bool) -> None:
         """Go on with the descents that matter most: the best parent's, and that from `x0`."""
         state, toolkit, problems = self.state, self.toolkit, self.problems
         x = state.parents.x[self.index, :1]
-        toolkit.look_for_band(x[:1, 0], self.generator)
+        toolkit.look_for_band(x[:1, 0], self.generator, thorough=True)
         anchor = state.anchor[self.index].unsqueeze(1)
-        with_anchor = state.anchor_running[problems].any()
         if with_anchor and not to_host((anchor == x).all()):
             x = torch.cat([x, anchor], dim=1)
         system, rounds = toolkit.finisher(int(state.attempts[problems].min()))
+        if state.generation == 0 and not K.fin0 and system is not None and system is toolkit.band and toolkit.looked_for_band < 2:
+            return
         ends = self._descend(system, x, self._goal(False), rounds, K.fpairs)
         if with_anchor:
             self._move_anchor(ends, -1)
@@ -186,7 +192,6 @@ class Generation:
         x = objective.best.read().x[index]
         goal = Goal(xtol=4 * self.space.eps, gtol=self.gtol, precise=True)
         brood = self._brood()
-        self.toolkit.look_for_band(x[:1], self.generator)
         for _ in range(_POLLS):
             system, rounds = self.toolkit.polisher()
             ends = self._descend(system, x.unsqueeze(1), goal, rounds, K.fpairs)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import starts, sweep, variation
 from .brood import Brood
+from .flights import coarse_newton
 from .toolkit import Toolkit
 from .. import _knobs as K
 
@@ -25,6 +26,11 @@ class Operator:
 
 def _unconstrained(toolkit: Toolkit) -> bool:
     return toolkit.objective.constraints is None
+
+
+def _has_cheap_newton(toolkit: Toolkit) -> bool:
+    system = toolkit.newton
+    return system is not None and system.probes <= 32 and _unconstrained(toolkit)
 
 
 def _is_chain(toolkit: Toolkit) -> bool:
@@ -49,8 +55,9 @@ OPERATORS = (
     Operator("hop_few", partial(variation.hop_few, low=0.03, high=0.7), 0.5),
     Operator("hop_few", partial(variation.hop_few, low=0.7, high=5.0)),
     Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
-    Operator("sweep", partial(sweep.sweep, points=256, low=1.0, high=20.0), 1.0, 1, 256, _unconstrained),
+    Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained),
     Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
+    Operator("coarse", coarse_newton, 0.5, 1, 100, _has_cheap_newton),
     Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
 )
 
@@ -63,7 +70,8 @@ class Payoff:
     def __init__(self) -> None:
         self.tried = np.zeros(len(OPERATORS))
         self.earned = np.zeros(len(OPERATORS))
-        self.owed = np.zeros(len(OPERATORS))  # Fractions of a lane, carried to the next time.
+        # The first lanes go to the wide sweep, which ends many searches at once.
+        self.owed = np.array([K.owed * (op.name == 'sweep' and op.gradients > 100) for op in OPERATORS], dtype=float)  # Fractions of a lane, carried to the next time.
 
     def share(self, lanes: int, parents: int, toolkit: Toolkit) -> np.ndarray:
         """(operators,) how many of `lanes` children each operator makes."""

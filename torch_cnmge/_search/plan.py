@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _knobs as K
 from .._local.systems import System
 from .._objective.objective import Objective
 from .._options import Options
@@ -68,19 +69,20 @@ class Plan:
         by_state = state / (self.vectors_per_lane(system) * space.n) / space.problems
         return min(by_state, self.free_gradients / (1 if system is None else system.probes + 1))
 
-    def lanes(self, system: System | None, first: bool) -> int:
-        """Children of each problem in a generation. The first is small, to finish easy ones soon."""
+    def lanes(self, system: System | None, generation: int) -> int:
+        """Children of each problem in a generation. The first few are small, so that easy problems end soon."""
         objective, free = self.objective, self.free_lanes(system)
         roomy = 1 if objective.space.device.type == "cpu" else 16
         if self.options.lanes is not None:
             wanted = self.options.lanes
         elif objective.space.problems > 1:
             wanted = _clamp(4 * free, _LANES_OF_A_CROWD, 64 * roomy)
-        elif first:
-            wanted = _clamp(free, 1, 32 * roomy)
+        elif generation == 0:
+            wanted = _clamp(free * K.l0, 1, K.lmax0 * roomy)
         else:
             least = _clamp(self.default_evals / 2000, 4, 12 if system is None else 6)
             wanted = _clamp(4 * free, least, (128 if system is None else 64) * roomy)
+            wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
         # A small budget goes to few lanes, so that their descents finish.
         cost = objective.evals_per_gradient * (60 if system is None else 30 * (system.probes + 1))
         affordable = objective.ledger.max_evals / 2 / cost

@@ -23,19 +23,21 @@ def fresh(brood: Brood, count: int, low: float = 0.03, high: float = 100.0) -> T
 
     cube = _latin_hypercube(brood, count * group)
     x0, size = brood.own(space.x0), brood.own(space.size)
-    kind = for_group(brood.uniform(count, 3))
+    kind = for_group(brood.uniform(count, 4))
     scale = for_group(brood.log_uniform(count, low, high))
     typical = size.mean(2, keepdim=True)
     # A start that is tiny by accident says nothing about units, so some children use 1.
     extent = size.where(kind[..., :1] < 0.4, typical.where(kind[..., :1] < 0.85, 1.0))
     offset = (2 * cube - 1) * math.sqrt(3)
+    # Independent offsets never move the mean of many variables, so some children share one.
+    offset = offset.lerp(offset[..., :1], (kind[..., 3:] < 0.3).to(offset.dtype) * 0.9) if brood.n > 8 else offset
     x = (x0 * (kind[..., 1:2] < 0.6)).addcmul(offset, extent * scale)
     # Rates, widths and amplitudes are wrong by a factor rather than by a sum.
     x = (x0 * (offset * scale.log1p()).exp()).where(kind[..., 1:2] < 0.15, x)
     if space.box is not None:
         lower, upper = brood.own(space.box.lower), brood.own(space.box.upper)
         width = upper - lower
-        in_box = (width < math.inf) & ((kind[..., 2:] < 0.8) | (extent * scale > width))
+        in_box = (width < math.inf) & ((kind[..., 2:3] < 0.8) | (extent * scale > width))
         x = lower.addcmul(cube, width).where(in_box, brood.fold(x))
     return brood.best_of(x, group)
 

@@ -41,10 +41,10 @@ def sweep_colours(brood: Brood, count: int, points: int, low: float, high: float
     return x
 
 
-def _line(brood: Brood, centre: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
+def _line(brood: Brood, centre: Tensor, low: float, high: float, uneven: float = 0.15) -> tuple[Tensor, Tensor]:
     """The start and the span (problems, count, n) of lines that cross a window round `centre`."""
     count, box = centre.shape[1], brood.objective.space.box
-    radius = brood.extent(centre) * brood.log_uniform(count, low, high)
+    radius = brood.extent(centre, uneven) * brood.log_uniform(count, low, high)
     lower, upper = centre - radius, centre + radius
     if box is not None:
         floor, ceiling = brood.own(box.lower), brood.own(box.upper)

@@ -17,13 +17,14 @@ from .._local.systems import DenseSystem, System
 from .._objective.batching import Batched
 from .._objective.curvature import Curvature
 from .._objective.owners import SOLE, Owners, to_device
-from .._objective.sparsity import detection_cost
+from .._objective.sparsity import CouplingProbe
 from .. import _knobs as K
 from .plan import PAIRS, Plan
 
 logger = logging.getLogger("torch_cnmge")
 
-_ALWAYS_DENSE = 64  # Up to this n, a dense Hessian costs less than looking for its pattern.
+_SMALL = 24
+_ALWAYS_DENSE = 128  # Up to this n, a dense Hessian costs less than looking for its pattern.
 _LARGEST_DENSE = 2000
 
 
@@ -36,7 +37,7 @@ class Toolkit:
         if curvature.source != "hvp" and self.objective.space.n <= _LARGEST_DENSE:
             self.dense = self._if_affordable(DenseSystem(curvature))
         self.band: BandedSystem | None = None
-        self.looked_for_band = False
+        self.looked_for_band = 0  # Once quickly, then once thoroughly.
 
     @property
     def newton(self) -> System | None:
@@ -62,6 +63,8 @@ class Toolkit:
         system = self.newton
         if system is None or not prefers_newton or "newton" in K.off:
             return None
+        if first and system is self.band and system.probes <= 12:
+            return system
         return system if self.plan.free_lanes(system) >= (K.nfree0 if first else K.nfree) else None
 
     def finisher(self, attempts: int) -> tuple[System | None, int]:
@@ -70,7 +73,7 @@ class Toolkit:
         if "newton" in K.off:
             return None, 400
         if system is not None and attempts % 3 < 2:
-            return system, 60 * min(attempts + 1, 4)
+            return system, K.frounds * min(attempts + 1, 6)
         if system is None and attempts % 2:
             return self.heavy_newton, 24
         return None, int(min(300 * (attempts + 1), 1200, self.plan.default_evals / 2))
@@ -81,15 +84,15 @@ class Toolkit:
             return None, 400
         return system, 120 if system is not None else int(min(400, self.plan.default_evals / 2))
 
-    def look_for_band(self, x: Tensor, generator: torch.Generator) -> None:
-        """Detect the Hessian's pattern near `x` (1, n), once."""
+    def look_for_band(self, x: Tensor, generator: torch.Generator, thorough: bool) -> None:
+        """Detect the Hessian's pattern near `x` (1, n), unless that has been tried."""
         space, source = self.objective.space, self.curvature.source
-        if self.looked_for_band:
+        if self.looked_for_band > thorough or self.band is not None:
             return
-        self.looked_for_band = True
-        cost = detection_cost(space.n)
+        self.looked_for_band = 1 + thorough
+        cost = CouplingProbe.cost(space.n)
         if (
-            space.n <= _ALWAYS_DENSE
+            space.n <= (_ALWAYS_DENSE if thorough else _SMALL)
             or space.problems > 1
             or self.objective.constraints is not None
             or self.objective.jac == "finite-difference"
@@ -103,7 +106,8 @@ class Toolkit:
         sizes = x.new_empty(2, space.n).uniform_(0.01, 0.02, generator=generator)
         reach = space.reach(x, SOLE)
         x = x + space.inward(x, sizes[:1] * reach, SOLE)
-        self.use_band(find_band(self.objective, x, space.inward(x, sizes[1:] * reach, SOLE)))
+        probe = CouplingProbe(self.objective, x, space.inward(x, sizes[1:] * reach, SOLE))
+        self.use_band(find_band(probe, thorough))
 
     def use_band(self, ordering: Ordering | None) -> None:
         if ordering is not None:
