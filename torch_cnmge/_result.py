@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,8 @@ class Result:
     Attributes
     ----------
     x
-        In the structure of `x0`; for a module, a dict by parameter name.
+        In the structure of `x0`; for a module, a dict by parameter name, which
+        `module.load_state_dict(result.x, strict=False)` loads.
     fun
         The value at `x`, as a 0-d tensor.
     grad
@@ -91,7 +93,11 @@ class Result:
             "minima": f"{len(self.minima)} {'found' if sole else 'sets'}",
             "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nhev={self.nhev}",
         }
-        return "\n".join(["Result", *(f"{name:>9}: {text}" for name, text in rows.items())])
+        lines = (
+            textwrap.fill(text, 88, initial_indent=f"{name:>9}: ", subsequent_indent=" " * 11)
+            for name, text in rows.items()
+        )
+        return "\n".join(["Result", *lines])
 
 
 class Interrupted(KeyboardInterrupt):

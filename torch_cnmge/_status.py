@@ -42,7 +42,7 @@ class ObjectiveWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `ObjectiveWarning` that points at the nearest caller outside this package."""
+    """Issue an `ObjectiveWarning` that points at the line that called into this package."""
     package = os.path.dirname(__file__) + os.sep
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:

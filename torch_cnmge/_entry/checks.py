@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,7 @@ def read_limit(value: Any, name: str, least: float, whole: bool = False) -> floa
     """A budget or tolerance of at least `least`; `None` is infinity."""
     if value is None:
         return math.inf
-    if isinstance(value, Tensor) and value.numel() == 1:
+    if isinstance(value, (Tensor, np.ndarray)) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a number or None, not {type(value).__name__}.")
@@ -90,4 +91,5 @@ def read_target(target: Any, layout: Layout, problems: int) -> Tensor | None:
         raise ValueError(f"`target` has shape {tuple(exact.shape)}. Give {allowed}.")
     if exact.isnan().any():
         raise ValueError("`target` is NaN. Give a number, or None.")
+    exact = exact.clamp(max=torch.finfo(layout.dtype).max)  # Only a finite value meets a target.
     return exact.reshape(-1).to(layout.device, layout.dtype).expand(problems)

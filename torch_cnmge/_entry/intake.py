@@ -1,12 +1,15 @@
 """From the user's arguments to a checked description of the task, and from that to a gate."""
 
+import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +17,7 @@ from .._objective.batching import Batched, Mode, Reader
 from .._objective.bounds import Box, read_bounds
 from .._objective.constraints import Constraint, ConstraintSet
 from .._objective.curvature import Curvature
-from .._objective.layout import Layout, map_tensors, read_start
+from .._objective.layout import Layout, as_tensor, map_tensors, read_start
 from .._objective.ledger import Ledger
 from .._objective.memory import default_memory
 from .._objective.module import ModuleStandIn
@@ -28,6 +31,14 @@ from . import checks
 Function = Callable[..., Any]
 
 
+# Torch warns at every call of an operation that vmap runs lane by lane, which is still faster than
+# any way round it; and of float(x), though it was the search that made x require a gradient.
+_PROVOKED = re.compile(
+    "There is a performance drop because we have not yet implemented the batching rule"
+    "|Converting a tensor with requires_grad=True to a scalar"
+)
+
+
 @contextmanager
 def solver_modes() -> Iterator[None]:
     """Leave the caller's `inference_mode`, `no_grad` and autocast, which would break the search."""
@@ -38,7 +49,15 @@ def solver_modes() -> Iterator[None]:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        yield
+        # `catch_warnings` is not safe among threads, and makes Python repeat what it has shown.
+        filters: Any = warnings.filters
+        quiet = ("ignore", _PROVOKED, UserWarning, None, 0)
+        filters.insert(0, quiet)
+        try:
+            yield
+        finally:
+            with suppress(ValueError):  # `fun` may have reset the filters.
+                filters.remove(quiet)
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,7 @@ class Task:
     deadline: float
     seed: int
     options: Options
+    said: set[str] = field(default_factory=set)  # The topics of the notices given so far.
 
     @property
     def memory(self) -> float:
@@ -70,6 +90,8 @@ class Task:
 
     def part(self, problems: slice) -> "Task":
         """Some of the problems of a batch."""
+        if not self.is_batch:
+            return self
         return replace(
             self,
             x0=self.x0[problems],
@@ -80,6 +102,7 @@ class Task:
 
     def batched(self, fun: Function, name: str, read: Reader, *, with_args: bool = True) -> Batched:
         """One of the user's functions, ready to be called on lanes."""
+        is_black_box = name == "hess" or (self.jac is not None and name != "constraints")
         return Batched(
             fun if self.module is None else self.module.wrap(fun),
             name,
@@ -89,10 +112,12 @@ class Task:
             args_by_problem=self.is_batch,
             mode=self.mode,
             compile=self.compile and name == "fun",
+            may_take_arrays=is_black_box and self.module is None,
+            said=self.said,
         )
 
     def space(self) -> Space:
-        return Space(self.x0, self.box)
+        return Space(self.x0, self.box, self.layout.eps)
 
     def ledger(self) -> Ledger:
         return Ledger(len(self.x0), self.max_evals, self.deadline)
@@ -155,6 +180,11 @@ def read_task(
             "hess='exact' differentiates `fun` twice by autograd, which `jac` turns off. Leave "
             "`hess` out, or pass your own."
         )
+    if compile and vectorized is False:
+        raise ValueError(
+            "compile=True compiles the batched objective, which vectorized=False turns off. Leave "
+            "one of them out."
+        )
     module = None
     if isinstance(x0, nn.Module):
         if is_batch or vectorized:
@@ -203,4 +233,10 @@ def _read_args(args: Any, problems: int | None, device: torch.device) -> tuple[A
             return tensor.clone()
         return tensor.detach() if tensor.requires_grad else tensor
 
-    return map_tensors(prepare, checks.read_args(args))
+    args = checks.read_args(args)
+    if problems is not None:  # An array would otherwise reach every problem whole.
+        args = tuple(
+            as_tensor(arg, "args", None, device) if isinstance(arg, np.ndarray) else arg
+            for arg in args
+        )
+    return map_tensors(prepare, args)

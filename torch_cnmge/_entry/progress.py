@@ -48,5 +48,7 @@ class Progress:
 
 
 def _is_interactive() -> bool:
-    is_terminal = getattr(sys.stderr, "isatty", None)
-    return "ipykernel" in sys.modules or (is_terminal is not None and is_terminal())
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # There is no stream, or it is closed.
+        return False

@@ -1,6 +1,8 @@
 """Every spelling of `bounds`, read into one flat box."""
 
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .layout import Layout, Leaf, as_tensor, is_leaf
+from .layout import Layout, Leaf, as_tensor
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Bounds:
     ----------
     lower, upper
         Each a number, a tensor that broadcasts to `x0`, or the structure of `x0` holding those.
-        `None` or infinity is an open end. Equal limits fix a variable.
+        `None`, infinity or a key left out of a dict is an open end. Equal limits fix a variable.
+        A real limit on a complex entry holds for both its parts, and a complex one for each.
     """
 
     lower: Any = None
@@ -36,17 +39,15 @@ def read_bounds(bounds: Any, layout: Layout, problems: int | None) -> Box | None
     """The box that `bounds` describes, or `None` if it is open. `problems` is set for a batch."""
     if bounds is None:
         return None
-    boxes, errors = [], []
-    for lower, upper, flat in _readings(bounds, layout):
-        try:
-            boxes.append(_checked_box(lower, upper, flat, layout, problems))
-        except (TypeError, ValueError) as error:
-            errors.append(error)
-    if len(boxes) + len(errors) == 2 and len(boxes) != 1:
-        boxes = [_the_ordered_reading(boxes, bounds)]
-    if not boxes:
-        raise errors[0]
-    box = boxes[0]
+    first, *others = _readings(bounds, layout)
+    boxes = []
+    for reading in others:
+        with suppress(TypeError, ValueError):
+            boxes.append(_box(*reading, layout, problems))
+    with suppress(TypeError, ValueError) if boxes else nullcontext():
+        boxes.append(_box(*first, layout, problems))
+    box = boxes[0] if len(boxes) == 1 else _the_ordered_reading(boxes, bounds)
+    _check_room(box, problems)
     return box if (box.lower.isfinite() | box.upper.isfinite()).any() else None
 
 
@@ -60,7 +61,8 @@ def _readings(bounds: Any, layout: Layout) -> list[tuple[Any, Any, bool]]:
     if not (isinstance(bounds, (list, tuple)) or (is_array and bounds.ndim > 0)):
         raise TypeError(
             "`bounds` must be Bounds(lower, upper), a pair (lower, upper), or one (low, high) "
-            f"pair for each variable; got {type(bounds).__name__}."
+            f"pair for each variable; got {type(bounds).__name__}. To limit some tensors by name, "
+            "write Bounds(lower={name: ...}, upper={name: ...})."
         )
     as_sides = len(bounds) == 2
     as_pairs = len(bounds) == layout.n and all(map(_is_pair, bounds))
@@ -103,59 +105,86 @@ def _the_ordered_reading(boxes: list[Box], bounds: Any) -> Box:
     )
 
 
-def _checked_box(lower: Any, upper: Any, flat: bool, layout: Layout, problems: int | None) -> Box:
-    box = Box(
+def _box(lower: Any, upper: Any, flat: bool, layout: Layout, problems: int | None) -> Box:
+    return Box(
         _side(lower, -math.inf, flat, layout, problems),
         _side(upper, math.inf, flat, layout, problems),
     )
+
+
+def _check_room(box: Box, problems: int | None) -> None:
     valid = (box.lower <= box.upper) & (box.lower < math.inf) & (box.upper > -math.inf)
     if not valid.all():
         problem, variable = (~valid).nonzero()[0].tolist()
+        place = f"variable {variable}" + ("" if problems is None else f" of problem {problem}")
         raise ValueError(
-            f"`bounds` leaves no room for variable {variable}: lower is "
-            f"{box.lower[problem, variable]:g} and upper is {box.upper[problem, variable]:g}. "
-            "Give lower <= upper, with None for an open end."
+            f"`bounds` leaves no room for {place}: lower is {box.lower[problem, variable]:g} and "
+            f"upper is {box.upper[problem, variable]:g}. Give lower <= upper, with None for an "
+            "open end."
         )
-    return box
 
 
 def _side(side: Any, open_end: float, flat: bool, layout: Layout, problems: int | None) -> Tensor:
     """One side of the box as (problems, n)."""
-    whole = Leaf((layout.n,), layout.dtype)
-    is_array = isinstance(side, (Tensor, np.ndarray))
-    if flat or _is_scalar(side):
-        parts = [(whole, side)]
-    elif is_array and tuple(side.shape) == whole.shape and not _broadcasts(side, layout, problems):
-        parts = [(whole, side)]  # SciPy's Bounds run over the flattened variables.
-    elif is_leaf(side) and not isinstance(side, (list, tuple)):
-        parts = [(leaf, side) for leaf in layout.leaves]
-    else:
-        parts = list(zip(layout.leaves, layout.pair_up(side, "bounds"), strict=True))
+    if flat or _runs_over_all(side, layout):
+        whole = Leaf((layout.n,), layout.dtype)
+        limits = _limits(side, open_end, whole, layout, problems)
+        if len({leaf.dtype for leaf in layout.leaves}) == 1:
+            return limits
+        return layout.flatten(layout.unflatten(limits), "bounds", (len(limits),))  # Rounds each.
+    parts = _by_leaf(layout.skeleton, side)
     columns = [_limits(value, open_end, leaf, layout, problems) for leaf, value in parts]
     return columns[0] if len(columns) == 1 else torch.cat(columns, dim=1)
 
 
-def _broadcasts(side: Any, layout: Layout, problems: int | None) -> bool:
-    return all(leaf.shape[-1:] == tuple(side.shape) for leaf in layout.leaves)
+def _runs_over_all(side: Any, layout: Layout) -> bool:
+    """Whether `side` is in SciPy's form: one limit for each of the flattened variables."""
+    if isinstance(side, (list, tuple)):
+        is_flat = len(side) == layout.n and all(map(_is_scalar, side))
+    else:
+        is_flat = tuple(getattr(side, "shape", ())) == (layout.n,)
+    return is_flat and any(leaf.shape != (layout.n,) for leaf in layout.leaves)
+
+
+def _by_leaf(skeleton: Any, side: Any) -> Iterator[tuple[Leaf, Any]]:
+    """The limits of each leaf. A number or array in place of a container holds for all in it."""
+    if isinstance(skeleton, Leaf):
+        yield skeleton, side
+        return
+    items = list(skeleton.values() if isinstance(skeleton, dict) else skeleton)
+    if not isinstance(side, (Mapping, list, tuple)):
+        sides = [side] * len(items)
+    elif isinstance(skeleton, dict):
+        if not isinstance(side, Mapping) or not set(side) <= set(skeleton):
+            raise ValueError(f"`bounds` needs a dict with keys of `x0` here: {list(skeleton)}.")
+        sides = [side.get(key) for key in skeleton]
+    elif isinstance(side, Mapping) or len(side) != len(items):
+        raise ValueError(f"`bounds` needs a sequence of {len(items)} items here, as `x0` has.")
+    else:
+        sides = list(side)
+    for item, value in zip(items, sides, strict=True):
+        yield from _by_leaf(item, value)
 
 
 def _limits(
     value: Any, open_end: float, leaf: Leaf, layout: Layout, problems: int | None
 ) -> Tensor:
-    """The limits of one leaf as (problems, leaf.size). Both parts of a complex entry share one."""
+    """The limits of one leaf as (problems, leaf.size), rounded to its type."""
     value = _close_open_ends(value, open_end)
-    real_type = torch.empty((), dtype=leaf.dtype).real.dtype
-    limits = as_tensor(value, "bounds", real_type, layout.device).detach().to(layout.dtype)
+    is_complex = leaf.dtype.is_complex and as_tensor(value, "bounds", None, None).is_complex()
+    dtype = leaf.dtype if is_complex else leaf.dtype.to_real()
+    limits = as_tensor(value, "bounds", dtype, layout.device).detach()
     shape = leaf.shape if problems is None else (problems, *leaf.shape)
     try:
-        limits = limits.reshape(()) if limits.numel() == 1 else limits
-        limits = limits.expand(shape).reshape(problems or 1, -1)
+        limits = (limits.reshape(()) if limits.numel() == 1 else limits).expand(shape)
     except RuntimeError:
         raise ValueError(
             f"`bounds` has shape {tuple(limits.shape)}, which does not broadcast to the shape "
             f"{shape} in `x0`. Give a number, or one limit for each variable."
         ) from None
-    return limits.repeat_interleave(2, dim=1) if leaf.dtype.is_complex else limits
+    if leaf.dtype.is_complex:
+        limits = torch.stack([limits.real, limits.imag] if is_complex else [limits] * 2, dim=-1)
+    return limits.reshape(problems or 1, leaf.size).to(layout.dtype)
 
 
 def _close_open_ends(value: Any, open_end: float) -> Any:

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import torch
@@ -72,14 +73,10 @@ class Curvature:
                 torch.ones_like(x),
             )
         if self._is_exact(x, owners, precise):
-            f, g, change = objective.run(
-                lambda part, tags: self._exact_products(part, tags, probes),
-                ((), (n,), (count, n)),
-                x,
-                owners,
-                weight=3,
-            )
-            return Evaluation(x, ranked(f), g), change, torch.ones_like(x)
+            exact = self._exact(x, owners, probes)
+            if exact is not None:
+                f, g, change = exact
+                return Evaluation(x, ranked(f), g), change, torch.ones_like(x)
         step = self.step * space.reach(x, owners) if step is None else step
         step = space.inward(x, step, owners)
         centre = x.unsqueeze(1)
@@ -97,16 +94,48 @@ class Curvature:
             return here, lambda v: torch.bmm(hessian, v.unsqueeze(2)).squeeze(2)
         fits = len(x) <= objective.rows_that_fit(3) and objective.ledger.has_room(owners, len(x))
         if fits and self._is_exact(x, owners, True) and objective.ledger.has_room(owners, len(x)):
-            f, grad, leaf = objective.gradient_with_graph(x, owners)
-            return Evaluation(x, f, grad.detach()), lambda v: self._product(grad, leaf, v)
-        here, reach = objective.evaluate(x, owners), space.reach(x, owners)
+            objective.ledger.check_clock()
+            try:
+                f, grad, leaf = objective.gradient_with_graph(x, owners)
+            except (RuntimeError, MemoryError) as error:
+                self._note_failure(error, len(x))
+            else:
+                here = Evaluation(x, f, grad.detach())
+                return here, self._exact_operator(here, owners, _Pullback(grad, leaf))
+        here = objective.evaluate(x, owners)
+        return here, self._differenced_operator(here, owners)
 
-        def differenced(v: Tensor) -> Tensor:
-            length = self.step / (v / reach).abs().amax(1, keepdim=True)
+    def _exact_operator(self, here: Evaluation, owners: Owners, pullback: "_Pullback") -> Product:
+        stand_in: list[Product] = []
+
+        def product(v: Tensor) -> Tensor:
+            if not stand_in:
+                try:
+                    return self._product(pullback, v)
+                except (RuntimeError, MemoryError) as error:
+                    self._note_failure(error, len(v))
+                stand_in.append(self._differenced_operator(here, owners))
+            return stand_in[0](v)
+
+        return product
+
+    def _differenced_operator(self, here: Evaluation, owners: Owners) -> Product:
+        objective, box = self.objective, self.objective.space.box
+        x, grad = here.x, here.g
+        room = self.step * objective.space.reach(x, owners)
+        if box is not None:
+            # Differences are taken a step away from the walls, so that any direction fits.
+            lower, upper = owners.gather(box.lower), owners.gather(box.upper)
+            room = room.minimum((upper - lower) / 2)
+            x = x.clamp(lower + room, upper - room)
+            grad = objective.evaluate(x, owners).g
+
+        def product(v: Tensor) -> Tensor:
+            length = 1 / (v / room).nan_to_num(0.0, 0.0, 0.0).abs().amax(1, keepdim=True)
             length = length.nan_to_num(1.0, 1.0)
-            return (objective.evaluate(x + length * v, owners).g - here.g) / length
+            return (objective.evaluate(x + length * v, owners).g - grad) / length
 
-        return here, differenced
+        return product
 
     def _is_supplied(self, owners: Owners) -> bool:
         # The user's Hessian knows nothing of a penalty.
@@ -122,65 +151,108 @@ class Curvature:
         if not wanted or self.objective.jac != "autograd":
             return False
         if self.exact_works is None:
-            flaw = self._flaw_of_exact(x[:1], owners.take(slice(0, 1)))
-            self.exact_works = flaw is None
-            if flaw is not None:
-                report = logger.info if self.source == "auto" else warn
-                report(f"`fun` {flaw}, so its Hessian is taken by differencing the gradient.")
-        return self.exact_works
+            self._try_exact(x[:1], owners.take(slice(0, 1)))
+        return self.exact_works is not False
 
-    def _flaw_of_exact(self, x: Tensor, owners: Owners) -> str | None:
-        """Why double backward cannot be used, if so. A custom backward can fail silently."""
-        objective, space, n = self.objective, self.objective.space, x.shape[1]
-        mix = 1.5 + torch.arange(n, dtype=x.dtype, device=x.device).square().sin()
-        move = space.inward(x, 4 * self.step * mix * space.reach(x, owners), owners)
-        _, _, (start, near, far) = objective.evaluate(
+    def _try_exact(self, x: Tensor, owners: Owners) -> None:
+        """Compare double backward with differences, as a custom backward can fail silently."""
+        space = self.objective.space
+        move = space.inward(x, 4 * self.step * space.irregular() * space.reach(x, owners), owners)
+        _, _, (start, near, far) = self.objective.evaluate(
             torch.cat([x, x + move / 2, x + move]), owners.repeat(3)
         )
+        doubt = float((far - 2 * near + start).norm() + 8 * space.eps * start.norm())
+        if not math.isfinite(doubt):
+            return  # This point can tell nothing; the next may.
+        exact = self._exact(x, owners, move)
+        if exact is None:
+            return
+        product = exact[2].flatten()
+        error, size = float((product - (far - start)).norm()), float(product.norm())
+        if error <= 20 * doubt + 1e-2 * size:
+            self.exact_works = True
+        elif math.isfinite(error):
+            self._give_up("has a second derivative that disagrees with its gradient")
+        elif exact[1].isfinite().all():
+            self._give_up("has a second derivative that is not finite")
+
+    def _exact(self, x: Tensor, owners: Owners, probes: Tensor) -> tuple[Tensor, ...] | None:
+        """Values, gradients and products (lanes, c, n); `None` if torch cannot give them."""
+        shapes = ((), x.shape[1:], probes.shape)
         try:
-            exact = objective.run(
-                lambda part, tags: self._exact_products(part, tags, move),
-                ((), (n,), (1, n)),
-                x,
-                owners,
-            )[2].flatten()
-        except RuntimeError as error:
-            if is_out_of_memory(error):
-                raise
-            return "has no second derivative in torch"
-        doubt = (far - 2 * near + start).norm() + 8 * space.eps * start.norm()
-        if (exact - (far - start)).norm() > 20 * doubt + 1e-2 * exact.norm():
-            return "has a second derivative that disagrees with its gradient"
-        return None
+            return self.objective.run(
+                partial(self._exact_products, probes=probes), shapes, x, owners, weight=3
+            )
+        except (RuntimeError, MemoryError) as error:
+            # If the fault is in `fun` itself, differencing will meet it again.
+            self._note_failure(error, 1)
+            return None
+
+    def _note_failure(self, error: Exception, lanes: int) -> None:
+        if not is_out_of_memory(error):
+            self._give_up("has no second derivative in torch")
+        elif lanes > 1:
+            self.objective.halve(lanes, 3)
+        else:
+            self._give_up("has a second derivative that does not fit in memory")
+
+    def _give_up(self, flaw: str) -> None:
+        if self.exact_works is not False:
+            self.exact_works = False
+            report = warn if self.source == "exact" else logger.info
+            report(f"`fun` {flaw}, so its Hessian is taken by differencing the gradient.")
 
     def _exact_products(
         self, x: Tensor, owners: Owners, probes: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         f, grad, leaf = self.objective.gradient_with_graph(x, owners)
+        pullback = _Pullback(grad, leaf)
         size = max(1, self.objective.rows_that_fit(2) // len(x))
-        parts = [self._products(grad, leaf, part) for part in probes.split(size)]
+        parts = [self._products(pullback, part) for part in probes.split(size)]
         return f, grad.detach(), (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1)
 
-    def _products(self, grad: Tensor, leaf: Tensor, probes: Tensor) -> Tensor:
+    def _products(self, pullback: "_Pullback", probes: Tensor) -> Tensor:
         """(c, lanes, n) the products with `probes` (c, n), in one backward pass if it can be."""
-        vectors = probes.unsqueeze(1).expand(-1, *leaf.shape)
-        if self._vmap_backward and len(probes) > 2 and grad.requires_grad:
+        vectors = probes.unsqueeze(1).expand(-1, *pullback.leaf.shape)
+        if self._vmap_backward and len(probes) > 2:
             self.objective.ledger.check_clock()
             try:
-                products = torch.func.vmap(lambda v: _backward(grad, leaf, v))(vectors)
-            except (RuntimeError, UserWarning):
+                products = torch.func.vmap(pullback)(vectors)
+            except (RuntimeError, MemoryError, UserWarning):
                 self._vmap_backward = False
             else:
-                self.objective.ledger.nhev += len(probes) * len(leaf)
+                self.objective.ledger.nhev += len(probes) * len(pullback.leaf)
                 return products
-        return torch.stack([self._product(grad, leaf, v) for v in vectors])
+        return torch.stack([self._product(pullback, v) for v in vectors])
 
-    def _product(self, grad: Tensor, leaf: Tensor, v: Tensor) -> Tensor:
+    def _product(self, pullback: "_Pullback", v: Tensor) -> Tensor:
         self.objective.ledger.check_clock()
-        self.objective.ledger.nhev += len(leaf)
-        return _backward(grad, leaf, v) if grad.requires_grad else torch.zeros_like(v)
+        product = pullback(v)
+        self.objective.ledger.nhev += len(v)
+        return product
 
 
-def _backward(grad: Tensor, leaf: Tensor, v: Tensor) -> Tensor:
-    (product,) = torch.autograd.grad(grad, leaf, v, retain_graph=True, allow_unused=True)
-    return torch.zeros_like(v) if product is None else product
+class _Pullback:
+    """v -> H v, by a backward pass through the graph of the gradient.
+
+    A hook puts v in. Passing it as `grad_outputs` would make torch import SymPy, which takes
+    longer than most searches.
+    """
+
+    def __init__(self, grad: Tensor, leaf: Tensor) -> None:
+        self.leaf = leaf
+        self._vector: list[Tensor] = []
+        self._total: Tensor | None = None  # Stays None if `fun` is linear.
+        if grad.requires_grad:
+            vector, alias = self._vector, grad.view_as(grad)
+            alias.register_hook(lambda _: vector.pop())
+            self._total = alias.sum()
+
+    def __call__(self, v: Tensor) -> Tensor:
+        product = None
+        if self._total is not None:
+            self._vector[:] = [v]
+            (product,) = torch.autograd.grad(
+                self._total, self.leaf, retain_graph=True, allow_unused=True
+            )
+        return torch.zeros_like(v) if product is None else product

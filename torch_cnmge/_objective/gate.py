@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,6 +47,11 @@ class Gate:
         rows = self.memory / 3 / self.bytes_per_point
         return max(1, int(min(rows, self.row_limit) // weight))
 
+    def halve(self, rows: int, weight: int = 1) -> None:
+        """A call on `rows` ran out of memory, so give every later call at most half as many."""
+        self.row_limit = rows // 2 * weight
+        logger.info("Out of memory on %d points; going on with %d.", rows, rows // 2)
+
     def owners_of(self, problems: np.ndarray) -> Owners:
         """One lane for each of `problems`."""
         if self.space.problems == 1:
@@ -75,36 +81,45 @@ class Gate:
         """
         rows = self.ledger.admit(owners, len(x))
         if rows is None:
-            return self._in_chunks(kernel, x, owners, more, weight)
+            return self._in_chunks(kernel, shapes, x, owners, more, weight)
         outputs = tuple(x.new_full((len(x), *shape), math.nan) for shape in shapes)
         if len(rows):
             index = to_device(rows, x.device)
             more = tuple(t[index] for t in more)
-            parts = self._in_chunks(kernel, x[index], owners.take(rows), more, weight)
+            parts = self._in_chunks(kernel, shapes, x[index], owners.take(rows), more, weight)
             for output, part in zip(outputs, parts, strict=True):
                 output.index_copy_(0, index, part)
         self.ledger.check()
         return outputs
 
     def _in_chunks(
-        self, kernel: Kernel, x: Tensor, owners: Owners, more: tuple[Tensor, ...], weight: int
+        self,
+        kernel: Kernel,
+        shapes: tuple[tuple[int, ...], ...],
+        x: Tensor,
+        owners: Owners,
+        more: tuple[Tensor, ...],
+        weight: int,
     ) -> tuple[Tensor, ...]:
-        pieces, done = [], 0
-        while done < len(x):
+        def rows(part: slice) -> tuple[Any, ...]:
+            return (x[part], owners.take(part), *(t[part] for t in more))
+
+        pieces, done, total = [], 0, x.shape[0]
+        while done < total:
             if done:
                 self.ledger.check_clock()
-            size = min(1 if self.fun.mode == "loop" else self.rows_that_fit(weight), len(x) - done)
-            part = slice(done, done + size)
-            lanes = (x, owners, *more)
-            if size < len(x):
-                lanes = (x[part], owners.take(part), *(t[part] for t in more))
+            size = min(1 if self.fun.mode == "loop" else self.rows_that_fit(weight), total - done)
+            lanes = (x, owners, *more) if size == total else rows(slice(done, done + size))
             try:
                 pieces.append(kernel(*lanes))
+                done += size
+                continue
             except (RuntimeError, MemoryError) as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
-                self.row_limit = size // 2 * weight
-                logger.info("Out of memory on %d points; going on with %d.", size, size // 2)
-                continue
-            done += size
+            # Here the traceback has let go of its tensors. The rest is admitted anew, as the
+            # kernel may have been charged before it failed.
+            self.halve(size, weight)
+            pieces.append(self.run(kernel, shapes, *rows(slice(done, None)), weight=weight))
+            break
         return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))

@@ -1,6 +1,8 @@
-"""First calls of the objective: do they work, what do they cost, and do they repeat?"""
+"""First calls of the objective: do they work, what do they cost, and can they be trusted?"""
 
 import math
+import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,11 +10,18 @@ from torch import Tensor
 
 from .._status import warn
 from .best import BestSeen
-from .memory import Footprint, measuring
+from .consistency import check_gradient, check_value
+from .memory import Footprint, TooLarge, Tracing, is_out_of_memory, measuring
 from .objective import Objective
 from .owners import Owners
 
 _NEIGHBOURS = 8
+_VECTORS_OF_A_LANE = 16  # The least that a descent holds.
+_NO_GRADIENT = (
+    "`fun` returned a value with no gradient. Build it from torch operations on its argument (for "
+    "a module, the copy that it is given), without .item(), .detach(), no_grad or NumPy; or pass "
+    "jac='finite-difference' or your own `jac`."
+)
 
 
 def inspect(objective: Objective) -> None:
@@ -22,40 +31,36 @@ def inspect(objective: Objective) -> None:
     """
     space = objective.space
     owners = objective.owners_of(np.arange(space.problems))
-    values = [_first_call(objective, space.x0[:1], owners.take(slice(0, 1)))]
+    first = owners.take(slice(0, 1))
+    _check_memory(objective)  # The variables alone may be too many.
+    draws = _random_state(space.device)
+    value = _first_call(objective, space.x0[:1], first)
     _check_memory(objective)
-    size = objective.rows_that_fit()
-    for start in range(1, space.problems, size):
-        part = slice(start, start + size)
-        values.append(_call(objective, space.x0[part], owners.take(part)))
-    value = objective.start_value = torch.cat(values)
+    objective.start_value = value
+    if _random_state(space.device) != draws and not check_value(objective):
+        objective.is_noisy = True
+        if objective.fun.mode == "vmap":
+            objective.fun.mode = "loop"  # vmap would refuse the draws, and warn a second time.
+    if space.problems > 1:
+        value = objective.start_value = torch.cat([value, *_other_starts(objective, owners)])
     held = objective.best.read()
     # Where nothing is finite, the answer is the start with whatever `fun` gave there.
     objective.best = BestSeen(held._replace(fun=held.fun.where(held.rank < math.inf, value)))
     if objective.jac == "autograd" and not (objective.has_graph and held.grad[0].isfinite().all()):
-        _seek_gradient(objective, owners.take(slice(0, 1)))
+        _seek_gradient(objective, first)
     objective.watch_target()
 
 
 def check_repeatable(objective: Objective) -> None:
-    """Evaluate the first start again, this time in a batch, and warn if the value has changed."""
-    space = objective.space
-    owners = objective.owners_of(np.zeros(2, dtype=np.int64))
-    if not objective.ledger.has_room(owners, 2):
-        return
-    pair = torch.cat([space.x0[:1], objective.best.read().x[:1]])
-    again, _ = objective.values(pair, owners)[1].tolist()
-    before = float(objective.start_value[0])
-    # Batched kernels round differently, in float32 too if `fun` casts, and sums can cancel.
-    spread = float((objective.best.read().grad[0] * space.size[0]).abs().nan_to_num(0, 0).sum())
-    noise = max(1e-5, 1e3 * space.eps) * (abs(before) + spread) + 1e2 * space.eps
-    if math.isfinite(before + again) and abs(again - before) > noise:
-        warn(
-            f"`fun` gave {before:g} and then {again:g} at the same point. The search compares "
-            "values, so it will follow the noise and report a lucky draw. Call .eval() on "
-            "modules with dropout and fix any random samples; with vectorized=True, check that "
-            "rows do not affect each other."
-        )
+    """Warn if the value at the start has changed, or if values and gradients tell two stories."""
+    if not objective.is_noisy and check_value(objective):
+        check_gradient(objective)
+
+
+def _random_state(device: torch.device) -> bytes:
+    """Of the global generator on `device`. It changes if `fun` draws from it, as dropout does."""
+    state = torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+    return state.numpy().tobytes()
 
 
 def _call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
@@ -68,33 +73,86 @@ def _call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
 
 
 def _first_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
+    """Evaluate `x` (1, n), and learn the cost and the precision of `fun`."""
+    space, flat = objective.space, objective.fun.flat
+    read, dtypes = flat.read, []
+
+    def read_and_note(value: Any, lead: tuple[int, ...]) -> Tensor:
+        dtypes.append(getattr(value, "dtype", None))
+        return read(value, lead)
+
+    flat.read = read_and_note
     try:
-        with measuring(objective.footprint):
-            return _call(objective, x, owners)
-    except RuntimeError as error:
-        if "saved tensor hooks" not in str(error):
-            raise
-    objective.footprint = Footprint()  # `fun` uses torch.func, which cannot be measured.
-    return _call(objective, x, owners)
+        value = _measured_call(objective, x, owners)
+    finally:
+        flat.read = read
+    # A function that works in float32 resolves no more than that, whatever the type of x.
+    is_single = str(dtypes[-1]).endswith(("float32", "float16"))
+    if is_single and space.dtype == torch.float64:
+        is_computed = objective.has_graph or objective.jac != "autograd"  # And not a mere constant.
+        if is_computed and value.isfinite():
+            space.eps = torch.finfo(torch.float32).eps
+    return value
+
+
+def _measured_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
+    if objective.jac == "autograd":
+        try:
+            with measuring(objective.footprint, objective.memory / 3 / x.dtype.itemsize):
+                return _call(objective, x, owners)
+        except TooLarge:
+            raise _refusal(objective) from None
+        except RuntimeError as error:
+            if "numpy() on Tensor that requires grad" in str(error):
+                raise ValueError(_NO_GRADIENT) from error
+            if "saved tensor hooks" not in str(error):  # Which torch.func.grad does not allow.
+                raise
+        objective.footprint = Footprint()
+    with Tracing(objective.footprint, x):
+        return _call(objective, x, owners)
+
+
+def _other_starts(objective: Objective, owners: Owners) -> list[Tensor]:
+    x0, done, values = objective.space.x0, 1, []
+    while done < len(x0):
+        part = slice(done, min(done + objective.rows_that_fit(), len(x0)))
+        try:
+            values.append(_call(objective, x0[part], owners.take(part)))
+        except (RuntimeError, MemoryError) as error:
+            if part.stop - done == 1 or not is_out_of_memory(error):
+                raise
+            objective.halve(part.stop - done)
+        else:
+            done = part.stop
+    return values
+
+
+def _bytes_of_a_lane(objective: Objective) -> int:
+    space = objective.space
+    return objective.bytes_per_point + space.n * space.dtype.itemsize * _VECTORS_OF_A_LANE
 
 
 def _check_memory(objective: Objective) -> None:
-    needed = objective.bytes_per_point + objective.space.n * objective.space.dtype.itemsize * 16
-    if needed > objective.memory:
-        raise ValueError(
-            f"One lane of this problem needs about {needed / 2**20:,.1f} MiB, and the cap is "
-            f"{objective.memory / 2**20:,.1f} MiB. Raise it with "
-            f"options=Options(max_memory={2 * needed:.1e}), or make the problem smaller."
-        )
+    if _bytes_of_a_lane(objective) > objective.memory:
+        raise _refusal(objective)
+
+
+def _refusal(objective: Objective) -> ValueError:
+    needed = _bytes_of_a_lane(objective)
+    return ValueError(
+        f"One lane of this problem ({objective.space.n:,} variables) needs at least "
+        f"{needed / 2**20:,.4g} MiB, and the cap is {objective.memory / 2**20:,.4g} MiB. Raise it "
+        f"with options=Options(max_memory={3 * needed:.1e}), or make the problem smaller."
+    )
 
 
 def _seek_gradient(objective: Objective, owners: Owners) -> None:
     """The start has no usable gradient. Tell bad luck from a function that never has one."""
-    space = objective.space
+    space, ledger = objective.space, objective.ledger
     generator = torch.Generator(space.device).manual_seed(0)
     finite_values = int(objective.best.read().rank[0] < math.inf)
     for attempt in range(_NEIGHBOURS):
-        if objective.ledger.spent[0] >= objective.ledger.max_evals:
+        if ledger.spent[0] >= ledger.max_evals or time.monotonic() >= ledger.deadline:
             break
         noise = torch.randn(1, space.n, generator=generator, dtype=space.dtype, device=space.device)
         x = space.x0[:1] + 2.0 ** (attempt - 3) * space.size[:1] * noise
@@ -104,11 +162,7 @@ def _seek_gradient(objective: Objective, owners: Owners) -> None:
             if objective.has_graph and grad.isfinite().all():
                 return
     if finite_values and not objective.has_graph:
-        raise ValueError(
-            "`fun` returned a value with no gradient. Build it from torch operations on its "
-            "argument, without .item(), .detach() or NumPy; or pass jac='finite-difference' or "
-            "your own `jac`."
-        )
+        raise ValueError(_NO_GRADIENT)
     if finite_values > _NEIGHBOURS // 2:
         objective.jac = "finite-difference"
         warn(

@@ -15,7 +15,7 @@ from torch import Tensor
 def is_leaf(tree: Any) -> bool:
     """Whether `tree` is one array: anything but a container, or a nested list of numbers."""
     if isinstance(tree, (list, tuple)):
-        return all(
+        return not hasattr(tree, "_fields") and all(
             isinstance(item, Number) or (isinstance(item, (list, tuple)) and is_leaf(item))
             for item in tree
         )
@@ -42,6 +42,15 @@ def map_tensors(change: Callable[[Tensor], Any], tree: Any) -> Any:
     return tree if all(a is b for a, b in zip(old, new, strict=True)) else rebuild(tree, new)
 
 
+def tensors_in(tree: Any) -> Iterator[Tensor]:
+    """The tensors in nested dicts, lists and tuples."""
+    if isinstance(tree, Tensor):
+        yield tree
+    elif isinstance(tree, (dict, list, tuple)):
+        for item in tree.values() if isinstance(tree, dict) else tree:
+            yield from tensors_in(item)
+
+
 @dataclass(frozen=True)
 class Leaf:
     """The place of one tensor in the structure."""
@@ -64,12 +73,19 @@ class Layout:
     dtype: torch.dtype  # The widest real type among the leaves.
     device: torch.device
 
-    def unflatten(self, flat: Tensor) -> Any:
+    @property
+    def eps(self) -> float:
+        """Of the narrowest type among the leaves, to which `fun` sees some variables rounded."""
+        return max(torch.finfo(leaf.dtype).eps for leaf in self.leaves)
+
+    def unflatten(self, flat: Tensor, *, copy: bool = False) -> Any:
         """(..., n) to the user's structure, each tensor with the same leading dimensions."""
         if isinstance(self.skeleton, Leaf):
-            return _restore(flat, self.skeleton)
+            return _restore(flat.clone() if copy else flat, self.skeleton)
         parts = flat.split([leaf.size for leaf in self.leaves], dim=-1)
-        return _fill(self.skeleton, map(_restore, parts, self.leaves))
+        pairs = zip(parts, self.leaves, strict=True)
+        tensors = [_restore(part.clone() if copy else part, leaf) for part, leaf in pairs]
+        return _fill(self.skeleton, iter(tensors))
 
     def pair_up(self, tree: Any, name: str) -> list[Any]:
         """The parts of `tree` that stand where `x0` has tensors, in the order of `leaves`."""
@@ -80,48 +96,61 @@ class Layout:
         parts = []
         for leaf, value in zip(self.leaves, self.pair_up(tree, name), strict=True):
             part = as_tensor(value, name, leaf.dtype, self.device)
-            if part.numel() != math.prod(lead + leaf.shape):
+            if not has_shape(part, lead, leaf.shape):
                 raise ValueError(
                     f"`{name}` has shape {tuple(part.shape)} where {lead + leaf.shape} is "
                     "needed. Give it the shape of `x0`."
                 )
             part = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
-            parts.append(part.reshape(*lead, leaf.size).to(self.dtype))
+            parts.append(part.reshape((*lead, leaf.size)).to(self.dtype))
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+
+
+def has_shape(tensor: Tensor, lead: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether `tensor` is (*lead, *shape), but for sizes of one or a flattened `shape`."""
+    if tensor.shape == lead + shape:
+        return True
+    found = [size for size in tensor.shape if size != 1]
+    allowed = (lead + shape, (*lead, math.prod(shape)))
+    return any(found == [size for size in sizes if size != 1] for sizes in allowed)
 
 
 def as_tensor(value: Any, name: str, dtype: torch.dtype | None, device: Any) -> Tensor:
     """Convert a tensor, array, number or list of numbers, with an error that names `name`."""
-    if isinstance(value, Tensor):
-        return value.to(device=device, dtype=dtype)
-    try:
-        # The copy makes read-only and reversed arrays acceptable to torch.
-        data = value.copy() if isinstance(value, np.ndarray) else value
-        return torch.as_tensor(data, dtype=dtype, device=device)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"`{name}` holds a {type(value).__name__} that is not numeric and rectangular. "
-            "Use tensors, arrays or numbers."
-        ) from error
+    if not isinstance(value, Tensor):
+        try:
+            data = value
+            if hasattr(value, "__array__"):
+                # The copy makes read-only, reversed and byte-swapped arrays acceptable to torch.
+                data = np.asarray(value)
+                data = data.astype(data.dtype.newbyteorder("="), order="C")
+            elif isinstance(value, (list, tuple)) and value and isinstance(value[0], np.ndarray):
+                data = np.stack(value)
+            if isinstance(data, np.ndarray):
+                value = torch.as_tensor(data, device=device)
+            else:
+                return torch.as_tensor(data, dtype=dtype, device=device)
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+            raise TypeError(
+                f"`{name}` holds a {type(value).__name__} that is not numeric and rectangular. "
+                "Use tensors, arrays or numbers."
+            ) from error
+    if value.is_complex() and dtype is not None and not dtype.is_complex:
+        raise TypeError(f"`{name}` is complex where real numbers are needed. Take its .real.")
+    return value.to(device=device, dtype=dtype)
 
 
 def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     """Check `x0` and return its layout and a flat copy of shape (problems, n)."""
+    if isinstance(x0, Iterator):
+        raise TypeError(
+            "`x0` is an iterator. Pass a list of tensors, or the module itself instead of its "
+            "parameters()."
+        )
     tensors: list[Tensor] = []
-    leaves: list[Leaf] = []
-
-    def visit(tree: Any) -> Any:
-        if not is_leaf(tree):
-            items = tree.values() if isinstance(tree, Mapping) else tree
-            return rebuild(tree, [visit(item) for item in items])
-        tensor = as_tensor(tree, "x0", None, None).detach()
-        if not (tensor.is_floating_point() or tensor.is_complex()):
-            tensor = tensor.to(torch.get_default_dtype())
-        tensors.append(tensor)
-        leaves.append(Leaf(tuple(tensor.shape[batched:]), tensor.dtype))
-        return leaves[-1]
-
-    skeleton = visit(x0)
+    like = next((t for t in tensors_in(x0) if t.is_floating_point()), None)
+    skeleton = _read_tree(x0, like, batched, tensors)
+    leaves = [Leaf(tuple(t.shape[batched:]), t.dtype) for t in tensors]
     if sum(tensor.numel() for tensor in tensors) == 0:
         raise ValueError("`x0` is empty. Give at least one variable.")
     lead = tuple(tensors[0].shape[:batched])
@@ -133,7 +162,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     if any(torch.finfo(t.dtype).bits < 32 for t in tensors):
         raise TypeError(
             "`x0` is in half precision, which cannot resolve a minimum. Pass it in float32 "
-            "(`x0.float()`), and cast inside `fun` if the model needs half precision."
+            "(`x0.float()`), and use torch.autocast inside `fun` if the model needs half precision."
         )
     if len({t.device for t in tensors}) > 1:
         raise ValueError("The tensors in `x0` are on different devices. Move them to one.")
@@ -144,6 +173,23 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     if not flat.isfinite().all():
         raise ValueError("`x0` holds NaN or infinity. Start from finite numbers.")
     return layout, flat
+
+
+def _read_tree(tree: Any, like: Tensor | None, batched: bool, tensors: list[Tensor]) -> Any:
+    """The skeleton of `tree`, whose tensors are appended to `tensors`."""
+    if not is_leaf(tree):
+        items = tree.values() if isinstance(tree, Mapping) else tree
+        return rebuild(tree, [_read_tree(item, like, batched, tensors) for item in items])
+    is_foreign = like is not None and not isinstance(tree, Tensor)
+    tensor = as_tensor(tree, "x0", None, like.device if like is not None and is_foreign else None)
+    if like is not None and is_foreign and not (hasattr(tree, "dtype") or tensor.is_complex()):
+        tensor = as_tensor(tree, "x0", like.dtype, like.device)  # Numbers follow their company.
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.get_default_dtype())
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_meta:
+        raise TypeError("`x0` holds a sparse, nested or meta tensor. Give ordinary dense ones.")
+    tensors.append(tensor.detach())
+    return Leaf(tuple(tensor.shape[batched:]), tensor.dtype)
 
 
 def _restore(flat: Tensor, leaf: Leaf) -> Tensor:

@@ -1,15 +1,22 @@
 """What one evaluation costs, measured in tensors and never by a clock."""
 
+import math
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from .layout import tensors_in
 
 # Entries that one operation handles in about the time that launching it takes.
 _ENTRIES_PER_LAUNCH = {"cpu": 8_000}
 _ACCELERATOR_ENTRIES_PER_LAUNCH = 500_000
+_SMALL = 1024  # Entries of a tensor that is not worth a closer look.
 
 
 @dataclass
@@ -18,11 +25,18 @@ class Footprint:
 
     tensors: int = 0
     varying: int = 0  # Entries that depend on the point, and so are held once for each lane.
-    shared: int = 0  # Entries of data and frozen weights.
+    shared: int = 0  # Entries of data and of weights that are not searched.
+    held: int = 0  # Of the varying entries, those that are alive now
+    peak: int = 0  # and the most that were alive together.
+
+    def hold(self, entries: int) -> None:
+        self.varying += entries
+        self.held += entries
+        self.peak = max(self.peak, self.held)
 
     def bytes_per_point(self, n: int, itemsize: int) -> int:
         # Backward holds about two temporaries for each saved tensor.
-        return (3 * self.varying + 6 * n) * itemsize
+        return (3 * self.peak + 6 * n) * itemsize
 
     def work(self, n: int) -> int:
         """A rough count of the entries that one value and gradient touch."""
@@ -34,20 +48,90 @@ class Footprint:
         return max(1, entries * (self.tensors + 2) // self.work(n))
 
 
+class TooLarge(MemoryError):
+    """The backward pass needs a tensor that `measuring` counted but did not keep."""
+
+
 @contextmanager
-def measuring(footprint: Footprint) -> Iterator[None]:
-    """Add to `footprint` whatever autograd saves inside the block."""
+def measuring(footprint: Footprint, limit: float = math.inf) -> Iterator[None]:
+    """Add to `footprint` whatever autograd saves inside the block, keeping `limit` entries."""
 
-    def note(tensor: Tensor) -> Tensor:
+    def pack(tensor: Tensor) -> _Saved:
         footprint.tensors += 1
-        if tensor.requires_grad:
-            footprint.varying += tensor.numel()
-        else:
-            footprint.shared += tensor.numel()
-        return tensor.detach()
+        entries = tensor.numel()
+        if not tensor.requires_grad or (entries > _SMALL and _is_weight(tensor)):
+            footprint.shared += entries
+            # Hooks turn off autograd's check for overwritten tensors, hence the copies.
+            return _Saved(tensor.detach() if entries > _SMALL else tensor.detach().clone())
+        footprint.hold(entries)
+        kept = tensor.detach().clone() if footprint.held <= limit else None
+        return _Saved(kept, footprint, entries)
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+    with torch.autograd.graph.saved_tensors_hooks(pack, _Saved.unpack):
         yield
+
+
+@dataclass(slots=True)
+class _Saved:
+    tensor: Tensor | None
+    footprint: Footprint | None = None
+    entries: int = 0
+
+    def unpack(self) -> Tensor:
+        if self.tensor is None:
+            raise TooLarge
+        return self.tensor
+
+    def __del__(self) -> None:
+        if self.footprint is not None:
+            self.footprint.held -= self.entries
+
+
+def _is_weight(tensor: Tensor) -> bool:
+    """Whether `tensor` is a parameter that the function closes over, or a view or cast of one."""
+    node: Any = tensor.grad_fn
+    if node is None:
+        return isinstance(tensor, nn.Parameter)
+    for _ in range(4):
+        if len(node.next_functions) != 1 or node.next_functions[0][0] is None:
+            break
+        node = node.next_functions[0][0]
+    return isinstance(getattr(node, "variable", None), nn.Parameter)
+
+
+class Tracing(TorchFunctionMode):
+    """Adds to `footprint` the tensors that are computed from `x`, where autograd saves none."""
+
+    def __init__(self, footprint: Footprint, x: Tensor) -> None:
+        super().__init__()
+        self._footprint, self._x = footprint, x
+        self._derived: dict[int, weakref.ref[Tensor]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output = func(*args, **(kwargs or {}))
+        inputs, outputs = list(tensors_in((args, kwargs))), list(tensors_in(output))
+        others = [t for t in inputs if t is not self._x and id(t) not in self._derived]
+        if outputs and len(others) < len(inputs):
+            self._footprint.tensors += 1
+            self._footprint.shared += sum(t.numel() for t in others)
+            for tensor in outputs:
+                if id(tensor) not in self._derived:
+                    self._follow(tensor)
+        return output
+
+    def __exit__(self, *details: Any) -> None:
+        self._derived.clear()
+        super().__exit__(*details)
+
+    def _follow(self, tensor: Tensor) -> None:
+        key, entries = id(tensor), tensor.numel()
+
+        def release(_: Any) -> None:
+            self._footprint.held -= entries
+            self._derived.pop(key, None)
+
+        self._footprint.hold(entries)
+        self._derived[key] = weakref.ref(tensor, release)
 
 
 def default_memory(device: torch.device) -> float:
@@ -60,7 +144,5 @@ def default_memory(device: torch.device) -> float:
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
         return True
-    text = str(error)
-    return isinstance(error, RuntimeError) and (
-        "can't allocate memory" in text or "out of memory" in text
-    )
+    signs = ("can't allocate memory", "out of memory", "not enough memory", "bad_alloc")
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)

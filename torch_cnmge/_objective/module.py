@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .layout import tensors_in
+
 
 class _Caller(nn.Module):
     """Lets `functional_call` hold the trial parameters in place for the whole of `fun`."""
@@ -23,15 +25,17 @@ class ModuleStandIn:
     """Turns functions of a module into functions of a dict of its trainable parameters."""
 
     def __init__(self, module: nn.Module) -> None:
+        if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
+            raise ValueError(
+                "`x0` is a lazy module whose parameters have no shape yet. Call it once first."
+            )
         self.start = {name: p for name, p in module.named_parameters() if p.requires_grad}
         if not self.start:
             raise ValueError(
                 "`x0` is a module with no trainable parameter. Set `requires_grad` on those "
                 "that should vary."
             )
-        # Parameters are replaced or only read, so the copy shares them: they may be huge.
-        shared = {id(p): p for p in module.parameters()}
-        self._caller = _Caller(copy.deepcopy(module, shared))
+        self._caller = _Caller(_private_copy(module))
         self._buffers = dict(self._caller.named_buffers())
 
     def wrap(self, fun: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,3 +46,23 @@ class ModuleStandIn:
             return torch.func.functional_call(self._caller, state, (fun, *args))
 
         return of_parameters
+
+
+def _private_copy(module: nn.Module) -> nn.Module:
+    # Parameters and buffers are replaced or only read, so the copy shares them: they may be huge.
+    memo: dict[int, Any] = {id(t): t for t in (*module.parameters(), *module.buffers())}
+    attributes = [value for part in module.modules() for value in vars(part).values()]
+    # Torch cannot copy a tensor that has a graph, such as a cached activation or weight.
+    memo.update((id(t), t.detach()) for t in tensors_in(attributes) if not t.is_leaf)
+    try:
+        return copy.deepcopy(module, dict(memo))
+    except (TypeError, RuntimeError, copy.Error):
+        pass
+    # Nor can a lock, a file and the like be copied, so those are shared too.
+    without_modules = memo | {id(part): part for part in module.modules()}
+    for value in attributes:
+        try:
+            copy.deepcopy(value, dict(without_modules))
+        except (TypeError, RuntimeError, copy.Error):
+            memo[id(value)] = value
+    return copy.deepcopy(module, memo)

@@ -47,6 +47,7 @@ class Objective(Gate):
         self.jac, self.constraints = jac, constraints
         self.target = target  # (problems,)
         self.has_graph = False  # Whether autograd has ever reached x from the value.
+        self.is_noisy = False  # Whether the first calls showed that its value varies.
         unknown = torch.full_like(space.x0, math.nan)
         rank = torch.full_like(space.x0[:, 0], math.inf)
         self.start_value = unknown[:, 0]  # (problems,) set by `inspect`
@@ -83,10 +84,7 @@ class Objective(Gate):
         if isinstance(self.jac, Batched):
             value, grad = self.fun(x, owners).detach(), self.jac(x, owners).detach()
         else:
-            leaf = x.detach().requires_grad_()
-            value = self.fun(leaf, owners)
-            grad = self._backward(value, leaf, create_graph=False)
-            value = value.detach()
+            value, grad = self._by_autograd(x.detach().requires_grad_(), owners, False)
         self.ledger.charge(owners, len(x))
         self.ledger.njev += len(x)
         return value, grad
@@ -100,11 +98,10 @@ class Objective(Gate):
     def gradient_with_graph(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor, Tensor]:
         """The value, the gradient with a graph for second derivatives, and that graph's leaf."""
         leaf = x.detach().requires_grad_()
-        value = self.fun(leaf, owners, eager=True)
+        value, grad = self._by_autograd(leaf, owners, True)
         self.ledger.charge(owners, len(x))
         self.ledger.njev += len(x)
-        grad = self._backward(value, leaf, create_graph=True)
-        return (*self.record(x, value.detach(), grad, owners, leaf), leaf)
+        return (*self.record(x, value, grad, owners, leaf), leaf)
 
     def watch_target(self) -> None:
         """From now on, stop at the call that meets the target, where looking costs no wait."""
@@ -116,15 +113,12 @@ class Objective(Gate):
             self.ledger.stop(Status.TARGET, to_host(self.best.read().rank <= self.target))
         super().check_stops()
 
-    def _backward(self, value: Tensor, leaf: Tensor, create_graph: bool) -> Tensor:
-        if value.requires_grad:
-            (grad,) = torch.autograd.grad(
-                value, leaf, torch.ones_like(value), create_graph=create_graph, allow_unused=True
-            )
-            if grad is not None:
-                self.has_graph = True
-                return grad
-        return torch.zeros_like(leaf)  # A branch of `fun` that returns a constant.
+    def _by_autograd(self, leaf: Tensor, owners: Owners, graph: bool) -> tuple[Tensor, Tensor]:
+        value, grad = self.fun.with_gradient(leaf, owners, create_graph=graph)
+        if grad is None:  # A branch of `fun` that returns a constant.
+            return value, torch.zeros_like(leaf)
+        self.has_graph = True
+        return value, grad
 
     def record(
         self, x: Tensor, value: Tensor, grad: Tensor, owners: Owners, leaf: Tensor | None = None
@@ -174,7 +168,11 @@ class Objective(Gate):
             rises = self._plain_values(stencil, owners.repeat(2 * len(columns)))
             rise_a, rise_b = (rises.view(len(x), -1) - value.unsqueeze(1)).chunk(2, dim=1)
             a, b = first[:, columns], second[:, columns]
-            slopes.append(((rise_a / a * b - rise_b / b * a) / (b - a)).masked_fill(a == 0, 0.0))
+            slope_a, slope_b = rise_a / a, rise_b / b
+            slope = (slope_a * b - slope_b * a) / (b - a)
+            # At the edge of the domain, one side has to do.
+            slope = slope.where(slope.isfinite(), slope_a.where(slope_a.isfinite(), slope_b))
+            slopes.append(slope.masked_fill(a == 0, 0.0))
         self.ledger.njev += len(x)
         return Evaluation(x, *self.record(x, value, torch.cat(slopes, dim=1), owners))
 

@@ -13,8 +13,11 @@ def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
     if not isinstance(value, Tensor):
         if value is None or isinstance(value, (tuple, dict, str)):
             raise TypeError(
-                f"`fun` returned {type(value).__name__}. Return one number, as a tensor."
+                f"`fun` returned {type(value).__name__}. Return one number, as a tensor; a "
+                "gradient of your own goes in a separate `jac`."
             )
+        if isinstance(value, list) and any(isinstance(item, Tensor) for item in value):
+            raise TypeError("`fun` returned a list of tensors. Return one, such as their sum.")
         value = as_tensor(value, "fun", layout.dtype, layout.device)
     if value.shape != lead:
         if value.numel() != math.prod(lead):
@@ -35,16 +38,18 @@ def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
 
 def read_gradient(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
     """What `jac` returned, as (*lead, n)."""
-    return layout.flatten(value, "jac", lead)
+    return layout.flatten(value, "jac", lead).clone()  # `jac` may reuse its output's memory.
 
 
 def read_hessian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
     """What `hess` returned, as (*lead, n, n)."""
-    matrix = as_tensor(value, "hess", layout.dtype, layout.device)
+    if hasattr(value, "toarray"):  # SciPy's sparse matrices
+        value = value.toarray()
+    matrix = as_tensor(value, "hess", layout.dtype, layout.device).to_dense()
     shape = (*lead, layout.n, layout.n)
-    if matrix.numel() != math.prod(shape):
+    if matrix.numel() != math.prod(shape) or (lead > (1,) and matrix.shape[:1] != lead):
         raise ValueError(
             f"`hess` returned shape {tuple(matrix.shape)}. Return {shape}, over the flattened "
             "variables."
         )
-    return matrix.reshape(shape)
+    return matrix.reshape(shape).clone()

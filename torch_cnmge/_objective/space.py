@@ -10,12 +10,12 @@ from .owners import Owners
 class Space:
     """Geometry shared by the gate and the solvers. Tensors are (problems, n)."""
 
-    def __init__(self, x0: Tensor, box: Box | None) -> None:
+    def __init__(self, x0: Tensor, box: Box | None, eps: float | None = None) -> None:
         self.box = box
         self.x0 = x0 if box is None else x0.clamp(box.lower, box.upper)
         self.problems, self.n = x0.shape
         self.dtype, self.device = x0.dtype, x0.device
-        self.eps = torch.finfo(x0.dtype).eps
+        self.eps = eps or torch.finfo(x0.dtype).eps  # Coarser if `fun` works in a narrower type.
         # The start is the only hint of units. A zero borrows the others' size, or else 1.
         size = self.x0.abs()
         typical = size.mean(1, keepdim=True)
@@ -35,6 +35,10 @@ class Space:
     def reach(self, x: Tensor, owners: Owners) -> Tensor:
         """(lanes, n) the length against which a step from `x` is large or small."""
         return x.abs() + owners.gather(self.size)
+
+    def irregular(self) -> Tensor:
+        """(n,) fixed factors in [0.5, 2.5], for a step that no symmetry of f makes special."""
+        return torch.arange(self.n, dtype=self.dtype, device=self.device).square().sin() + 1.5
 
     def blocked(self, x: Tensor, grad: Tensor, owners: Owners) -> Tensor | None:
         """(lanes, n) the variables that a bound keeps from going downhill; `None` with no box."""

@@ -1,0 +1,93 @@
+"""Two faults that would give a wrong answer in silence: noise, and a gradient that is not one."""
+
+import math
+import time
+
+import numpy as np
+import torch
+
+from .._status import warn
+from .objective import Objective
+from .owners import to_host
+
+_ROUNDING = 1e-5  # Batched kernels round differently, and in float32 too if `fun` casts.
+_SEGMENT = 4e-3  # The length, as a share of `Space.reach`, over which slopes are compared.
+_PLACES = (0.5, 0.0, 1.0, 0.43, 0.57)  # On that segment: the middle, a far and a near pair.
+_BUDGET_FOR_GRADIENT = 100
+
+
+def check_value(objective: Objective) -> bool:
+    """Evaluate the first start again. Warns and returns False if its value has changed."""
+    space = objective.space
+    best = objective.best.read()
+    # Company shows up a vectorized function whose rows affect each other.
+    x = space.x0[:1]
+    if objective.fun.mode == "vectorized":
+        x = torch.cat([x, best.x[:1]])
+    owners = objective.owners_of(np.zeros(len(x), dtype=np.int64))
+    if not objective.ledger.has_room(owners, len(x)) or _is_late(objective):
+        return True
+    if objective.jac == "autograd":
+        values, grad = objective.value_and_gradient(x, owners)
+    else:
+        values, grad = objective.value_alone(x, owners)[0], best.grad
+    before, again = float(objective.start_value[0]), float(values[0])
+    if again == before or not math.isfinite(before + again):
+        return True
+    # Sums can cancel, so the value alone does not give the size of its rounding.
+    spread = float((grad[0] * space.size[0]).abs().nan_to_num(0, 0).sum())
+    noise = max(_ROUNDING, 1e3 * space.eps) * (abs(before) + spread) + 1e2 * space.eps
+    if abs(again - before) <= noise:
+        return True
+    warn(
+        f"`fun` gave {before:g} and then {again:g} at the same point. The search compares "
+        "values, so it will follow the noise and report a lucky draw. Call .eval() on "
+        "modules with dropout and fix any random samples; with vectorized=True, check that "
+        "rows do not affect each other."
+    )
+    return False
+
+
+def check_gradient(objective: Objective) -> None:
+    """Warn if two differences of the values agree with each other, but not with the gradient."""
+    space, ledger = objective.space, objective.ledger
+    lane = objective.owners_of(np.zeros(1, dtype=np.int64))
+    owners = lane.repeat(len(_PLACES))
+    if (
+        objective.jac == "finite-difference"
+        or ledger.max_evals < _BUDGET_FOR_GRADIENT
+        or _is_late(objective)
+        or not ledger.has_room(owners, len(_PLACES))
+    ):
+        return
+    start = space.x0[:1]
+    move = space.inward(start, _SEGMENT * space.irregular() * space.reach(start, lane), lane)
+    _, f, grad = objective.evaluate(start + move * start.new_tensor(_PLACES).unsqueeze(1), owners)
+    terms = to_host(grad * move).astype(np.float64)
+    values = to_host(f).astype(np.float64)
+    if not (np.isfinite(values).all() and np.isfinite(terms).all()):
+        return
+    slopes = terms.sum(1)
+    far, near = values[2] - values[1], (values[4] - values[3]) / (_PLACES[4] - _PLACES[3])
+    doubt = (
+        20 * abs(far - near)
+        + np.ptp(slopes[[0, 3, 4]])  # Across a kink, the difference lies between the slopes.
+        + 0.01 * np.linalg.norm(terms[0])
+        + _ROUNDING * np.abs(values).max()
+    )
+    if near != 0 and abs(near - slopes[0]) > doubt:
+        cure = (
+            "Part of `fun` is hidden from autograd: look for .item(), float(), .detach(), "
+            "torch.tensor(...) or the math module, or pass jac='finite-difference'."
+            if objective.jac == "autograd"
+            else "Check `jac`, or leave it out."
+        )
+        warn(
+            f"The gradient disagrees with the values of `fun`: over a short step from `x0` it "
+            f"predicts a change of {slopes[0]:.3g}, and the values change by {far:.3g}. Descents "
+            f"will stop short of minima. {cure}"
+        )
+
+
+def _is_late(objective: Objective) -> bool:
+    return time.monotonic() >= objective.ledger.deadline
