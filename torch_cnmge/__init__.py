@@ -10,8 +10,7 @@ from ._options import Options
 from ._points import Points
 from ._result import History, Interrupted, Result
 from ._status import ObjectiveWarning, Status
-
-__version__ = "0.1.0"
+from ._version import __version__ as __version__
 
 __all__ = [
     "Bounds",

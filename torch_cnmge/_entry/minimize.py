@@ -1,7 +1,9 @@
 """`minimize` and `minimize_batch`."""
 
+import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
@@ -9,8 +11,18 @@ from .._objective.constraints import Constraint
 from .._options import Options
 from .._result import Result
 from . import checks, implicit
-from .driver import Callback, drive, start_search
-from .intake import read_task, solver_modes
+from .checkpoint import Checkpoint
+from .division import Division
+from .driver import Callback, Driver
+from .identity import describe, digest
+from .intake import Task, read_task, solver_modes
+from .meeting import agree
+from .run import Run
+from .storage import read_path
+from .team import Team
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 Function = Callable[..., Any]
 
@@ -35,7 +47,9 @@ def minimize(
     seed: int | torch.Generator | None = 0,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     differentiable: bool = False,
+    group: "ProcessGroup | None" = None,
     options: Options | None = None,
 ) -> Result:
     """Search for the lowest minimum of `fun`.
@@ -88,9 +102,16 @@ def minimize(
         `callback(result)` after each generation. Returning `True` or raising `StopIteration` stops.
     progress
         Show a progress bar. `None`: in a terminal or notebook, after two seconds.
+    checkpoint
+        A file that is replaced after each generation. If it exists, the same call goes on from it
+        and ends as an unbroken run would. A larger budget continues a run that had spent its own.
     differentiable
         Let `x` and `fun` of the result carry gradients to the tensors in `args`, by the implicit
         function theorem.
+    group
+        A `torch.distributed` process group, all of whose ranks make this call. Each searches with
+        its own seed and a share of `max_evals`, they trade the best point after each generation,
+        and all get the same result.
     options
         An `Options` for the rest.
 
@@ -134,7 +155,9 @@ def minimize_batch(
     seed: int | torch.Generator | None = 0,
     callback: Callback | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     differentiable: bool = False,
+    group: "ProcessGroup | None" = None,
     options: Options | None = None,
 ) -> Result:
     """Minimise many independent problems in the same batched calls.
@@ -153,6 +176,8 @@ def minimize_batch(
         One number, or one for each problem.
     max_evals
         A cap for each problem.
+    group
+        Every rank passes the whole batch, solves a share of it, and gets the whole result.
 
     Returns
     -------
@@ -168,18 +193,50 @@ def _minimize(
     patience: float | None,
     callback: Callback | None,
     progress: bool | None,
+    checkpoint: Any,
     differentiable: bool,
+    group: Any,
     **shared: Any,
 ) -> Result:
-    checks.check_choice(method, "method", ("auto", "paper"))
-    checks.check_callable(callback, "callback", optional=True)
-    checks.check_choice(progress, "progress", (None, True, False))
-    checks.check_choice(differentiable, "differentiable", (False, True))
-    if patience is not None:
-        patience = checks.read_limit(patience, "patience", 0, whole=True)
-    with solver_modes():
+    team = Team(group)
+    # The checks are inside, as one rank alone may have been given a bad argument.
+    with solver_modes(), team.together():
+        checks.check_choice(method, "method", ("auto", "paper"))
+        checks.check_callable(callback, "callback", optional=True)
+        checks.check_choice(progress, "progress", (None, True, False))
+        checks.check_choice(differentiable, "differentiable", (False, True))
+        if patience is not None:
+            patience = checks.read_limit(patience, "patience", 0, whole=True)
+        path = read_path(checkpoint)
         task = read_task(**shared)
         if differentiable:
             implicit.check_differentiable(task)
-        result = drive(task, start_search(task, method, patience), callback, progress)
+        driver = _set_up(task, team, method, patience, shared["seed"], path)
+        driver.callback = callback
+        result = driver.finish(progress)
     return implicit.with_gradients(task, shared["args"], result) if differentiable else result
+
+
+def _set_up(
+    task: Task, team: Team, method: str, patience: float | None, seed: Any, path: Path | None
+) -> Driver:
+    """Divide the task, check the ranks and the file against it, and start this rank's search."""
+    if team.size > 1 and method == "paper" and not task.is_batch:
+        raise ValueError(
+            "method='paper' draws no random numbers, so every rank of `group` would do the same "
+            "work. Use method='auto', or leave `group` out."
+        )
+    division, checkpoint = Division(task, team.size), None
+    if team.size > 1 or path is not None:
+        settings = {
+            "max_evals": task.max_evals,
+            "patience": patience,
+            "target": digest(task.target),
+            "checkpoint": path is not None,
+        }
+        problem = agree(team, describe(task, method, seed), settings)
+        if path is not None:
+            checkpoint = Checkpoint(path, team, division, problem, patience)
+    share = division.task_of(team.rank)
+    run = None if share is None else Run.start(share, method, patience)
+    return Driver(team, division, run, checkpoint=checkpoint)

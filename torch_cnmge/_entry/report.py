@@ -1,4 +1,4 @@
-"""From the state of a search to a `Result`."""
+"""From the summary of a search to a `Result`."""
 
 import math
 from collections.abc import Sequence
@@ -6,57 +6,53 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._objective.layout import Layout
 from .._objective.ledger import RUNNING
 from .._objective.owners import to_device, to_host
 from .._points import Classifier, Points
 from .._result import History, Result
-from .._search.base import Search
 from .._search.population import Pool
 from .._status import MESSAGES, Status
 from .intake import Task
+from .landscape import classifier
+from .summary import Summary
 
 _UNVERIFIED = " `x` was not confirmed to be a local minimum."
 _RUNNING = "The search is still running."
 
 
-def build_result(task: Task, search: Search, history: list[tuple[Tensor, int]]) -> Result:
-    """The best so far. `history` holds each generation's best values (problems,) and `nfev`."""
-    objective, ledger, layout = search.objective, search.objective.ledger, task.layout
-    best, is_minimum = search.answer()
-    maxcv = torch.zeros_like(best.fun) if best.violation is None else best.violation
-    tol = math.inf if objective.constraints is None else objective.constraints.tol
-    target = -math.inf if objective.target is None else objective.target
-    finite = best.rank < math.inf
-    facts = [finite, maxcv <= tol, finite & (best.rank <= target)]
-    is_finite, feasible, at_target = to_host(torch.stack(facts))
+def build_result(task: Task, found: Summary) -> Result:
+    """The best so far. It shares no tensor with the search."""
+    layout, feasible = task.layout, found.feasible
+    finite = found.fun.isfinite() & (found.maxcv < math.inf)
+    low = found.fun <= (-math.inf if task.target is None else task.target)
+    is_finite, at_target = to_host(torch.stack([finite, finite & low]))
 
     # A problem that is still running is reported as it would be if the callback stopped it.
-    status = np.where(ledger.status == RUNNING, int(Status.CALLBACK), ledger.status)
+    running = found.status == RUNNING
+    status = np.where(running, int(Status.CALLBACK), found.status)
     status[(status == Status.SETTLED) & ~feasible] = Status.INFEASIBLE
     status[at_target & feasible] = Status.TARGET
-    success = is_finite & feasible & (at_target | (is_minimum & (status != Status.UNBOUNDED)))
+    success = is_finite & feasible & (at_target | (found.is_minimum & (status != Status.UNBOUNDED)))
 
-    values = torch.stack([values for values, _ in history]) if history else best.fun[None][:0]
-    counts = torch.tensor([nfev for _, nfev in history], dtype=torch.int64, device="cpu")
-    minima = MinimaByProblem(task, search.minima, status, ledger.nfev, ledger.nhev)
+    nfev = int(found.nfev.sum())
+    minima = MinimaByProblem(task, found.minima, status.copy(), found.nfev, found.nhev)
     pick: Any = slice(None) if task.is_batch else 0
     return Result(
-        x=layout.unflatten(best.x[pick].clone()),
-        fun=best.fun[pick].clone(),
-        grad=layout.unflatten(best.grad[pick].clone()),
+        x=layout.unflatten(found.x[pick].clone()),
+        fun=found.fun[pick].clone(),
+        grad=layout.unflatten(found.grad[pick].clone()),
         success=to_device(success, layout.device) if task.is_batch else bool(success[0]),
         status=to_device(status, layout.device) if task.is_batch else Status(status[0]),
-        message=_RUNNING if ledger.running.any() else _message(status, success, task.is_batch),
-        nfev=ledger.nfev,
-        njev=ledger.njev,
-        nhev=ledger.nhev,
-        nit=len(history),
-        maxcv=maxcv[pick].clone(),
+        message=_RUNNING if running.any() else _message(status, success, task.is_batch),
+        nfev=nfev,
+        njev=found.njev,
+        nhev=found.nhev,
+        nit=len(found.history_nfev),
+        maxcv=found.maxcv[pick].clone(),
         minima=minima if task.is_batch else minima[0],
-        history=History(values[:, pick], counts),
+        history=History(found.history_fun[:, pick], torch.from_numpy(found.history_nfev)),
     )
 
 
@@ -72,7 +68,9 @@ def _message(status: np.ndarray, success: np.ndarray, is_batch: bool) -> str:
 class MinimaByProblem(Sequence[Points]):
     """The `minima` of a batch. Each problem's `Points` is built when it is asked for."""
 
-    def __init__(self, task: Task, pool: Pool, status: np.ndarray, nfev: int, nhev: int) -> None:
+    def __init__(
+        self, task: Task, pool: Pool, status: np.ndarray, nfev: np.ndarray, nhev: int
+    ) -> None:
         self._task: Task | None = task
         self._layout: Layout = task.layout
         self._pool = Pool(*(tensor.clone() for tensor in pool))
@@ -90,7 +88,7 @@ class MinimaByProblem(Sequence[Points]):
             self._layout,
             *(tensor[problem, :count] for tensor in self._pool),
             status=Status(self._status[problem]),
-            nfev=self._nfev,
+            nfev=int(self._nfev[problem]),
             nhev=self._nhev,
             classify=self._classifier(problem),
         )
@@ -99,4 +97,7 @@ class MinimaByProblem(Sequence[Points]):
         return {**vars(self), "_task": None}  # The user's function may not be picklable.
 
     def _classifier(self, problem: int) -> Classifier | None:
-        return None if self._task is None else None
+        task = self._task
+        if task is None:
+            return None
+        return classifier(task.part(slice(problem, problem + 1)) if task.is_batch else task)
