@@ -7,4 +7,6 @@ rounds0=16; rounds=120; nrounds=40; nrounds0=24; restart=6; ftol=1e-9; off=()
 sweep0=64; sw0=3.; fpairs=16; nfree0=4; nfree=.5
 rej=3; good=.25; stretch=2; recover=.5; short=.1; l0=.5; lmax0=32; rounds0=48; sweep0=48; bladder=(0.,1e-4,.02,1.)
 frounds=24; ramp=24; fin0=0; owed=2.; swp=128
+catch=30; bar=1.; bias=1.
+rnov=.05; floor=.15; mem=.9
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

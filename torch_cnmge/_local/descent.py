@@ -10,6 +10,7 @@ from torch import Tensor
 from .._objective.objective import Objective
 from .._objective.owners import Owners
 from .._objective.space import Space
+from .. import _knobs as K
 from .lanes import Lanes, verdicts
 
 ROUNDING = 8  # Values that differ by this many times eps, relatively, cannot be told apart.
@@ -58,11 +59,11 @@ class Descent(Lanes):
         )
         abandoned = ~usable
         if goal.bar is not None:
-            abandoned |= self.f.add(pace, alpha=-_CATCH_UP) > owners.gather(goal.bar)
+            abandoned |= self.f.add(pace, alpha=-K.catch) > owners.gather(goal.bar)
         return verdicts(converged & usable, abandoned)
 
     def gradient_norm(self) -> Tensor:
-        return self.gate.space.free_gradient(self.x, self.g, self.owners).abs().amax(1)
+        return torch.linalg.vector_norm(self.gate.space.free_gradient(self.x, self.g, self.owners), math.inf, dim=1)
 
     def fall_to(self, f: Tensor, slope: Tensor, new_slope: Tensor, elsewhere: Tensor | None = None) -> Tensor:
         """(lanes, 1) how much lower `f` is than now; NaN if the new gradient is not finite.

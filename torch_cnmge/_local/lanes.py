@@ -26,6 +26,7 @@ class Ends(NamedTuple):
     f: Tensor  # (lanes,)
     verdict: np.ndarray  # (lanes,) RUNNING where the rounds ran out
     grad_norm: Tensor | None = None  # (lanes,)
+    first_grad_norm: Tensor | None = None  # (lanes,) at the start
 
 
 class Lanes(ABC):
@@ -68,7 +69,8 @@ def run_lanes(lanes: Lanes, rounds: int, check_every: int = 4) -> Ends:
     """Advance `lanes` for at most `rounds`. The check every few rounds is the only wait."""
     verdict = np.zeros(len(lanes.x), dtype=np.int64)
     places = np.arange(len(lanes.x))  # Of the running lanes among those that started.
-    x, f, norm = lanes.x, lanes.f, lanes.f
+    x, f, norm = lanes.x, lanes.f, lanes.gradient_norm()
+    first_norm = norm
     for done in range(0, rounds, check_every):
         for _ in range(min(check_every, rounds - done)):
             lanes.step()
@@ -91,7 +93,7 @@ def run_lanes(lanes: Lanes, rounds: int, check_every: int = 4) -> Ends:
             break
         lanes.keep(running)
         places = places[running]
-    return Ends(x, f, verdict, norm)
+    return Ends(x, f, verdict, norm, first_norm)
 
 
 class _Constants(dict[float, Tensor]):

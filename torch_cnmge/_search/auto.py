@@ -77,7 +77,7 @@ class AutoSearch(Search):
         self._stop_finished()
         logger.debug(
             "Generation %d: best %.10g after %d evaluations.",
-            *(state.generation, state.record.min(), ledger.nfev),
+            *(state.generation, state.parents.f[0,0], ledger.nfev),
         )
 
     def adopt(self, x: Tensor, rank: Tensor) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._objective.objective import Objective
 from .._objective.owners import Owners
+from .. import _knobs as K
 from .plan import Plan
 from .population import Pool
 from .toolkit import Toolkit
@@ -41,9 +42,9 @@ class Brood:
         x = self.parents.x
         return x.new_empty(len(x), count, width).uniform_(generator=self.generator)
 
-    def normal(self, count: int) -> Tensor:
+    def normal(self, count: int, width: int | None = None) -> Tensor:
         x = self.parents.x
-        return x.new_empty(len(x), count, self.n).normal_(generator=self.generator)
+        return x.new_empty(len(x), count, width or self.n).normal_(generator=self.generator)
 
     def log_uniform(self, count: int, low: float, high: float) -> Tensor:
         """(problems, count, 1)"""
@@ -59,7 +60,7 @@ class Brood:
 
     def parent(self, count: int, bias: float = 2.0) -> Tensor:
         """Parents drawn with a preference for the better; `bias` 1 is none."""
-        place = (self.uniform(count).pow_(bias) * self._filled).long()
+        place = (self.uniform(count).pow_(bias * (K.bias if bias > 1 else 1)) * self._filled).long()
         return self.parents.x.gather(1, place.expand(-1, -1, self.n))
 
     def extent(self, x: Tensor, uneven: float = 0.3) -> Tensor:

@@ -74,7 +74,7 @@ class Generation:
         goal = Goal(xtol=eps**0.45, gtol=self.gtol)
         if self.state.generation == 0:
             return goal
-        bar = parents.quantile(1.0) if racing else None
+        bar = parents.quantile(K.bar) if racing else None
         return replace(goal, ftol=self._spread(parents) * max(K.ftol, eps), bar=bar)
 
     @staticmethod
@@ -126,7 +126,7 @@ class Generation:
         """Select among the parents and `ends` (problems, count, ...). Returns each one's reward."""
         state, index, problems = self.state, self.index, self.problems
         size = self.space.size[index]
-        x, f, verdict, norm = ends
+        x, f, verdict, norm, first_norm = ends
         children = Pool(x, f, torch.full_like(f, math.nan) if norm is None else norm)
         old = state.parents.of(index)
         tol = self._spread(old) * max(1e3 * K.ftol, self.space.eps)
@@ -135,11 +135,15 @@ class Generation:
         converged = verdict == Verdict.CONVERGED
         minima = state.minima.of(index)
         if converged.any():
-            minima, _ = select(minima, children.where(to_device(converged, x.device)), size)
+            credible = to_device(converged, x.device)
+            if norm is not None and first_norm is not None:
+                # A lane also ends where it cannot move: at a saddle, on a plateau, against a kink.
+                credible = credible & (norm < first_norm * 1e-2)
+            minima, _ = select(minima, children.where(credible), size)
             state.minima.store(index, minima)
         lowest, leader = f.min(1)
         facts = [parents.filled, minima.filled, leader, lowest < old.f[:, 0] - tol]
-        reward = novel * (0.25 + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + 2 * (f < old.f[:, :1]))
+        reward = (old.f[:, 1:2] < math.inf) * novel * (K.rnov + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + 2 * (f < old.f[:, :1]))
         host = to_host(torch.cat([torch.stack(facts, dim=1), reward], dim=1))
         parent_count, minimum_count, row, leads = host[:, :4].astype(np.int64).T
         state.distinct_parents[problems], state.distinct_minima[problems] = parent_count, minimum_count
@@ -189,14 +193,16 @@ class Generation:
     def _polish(self) -> None:
         """Take the best point seen as far as the dtype allows, and crown it if it is a minimum."""
         state, objective, index = self.state, self.objective, self.index
-        x = objective.best.read().x[index]
+        seen, leaders = objective.best.read(), state.parents.of(index)
+        x = leaders.x[:, 0].where(leaders.f[:, :1] <= seen.rank[index].unsqueeze(1), seen.x[index])
         goal = Goal(xtol=4 * self.space.eps, gtol=self.gtol, precise=True)
         brood = self._brood()
-        for _ in range(_POLLS):
-            system, rounds = self.toolkit.polisher()
-            ends = self._descend(system, x.unsqueeze(1), goal, rounds, K.fpairs)
-            self.admit(ends)
-            x, ended = ends.x[:, 0], ends.verdict[:, 0] != Verdict.RUNNING
+        for attempt in range(_POLLS):
+            for system, rounds in self.toolkit.polishers(attempt):
+                ends = self._descend(system, x.unsqueeze(1), goal, rounds, K.fpairs)
+                x = ends.x[:, 0]
+            self.admit(ends._replace(verdict=np.where(ends.verdict, int(Verdict.ABANDONED), 0)))
+            ended = ends.verdict[:, 0] != Verdict.RUNNING
             found = poll(brood, x)
             if objective.constraints is not None:
                 ended &= ends.verdict[:, 0] == Verdict.CONVERGED
@@ -208,6 +214,9 @@ class Generation:
             state.champion_grad[index] = found.grad.where(crown.unsqueeze(1), state.champion_grad[index])
             state.champion_noise[index] = found.noise.where(crown, state.champion_noise[index])
             state.champion_f[index] = found.f.where(crown, state.champion_f[index])
+            norm = self.space.free_gradient(x, found.grad, self.owners).abs().amax(1, keepdim=True)
+            crowned = Pool(x.unsqueeze(1), found.f.unsqueeze(1), norm).where(crown.unsqueeze(1))
+            state.minima.store(index, select(state.minima.of(index), crowned, self.space.size[index])[0])
             if not (to_host(beaten) & ended).any():
                 break
             x = found.lower_x.where(beaten.unsqueeze(1), x)

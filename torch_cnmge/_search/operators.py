@@ -33,6 +33,11 @@ def _has_cheap_newton(toolkit: Toolkit) -> bool:
     return system is not None and system.probes <= 32 and _unconstrained(toolkit)
 
 
+def _has_rows(width: int, toolkit: Toolkit) -> bool:
+    n = toolkit.objective.space.n
+    return n % width == 0 and n >= 4 * width and toolkit.band is None and _unconstrained(toolkit)
+
+
 def _is_chain(toolkit: Toolkit) -> bool:
     return toolkit.band is not None and 0 < toolkit.band.ordering.width + toolkit.band.hub_count <= 4
 
@@ -54,6 +59,10 @@ OPERATORS = (
     Operator("hop_all", partial(variation.hop_all, low=0.5, high=3.0), 0.5),
     Operator("hop_few", partial(variation.hop_few, low=0.03, high=0.7), 0.5),
     Operator("hop_few", partial(variation.hop_few, low=0.7, high=5.0)),
+    *(
+        Operator("relocations", partial(variation.relocations, width=width), 1.0, 1, variation.RELOCATION_TRIES, partial(_has_rows, width))
+        for width in (2, 3)
+    ),
     Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
     Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained),
     Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
@@ -84,10 +93,10 @@ class Payoff:
         )
         # The rate of success, drawn toward the average where there are few trials.
         average = (self.earned.sum() + 0.1) / (self.tried.sum() + 1)
-        weight = prior * (0.25 * average + (self.earned + 2 * average) / (self.tried + 2))
+        weight = prior * (K.floor * average + (self.earned + 2 * average) / (self.tried + 2))
         # Operators that evaluate get no more evaluations than the descents will.
         cost = np.array([op.gradients for op in OPERATORS])
-        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, 1 + 4 * lanes / (cost + 1), lanes))
+        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, 1 + 12 * lanes / (cost + 1), lanes))
         self.owed = np.where(prior > 0, self.owed + weight * lanes / weight.sum(), 0.0)
         counts = np.zeros(len(OPERATORS), dtype=np.int64)
         whole = np.floor(np.maximum(self.owed, 0) * min(1.0, lanes / np.maximum(self.owed, 0).sum()))
@@ -100,5 +109,5 @@ class Payoff:
     def record(self, counts: np.ndarray, reward: np.ndarray) -> None:
         """`reward` (children,) is in the order in which `counts` made them."""
         maker = np.repeat(np.arange(len(OPERATORS)), counts)
-        self.tried = _MEMORY * self.tried + counts
-        self.earned = _MEMORY * self.earned + np.bincount(maker, reward, len(OPERATORS))
+        self.tried = K.mem * self.tried + counts
+        self.earned = K.mem * self.earned + np.bincount(maker, reward, len(OPERATORS))

@@ -35,7 +35,7 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     pairs = int(max(1, min(spare, 16, max(3, 2 * brood.plan.free_gradients))))
     reach = space.reach(x, brood.owners).unsqueeze(1)
     few = brood.uniform(pairs, brood.n) < brood.log_uniform(pairs, 1, 2 * brood.n) / brood.n
-    step = brood.normal(pairs) * few * brood.log_uniform(pairs, math.sqrt(space.eps), 1e-2) * reach
+    step = brood.normal(pairs) * (few + 1e-3) * brood.log_uniform(pairs, math.sqrt(space.eps), 1e-2) * reach
     shiver = brood.normal(_NOISE_POINTS) * reach * (8 * space.eps)
     around = centre + torch.cat([shiver, step, -step], dim=1)
     around, values = objective.values(around.flatten(0, 1), brood.owners.repeat(around.shape[1]))

@@ -78,11 +78,15 @@ class Toolkit:
             return self.heavy_newton, 24
         return None, int(min(300 * (attempts + 1), 1200, self.plan.default_evals / 2))
 
-    def polisher(self) -> tuple[System | None, int]:
+    def polishers(self, attempt: int) -> list[tuple[System | None, int]]:
+        """The solvers and rounds that take the best point to the limit of the dtype, in turn."""
         system = self.heavy_newton if self.curvature.source != "auto" else self.newton
-        if "newton" in K.off:
-            return None, 400
-        return system, 120 if system is not None else int(min(400, self.plan.default_evals / 2))
+        quasi_newton = (None, int(min(600, self.plan.default_evals / 2)))
+        if system is None or "newton" in K.off:
+            return [quasi_newton]
+        # Newton stops at the first kink that it meets, and L-BFGS slides along it.
+        thorough = attempt > 0 or self.objective.space.problems == 1
+        return [quasi_newton, (system, 120)] if thorough else [(system, 120)]
 
     def look_for_band(self, x: Tensor, generator: torch.Generator, thorough: bool) -> None:
         """Detect the Hessian's pattern near `x` (1, n), unless that has been tried."""

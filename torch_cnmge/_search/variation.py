@@ -1,9 +1,11 @@
-"""Children made from parents alone, with no evaluation."""
+"""Children made from the parents without any gradient."""
 
 import torch
 from torch import Tensor
 
 from .brood import Brood
+
+RELOCATION_TRIES = 16
 
 
 def midpoints(brood: Brood, count: int) -> Tensor:
@@ -39,6 +41,25 @@ def hop_few(brood: Brood, count: int, low: float, high: float) -> Tensor:
     moved = run | (scattered & (brood.uniform(count) < 0.3))
     step = brood.normal(count) * brood.extent(x) * brood.log_uniform(count, low, high)
     return brood.fold(x.addcmul(step, moved))
+
+
+def relocations(brood: Brood, count: int, width: int) -> Tensor:
+    """Read x as a table of like rows, such as atoms or components, and move an outlying row.
+
+    It goes to the best of a few places that are about as far from the mean as the others.
+    """
+    x, tries = brood.parent(count), RELOCATION_TRIES
+    rows = x.unflatten(2, (-1, width))  # (problems, count, rows, width)
+    mean = rows.mean(2, keepdim=True)
+    distance = (rows - mean).norm(dim=3)
+    moved = (distance * (1 + 0.4 * brood.uniform(count, rows.shape[2]))).argmax(2, keepdim=True)
+    moved = torch.arange(rows.shape[2], device=x.device) == moved
+    direction = brood.normal(count * tries, rows.shape[3])
+    direction = (direction / direction.norm(dim=2, keepdim=True)).unflatten(1, (count, tries))
+    radius = distance.mean(2, keepdim=True) * (0.9 + 0.7 * brood.uniform(count, tries))
+    places = mean.addcmul(direction, radius.unsqueeze(3))  # (problems, count, tries, width)
+    candidates = places.unsqueeze(3).where(moved[:, :, None, :, None], rows.unsqueeze(2))
+    return brood.best_of(brood.fold(candidates.flatten(3).flatten(1, 2)), tries)
 
 
 def run_mask(brood: Brood, count: int, longest: int) -> Tensor:
