@@ -9,4 +9,5 @@ rej=3; good=.25; stretch=2; recover=.5; short=.1; l0=.5; lmax0=32; rounds0=48; s
 frounds=24; ramp=24; fin0=0; owed=2.; swp=128
 catch=30; bar=1.; bias=1.
 rnov=.05; floor=.15; mem=.9
+crowd=8; cgroup=6; cpat=3
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

@@ -24,6 +24,7 @@ class Goal:
     xtol: float  # A step below this fraction of `Space.reach` is no step.
     ftol: Tensor | None = None  # (problems,) a fall in f below this is no progress
     bar: Tensor | None = None  # (problems,) lanes that will not get below this are abandoned
+    chases_best: bool = False  # The bar is the best value seen, as it falls.
     gtol: float | None = None  # The user's own test on the projected gradient.
     precise: bool = False  # Use exact Hessians, and trust gradients where values are too close.
 
@@ -58,8 +59,9 @@ class Descent(Lanes):
             space, self.x, self.f, owners
         )
         abandoned = ~usable
-        if goal.bar is not None:
-            abandoned |= self.f.add(pace, alpha=-K.catch) > owners.gather(goal.bar)
+        bar = self.gate.best.read().rank if goal.chases_best else goal.bar
+        if bar is not None:
+            abandoned |= self.f.add(pace, alpha=-K.catch) > owners.gather(bar)
         return verdicts(converged & usable, abandoned)
 
     def gradient_norm(self) -> Tensor:

@@ -98,7 +98,7 @@ class AutoSearch(Search):
             ledger.stop(Status.NONFINITE, barren)
         if self.patience is None:
             spent = self.plan.spent_share(state.generation)
-            tired = (state.stale >= self.plan.patience(state.distinct_minima)) | (spent >= 1)
+            tired = (state.stale >= self.plan.patience(state.distinct_minima, state.confirmed)) | (spent >= 1)
             # The descent from x0 may overrun, so that a local solver would have done no better.
             ledger.stop(Status.SETTLED, tired & ~barren & (~state.anchor_running | (spent >= 2)))
         else:

@@ -52,7 +52,7 @@ class Generation:
         else:
             self._evolve(system, lanes)
         # The descent from x0 matters less than the leader's until the search stalls.
-        with_anchor = state.anchor_running[problems] & (state.stale[problems] > 0)
+        with_anchor = state.anchor_running[problems] & ((state.stale[problems] > 0) | self.plan.is_crowded)
         unfinished = ~state.leader_converged[problems] | with_anchor
         if unfinished.any():
             self.of(problems[unfinished])._finish(with_anchor.any())
@@ -72,6 +72,8 @@ class Generation:
     def _goal(self, racing: bool) -> Goal:
         parents, eps = self.state.parents, self.space.eps
         goal = Goal(xtol=eps**0.45, gtol=self.gtol)
+        if racing and self.plan.is_crowded and self.objective.constraints is None:
+            goal = replace(goal, chases_best=True)
         if self.state.generation == 0:
             return goal
         bar = parents.quantile(K.bar) if racing else None
@@ -94,8 +96,13 @@ class Generation:
         rounds = K.rounds0 if system is None else K.nrounds0
         if self.space.problems > 1:
             rounds = K.rounds if system is None else K.nrounds
-        ends = self._descend(system, torch.cat(children, dim=1), self._goal(False), rounds)
-        self._move_anchor(ends, 0)
+        ends = self._descend(system, torch.cat(children, dim=1), self._goal(True), rounds)
+        self.state.anchor.index_copy_(0, self.index, ends.x[:, 0])
+        self.state.anchor_running[self.problems] = ends.verdict[:, 0] != Verdict.CONVERGED
+        if self.plan.is_crowded:
+            lowest = ends.f.amin(1, keepdim=True)
+            gap = (ends.f.nan_to_num(0.0, 0.0) - lowest).amax(1, keepdim=True).maximum(lowest.abs())
+            self.state.confirmed[self.problems] = to_host((ends.f <= lowest + gap * self.space.eps**0.5).sum(1) > 1)
         self.admit(ends)
 
     def _evolve(self, system: System | None, lanes: int) -> None:
@@ -188,6 +195,7 @@ class Generation:
             state.polished[problems] = champion <= best + noise_
         state.record[problems] = np.where(improved, best, record)
         state.first_record[problems] = np.where(first < math.inf, first, best)
+        state.confirmed[problems] &= ~improved | (record == math.inf)
         state.stale[problems] = np.where(improved, 0, state.stale[problems] + 1)
 
     def _polish(self) -> None:

@@ -22,6 +22,7 @@ class Operator:
     parents: int = 1  # Distinct parents that it needs.
     gradients: int = 0  # Evaluations that making one child takes.
     usable: Callable[[Toolkit], bool] = lambda toolkit: True
+    head_start: float = 0.0  # Lanes that it gets first.
 
 
 def _unconstrained(toolkit: Toolkit) -> bool:
@@ -64,7 +65,7 @@ OPERATORS = (
         for width in (2, 3)
     ),
     Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
-    Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained),
+    Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained, 2.0),
     Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
     Operator("coarse", coarse_newton, 0.5, 1, 100, _has_cheap_newton),
     Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
@@ -79,8 +80,7 @@ class Payoff:
     def __init__(self) -> None:
         self.tried = np.zeros(len(OPERATORS))
         self.earned = np.zeros(len(OPERATORS))
-        # The first lanes go to the wide sweep, which ends many searches at once.
-        self.owed = np.array([K.owed * (op.name == 'sweep' and op.gradients > 100) for op in OPERATORS], dtype=float)  # Fractions of a lane, carried to the next time.
+        self.owed = np.zeros(len(OPERATORS))  # Fractions of a lane, carried to the next time.
 
     def share(self, lanes: int, parents: int, toolkit: Toolkit) -> np.ndarray:
         """(operators,) how many of `lanes` children each operator makes."""
@@ -96,7 +96,10 @@ class Payoff:
         weight = prior * (K.floor * average + (self.earned + 2 * average) / (self.tried + 2))
         # Operators that evaluate get no more evaluations than the descents will.
         cost = np.array([op.gradients for op in OPERATORS])
-        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, 1 + 12 * lanes / (cost + 1), lanes))
+        allowance = 2 * lanes / (cost + 1) if plan.is_crowded else 1 + 12 * lanes / (cost + 1)
+        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, allowance, lanes))
+        if not self.tried.any() and not plan.is_crowded:
+            self.owed += [op.head_start for op in OPERATORS]
         self.owed = np.where(prior > 0, self.owed + weight * lanes / weight.sum(), 0.0)
         counts = np.zeros(len(OPERATORS), dtype=np.int64)
         whole = np.floor(np.maximum(self.owed, 0) * min(1.0, lanes / np.maximum(self.owed, 0).sum()))

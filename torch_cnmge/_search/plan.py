@@ -16,7 +16,7 @@ _KEPT_MINIMA = 64
 # Entries of solver state that a round handles in about the time its launches take.
 _FREE_STATE = {"cpu": 200_000}
 _ACCELERATOR_FREE_STATE = 12_000_000
-_LANES_OF_A_CROWD = 12  # What each problem gets when a batch alone fills the device.
+_LANES_OF_A_CROWD = 8  # What each problem gets when a batch alone fills the device.
 _DEFAULT_WORK = 4e9  # Entries touched before a default run stops, improving or not.
 _GENERATION_WORK = 2e7  # What the launches of one generation are worth.
 
@@ -53,6 +53,11 @@ class Plan:
         objective = self.objective
         return objective.free_rows / objective.evals_per_gradient / objective.space.problems
 
+    @property
+    def is_crowded(self) -> bool:
+        """Whether a batch alone fills the device, so that every evaluation is paid for."""
+        return self.objective.space.problems > 1 and self.free_lanes(None) < _LANES_OF_A_CROWD
+
     def pairs(self, wanted: int = PAIRS) -> int:
         return _clamp(self.vectors / 8, 2, wanted)
 
@@ -76,7 +81,7 @@ class Plan:
         if self.options.lanes is not None:
             wanted = self.options.lanes
         elif objective.space.problems > 1:
-            wanted = _clamp(4 * free, _LANES_OF_A_CROWD, 64 * roomy)
+            wanted = _clamp(4 * free, K.crowd, 64 * roomy)
         elif generation == 0:
             wanted = _clamp(free * K.l0, 1, K.lmax0 * roomy)
         else:
@@ -112,10 +117,11 @@ class Plan:
         evals = (ledger.nfev + ledger.nhev) / len(ledger.spent)
         return evals / self.default_evals + generations * _GENERATION_WORK / _DEFAULT_WORK
 
-    def patience(self, minima: np.ndarray) -> np.ndarray:
-        """Generations without improvement: more where many minima have been met."""
-        alone = 3 + 0.6 * np.minimum(minima, 20)
-        if self.objective.space.problems == 1:
-            return alone
-        # A batch that fills the device pays for every evaluation, where a lone run has spare ones.
-        return np.maximum(1.0, alone * min(1.0, math.sqrt(self.free_lanes(None) / 64)))
+    def patience(self, minima: np.ndarray, confirmed: np.ndarray) -> np.ndarray:
+        """Generations without improvement: more where many minima have been met.
+
+        A crowd has no spare evaluations, so it trusts a best that several starts `confirmed`.
+        """
+        if self.is_crowded:
+            return np.where(confirmed, 1, K.cpat)
+        return 3 + 0.6 * np.minimum(minima, 20)

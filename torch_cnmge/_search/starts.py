@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .. import _knobs as K
 from .brood import Brood
 
 
@@ -15,6 +16,8 @@ def fresh(brood: Brood, count: int, low: float = 0.03, high: float = 100.0) -> T
     """
     space, plan = brood.objective.space, brood.plan
     group = int(max(1, min(16, plan.free_gradients / count, 4000 / (count * brood.n))))
+    if space.problems > 1:
+        group = max(group, K.cgroup)  # A descent costs dozens of evaluations.
     if brood.objective.constraints is not None or not plan.affords(8 * count * group):
         group = 1
 

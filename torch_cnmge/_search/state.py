@@ -34,6 +34,7 @@ class State:
     stuck: np.ndarray  # Generations since the best parent improved.
     distinct_parents: np.ndarray
     distinct_minima: np.ndarray
+    confirmed: np.ndarray  # Whether several independent starts ended at the best value.
     generation: int = 0
     prefers_newton: bool = True
 
@@ -51,6 +52,7 @@ class State:
             champion_grad=torch.zeros_like(x0),
             champion_noise=x0.new_zeros(problems),
             leader_converged=np.zeros(problems, dtype=bool),
+            confirmed=np.zeros(problems, dtype=bool),
             polished=np.zeros(problems, dtype=bool),
             record=np.full(problems, math.inf),
             first_record=np.full(problems, math.inf),
