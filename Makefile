@@ -8,6 +8,7 @@ WORKERS ?= 2
 PY := $(VENV)/bin/python
 # Compiling all of torch takes longer than compiling, on first import, the part that is used.
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo test bench lint format docs check-dist dev
 

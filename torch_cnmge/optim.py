@@ -116,7 +116,9 @@ class CNMGE(torch.optim.Optimizer):
             The loss at the new values.
         """
         if not callable(closure):
-            raise TypeError("CNMGE needs `closure`, a function that returns the loss: step(closure).")
+            raise TypeError(
+                "CNMGE needs `closure`, a function that returns the loss: step(closure)."
+            )
         settings = self._settings()
         limits = self._limits()
         params, (lower, upper) = list(limits), zip(*limits.values(), strict=True)
@@ -171,7 +173,9 @@ class CNMGE(torch.optim.Optimizer):
                     )
                 limits[param] = (_as_limit(lower, -torch.inf), _as_limit(upper, torch.inf))
         if not limits:
-            raise ValueError("No tensor in `params` requires grad. Set it on those that should vary.")
+            raise ValueError(
+                "No tensor in `params` requires grad. Set it on those that should vary."
+            )
         return limits
 
 

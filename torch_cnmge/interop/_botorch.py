@@ -91,6 +91,8 @@ def gen_candidates(
         jac=None if options.get("with_grad", True) else "finite-difference",
         hess="finite-difference",  # One call; GPyTorch's solves have no reliable second derivative.
         vectorized=True,
+        # With a target the last digits wait for a stall. They would triple the cost for nothing.
+        target=-math.inf,
         max_time=None if timeout_sec is None else max(timeout_sec, 0.0),
         # With one fixed seed, every call would try the same points.
         seed=zlib.crc32(starts.double().cpu().numpy().tobytes()),

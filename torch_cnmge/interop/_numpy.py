@@ -1,5 +1,6 @@
-"""NumPy functions of one point, made differentiable by autograd."""
+"""NumPy functions of one point, as torch functions on lanes."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ NumpyFunction = Callable[[np.ndarray], Any]
 Pullback = Callable[[np.ndarray], NumpyFunction]
 
 _STEP = np.finfo(np.float64).eps ** (1 / 3)
+_BAD_VALUE = "`fun` must return one real number. If it also returns the gradient, pass jac=True."
+_BAD_GRADIENT = "`jac` must return one real number for each variable."
 
 
 def to_array(x: Tensor) -> np.ndarray:
@@ -23,15 +26,56 @@ def to_tensor(value: Any) -> Tensor:
     return torch.from_numpy(np.array(value, dtype=np.float64))
 
 
+class PointByPoint:
+    """`fun` and `jac` as vectorised functions. This loop costs a tenth of the gate's own."""
+
+    def __init__(self, fun: NumpyFunction, jac: NumpyFunction | None, max_time: float) -> None:
+        self._fun, self._jac, self._max_time = fun, jac, max_time
+        self._deadline: float | None = None
+        self._gradients = np.empty(0)
+        self.skipped = 0  # Points that came after the deadline, and were given NaN.
+
+    def values(self, x: Tensor) -> Tensor:
+        """(lanes, n) to (lanes,)."""
+        points = to_array(x)
+        values = np.full(len(points), np.nan)
+        self._gradients = np.full(points.shape if self._jac else 0, np.nan)
+        for row, point in enumerate(points):
+            if self._deadline is None:
+                self._deadline = time.monotonic() + self._max_time
+            elif time.monotonic() > self._deadline:
+                self.skipped += len(points) - row
+                break
+            values[row] = _entries(self._fun(point.copy()), 1, _BAD_VALUE)[0]
+            # At once, because SciPy's `jac=True` remembers only the last point.
+            if self._jac is not None:
+                self._gradients[row] = _entries(self._jac(point), len(point), _BAD_GRADIENT)
+        return torch.from_numpy(values)
+
+    def gradients(self, x: Tensor) -> Tensor:
+        """(lanes, n). The gate always calls `jac` after `fun`, on the same points."""
+        return torch.from_numpy(self._gradients)
+
+
+def _entries(value: Any, size: int, complaint: str) -> np.ndarray:
+    try:
+        array = np.asarray(value).ravel()
+    except ValueError:  # A ragged tuple.
+        raise ValueError(complaint) from None
+    if array.size != size or array.dtype.kind not in "fiub":
+        raise ValueError(complaint)
+    return array
+
+
 def with_jacobian(fun: NumpyFunction, pullback: Pullback) -> Callable[[Tensor], Tensor]:
-    """A vector function (n,) -> (m,) with a first derivative."""
+    """A vector function with a first derivative, mapping (..., n) to (..., m) point by point."""
     return lambda x: _Vector.apply(x, fun, pullback)
 
 
 def with_hessian(
     fun: NumpyFunction, jac: NumpyFunction, hessian_at: Pullback
 ) -> Callable[[Tensor], Tensor]:
-    """A scalar function with a gradient, whose own derivative is known through products."""
+    """A scalar function of one point, whose second derivative is known through products."""
     return lambda x: _Scalar.apply(x, fun, with_jacobian(jac, hessian_at))
 
 
@@ -52,7 +96,7 @@ def differenced(fun: NumpyFunction, lower: np.ndarray, upper: np.ndarray) -> Pul
         far = np.clip(x + inward, lower, upper)
         near = np.where(central, x - inward, (x + far) / 2)
         here, slopes = weighted(0, x[0]), np.zeros_like(x)
-        for i in np.flatnonzero((near != x) & (near != far)):
+        for i in np.flatnonzero((near != x) & (near != far)).tolist():
             a, b = far[i] - x[i], near[i] - x[i]
             rise_a, rise_b = weighted(i, far[i]) - here, weighted(i, near[i]) - here
             slopes[i] = (rise_a / a * b - rise_b / b * a) / (b - a)
@@ -64,17 +108,19 @@ def differenced(fun: NumpyFunction, lower: np.ndarray, upper: np.ndarray) -> Pul
 class _Vector(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, fun: NumpyFunction, pullback: Pullback) -> Tensor:
-        ctx.point, ctx.pullback, ctx.product = to_array(x), pullback, None
-        return to_tensor(fun(to_array(x))).reshape(-1)
+        ctx.points, ctx.pullback, ctx.products = to_array(x).reshape(-1, x.shape[-1]), pullback, {}
+        values = [np.array(fun(point), dtype=np.float64).ravel() for point in ctx.points.copy()]
+        return to_tensor(values).reshape(*x.shape[:-1], -1)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        weights = to_array(cotangent)
-        if not weights.any():  # An inactive constraint needs no Jacobian.
-            return cotangent.new_zeros(len(ctx.point)), None, None
-        if ctx.product is None:
-            ctx.product = ctx.pullback(ctx.point)
-        return to_tensor(ctx.product(weights)).reshape(-1), None, None
+        weights = to_array(cotangent).reshape(len(ctx.points), -1)
+        result = np.zeros_like(ctx.points)
+        for row in np.flatnonzero(weights.any(1)):  # Inactive constraints need no Jacobian.
+            if row not in ctx.products:
+                ctx.products[row] = ctx.pullback(ctx.points[row])
+            result[row] = np.ravel(ctx.products[row](weights[row]))
+        return torch.from_numpy(result).reshape(*cotangent.shape[:-1], -1), None, None
 
 
 class _Scalar(torch.autograd.Function):

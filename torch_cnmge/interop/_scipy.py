@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _KEYWORDS = ("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress")
 _SYNONYMS = {"tol": "gtol", "maxfev": "max_evals", "maxfun": "max_evals"}
+# The gate cannot see what NumPy code costs, and would take its calls to be free.
+_LANES, _DEFAULT_CALLS, _DEFAULT_GRADIENTS = 4, 200_000, 1000
 _SUCCESS, _OUT_OF_BUDGET, _NO_MINIMUM = 0, 1, 2
 _STOPPED_BY_CALLBACK = 99  # As SciPy's own methods report it.
 
@@ -57,6 +59,8 @@ def scipy_method(
         SciPy's `tol` (read as `gtol`), `maxiter` (generations), `maxfev`, `maxfun` and `disp`;
         `method`, `gtol`, `target`, `max_evals`, `max_time`, `patience`, `seed` and `progress` of
         `torch_cnmge.minimize`; and the fields of `Options`. Any other gives an `OptimizeWarning`.
+        With no budget and no `patience`, the cap is 200,000 calls or 1,000 gradients, whichever
+        is more.
 
     Returns
     -------
@@ -83,22 +87,33 @@ def scipy_method(
         raise ValueError("`x0` must be a real vector. Flatten it, and reshape inside `fun`.")
     lower, upper = problem.read_bounds(bounds, len(start))
     conditions = problem.read_constraints(constraints, lower, upper)
-    objective = problem.read_objective(
-        fun, checks.read_args(args), jac, hess, hessp, n=len(start), constrained=bool(conditions)
-    )
-    monitor = _Monitor(callback, checks.read_limit(options.pop("maxiter", None), "maxiter", 1))
+    maxiter = checks.read_limit(options.pop("maxiter", None), "maxiter", 1, whole=True)
     display = options.pop("disp", False)
     keywords = _read_options(options, problem.warn_of)
+    if maxiter == np.inf and not keywords.keys() & {"max_evals", "max_time", "patience"}:
+        calls_per_gradient = 1 if callable(jac) else 2 * len(start) + 1
+        keywords["max_evals"] = max(_DEFAULT_CALLS, _DEFAULT_GRADIENTS * calls_per_gradient)
+    objective, loop = problem.read_objective(
+        fun,
+        checks.read_args(args),
+        *(jac, hess, hessp),
+        n=len(start),
+        constrained=bool(conditions),
+        max_time=checks.read_limit(keywords.get("max_time"), "max_time", 0),
+    )
+    monitor = _Monitor(callback, maxiter)
     result = minimize(
         x0=to_tensor(start),
         bounds=Bounds(lower, upper),
         constraints=conditions,
-        vectorized=False,
         callback=monitor if monitor.is_needed else None,
         **objective,
         **keywords,
     )
     answer = monitor.conclude(result)
+    answer.nfev -= loop.skipped
+    if callable(jac):
+        answer.njev = answer.nfev
     if display:
         print(f"{answer.message}\n    fun: {answer.fun}  nit: {answer.nit}  nfev: {answer.nfev}")
     return answer
@@ -114,7 +129,7 @@ def _read_options(options: dict[str, Any], warn: Callable[[str], None]) -> dict[
     settings = {f.name: given.pop(f.name) for f in fields(Options) if f.name in given}
     if given:
         warn(f"Unknown solver options: {', '.join(given)}. See help(scipy_method).")
-    return {**keywords, "options": Options(**settings)}
+    return {**keywords, "options": Options(**{"lanes": _LANES, **settings})}
 
 
 class _Monitor:

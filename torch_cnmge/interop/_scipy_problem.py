@@ -10,9 +10,11 @@ from scipy import optimize
 from .._objective.constraints import Constraint
 from ._numpy import (
     NumpyFunction,
+    PointByPoint,
     Pullback,
     differenced,
     to_array,
+    to_tensor,
     with_hessian,
     with_jacobian,
 )
@@ -122,16 +124,19 @@ def read_objective(
     *derivatives: Any,
     n: int,
     constrained: bool,
-) -> dict[str, Any]:
-    """The `fun`, `jac` and `hess` of `minimize`, from SciPy's `jac`, `hess` and `hessp`."""
+    max_time: float,
+) -> tuple[dict[str, Any], PointByPoint]:
+    """Keywords of `minimize` from SciPy's `jac`, `hess` and `hessp`, and the loop behind them."""
     value, jac, hess, hessp = (_bind(f, args) for f in (fun, *derivatives))
+    loop = PointByPoint(value, jac, max_time)
     keywords = {
-        "fun": lambda x: value(to_array(x)),
-        "jac": (lambda x: jac(to_array(x))) if jac else "finite-difference",
+        "fun": loop.values,
+        "jac": loop.gradients if jac else "finite-difference",
+        "vectorized": True,
     }
     # The Hessian of `fun` says nothing of the constraints' curvature, so both are differenced.
     if constrained or not (hess or hessp):
-        return keywords
+        return keywords, loop
 
     def hessian_at(x: np.ndarray) -> NumpyFunction:
         return _matrix(hess(x.copy())).dot if hess else lambda v: hessp(x.copy(), v)
@@ -140,8 +145,9 @@ def read_objective(
         if not hess:
             return np.array([hessp(x.copy(), axis) for axis in np.eye(n)])
         matrix = _matrix(hess(x))
-        return matrix if isinstance(matrix, np.ndarray) else matrix @ np.eye(n)
+        return matrix.copy() if isinstance(matrix, np.ndarray) else matrix @ np.eye(n)
 
     if jac and n > (_LARGEST_FROM_HESS if hess else _LARGEST_FROM_HESSP):
-        return {"fun": with_hessian(value, jac, hessian_at), "hess": "hvp"}
-    return {**keywords, "hess": lambda x: dense(to_array(x))}
+        twice_differentiable = with_hessian(value, jac, hessian_at)
+        return {"fun": twice_differentiable, "hess": "hvp", "vectorized": False}, loop
+    return {**keywords, "hess": lambda x: to_tensor([dense(row) for row in to_array(x)])}, loop
