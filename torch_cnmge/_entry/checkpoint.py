@@ -80,8 +80,7 @@ class Checkpoint:
         parts = [part for part in self._team.collect(part) if part is not None]
         if self._team.rank != 0:
             return
-        device = self._division.task.layout.device
-        whole = self._division.join([Summary.from_plain(core, device) for core, _ in parts])
+        whole = self._division.join([Summary.from_plain(core, _CPU) for core, _ in parts])
         content = {
             "format": FORMAT,
             "version": VERSION,

@@ -81,7 +81,7 @@ class Division:
             # The islands have traded their best, so they differ by rounding and by what they know.
             return not part.is_minimum[0], float(to_host(part.fun.nan_to_num(math.inf))[0])
 
-        size, pools = self.task.space().size, {}
+        size, pools = self.task.space().size.to(parts[0].x.device), {}
         for name in ("minima", "parents"):
             pools[name], *others = (getattr(part, name) for part in parts)
             for other in others if pools[name].f.shape[1] else ():
