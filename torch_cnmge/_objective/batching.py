@@ -22,6 +22,15 @@ Route = Literal["compiled", "vmap", "vectorized", "loop"]  # How one call is mad
 Reader = Callable[[Any, tuple[int, ...]], Tensor]
 T = TypeVar("T")
 
+_REFUSED = (
+    "`{name}` is called one point at a time, which is slow, because vmap refused it: {reason} "
+    "Rewrite that step, or pass vectorized=False to accept the loop."
+)
+_ON_ARRAYS = (
+    "`{name}` needs NumPy arrays, so it is called one point at a time, which is slow. Pass "
+    "vectorized=True if it can take rows of points, or vectorized=False to accept the loop."
+)
+
 
 class FlatFunction:
     """One of the user's functions, with a flat argument and a checked output."""
@@ -167,13 +176,7 @@ class Batched:
         if "vmap" in self._working and (eager or not remedies.blames_vmap(error)):
             return False
         self.mode = "loop"
-        self._notice = (
-            "loop",
-            (
-                f"`{self.name}` is called one point at a time, which is slow, because vmap refused "
-                f"it: {_gist(error)} Rewrite that step, or pass vectorized=False to accept the loop."
-            ),
-        )
+        self._notice = "loop", _REFUSED.format(name=self.name, reason=_gist(error))
         return True
 
     def _with_arrays(
@@ -194,19 +197,13 @@ class Batched:
             self._compiled = None
             if self.mode == "vmap":
                 self.mode = "loop"
-                self._notice = (
-                    "loop",
-                    (
-                        f"`{self.name}` needs NumPy arrays, so it is called one point at a time, which "
-                        "is slow. Pass vectorized=True if it can take rows of points, or "
-                        "vectorized=False to accept the loop."
-                    ),
-                )
+                self._notice = "loop", _ON_ARRAYS.format(name=self.name)
             return output
         raise error
 
 
 def _gist(error: Exception) -> str:
     """The first sentence of the message."""
-    line = str(error).strip().removeprefix("vmap: ").split("\n")[0]
+    lines = str(error).strip().removeprefix("vmap: ").split("\n")
+    line = lines[1] if lines[0].endswith("raised:") and len(lines) > 1 else lines[0]
     return (line.split(". ")[0].rstrip(".:") or type(error).__name__) + "."

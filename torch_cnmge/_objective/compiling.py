@@ -35,7 +35,10 @@ class Compiled:
 
     def __call__(self, *lanes: Tensor) -> Tensor:
         # Views and other strides would each get a graph of their own.
-        lanes = tuple(t.clone(memory_format=torch.contiguous_format) for t in lanes)
+        lanes = tuple(
+            t.contiguous() if t.requires_grad else t.clone(memory_format=torch.contiguous_format)
+            for t in lanes
+        )
         if self._compiled is None:
             entry = self._known.get(self._key)
             self._is_reused = entry is not None

@@ -6,7 +6,8 @@ import time
 import numpy as np
 import torch
 
-from .._status import warn
+from .._status import Status, warn
+from .ledger import RUNNING
 from .objective import Objective
 from .owners import to_host
 
@@ -25,7 +26,7 @@ def check_value(objective: Objective) -> bool:
     if objective.fun.mode == "vectorized":
         x = torch.cat([x, best.x[:1]])
     owners = objective.owners_of(np.zeros(len(x), dtype=np.int64))
-    if not objective.ledger.has_room(owners, len(x)) or _is_late(objective):
+    if not _may_spend(objective, len(x)):
         return True
     if objective.jac == "autograd":
         values, grad = objective.value_and_gradient(x, owners)
@@ -52,17 +53,21 @@ def check_gradient(objective: Objective) -> None:
     """Warn if two differences of the values agree with each other, but not with the gradient."""
     space, ledger = objective.space, objective.ledger
     lane = objective.owners_of(np.zeros(1, dtype=np.int64))
-    owners = lane.repeat(len(_PLACES))
     if (
         objective.jac == "finite-difference"
         or ledger.max_evals < _BUDGET_FOR_GRADIENT
-        or _is_late(objective)
-        or not ledger.has_room(owners, len(_PLACES))
+        or not _may_spend(objective, len(_PLACES))
     ):
         return
     start = space.x0[:1]
     move = space.inward(start, _SEGMENT * space.irregular() * space.reach(start, lane), lane)
-    _, f, grad = objective.evaluate(start + move * start.new_tensor(_PLACES).unsqueeze(1), owners)
+    x = space.project(start + move * start.new_tensor(_PLACES).unsqueeze(1), lane)
+    parts = []
+    for part in x.split(min(objective.free_rows, objective.rows_that_fit())):
+        if not _may_spend(objective, len(part)):
+            return
+        parts.append(objective.value_and_gradient(part, lane.repeat(len(part))))
+    f, grad = map(torch.cat, zip(*parts, strict=True))
     terms = to_host(grad * move).astype(np.float64)
     values = to_host(f).astype(np.float64)
     if not (np.isfinite(values).all() and np.isfinite(terms).all()):
@@ -72,6 +77,7 @@ def check_gradient(objective: Objective) -> None:
     doubt = (
         20 * abs(far - near)
         + np.ptp(slopes[[0, 3, 4]])  # Across a kink, the difference lies between the slopes.
+        + 10 * np.abs(terms[1] + terms[2] - 2 * terms[0]).sum()  # Large if the step is too long.
         + 0.01 * np.linalg.norm(terms[0])
         + _ROUNDING * np.abs(values).max()
     )
@@ -89,5 +95,11 @@ def check_gradient(objective: Objective) -> None:
         )
 
 
-def _is_late(objective: Objective) -> bool:
-    return time.monotonic() >= objective.ledger.deadline
+def _may_spend(objective: Objective, points: int) -> bool:
+    """Whether the first problem has the budget. One that has just settled is checked too."""
+    ledger = objective.ledger
+    return (
+        ledger.status[0] in (RUNNING, Status.SETTLED)
+        and ledger.spent[0] + points <= ledger.max_evals
+        and time.monotonic() < ledger.deadline
+    )

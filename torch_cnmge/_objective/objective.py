@@ -54,6 +54,7 @@ class Objective(Gate):
         violation = None if constraints is None else rank
         self.best = BestSeen(Sighting(rank, space.x0, unknown[:, 0], unknown, violation))
         self._alarm: float | None = None  # A rank at which to look whether a target is met.
+        self._looked_at: BestSeen | None = None
 
     @property
     def evals_per_gradient(self) -> int:
@@ -84,7 +85,7 @@ class Objective(Gate):
         if isinstance(self.jac, Batched):
             value, grad = self.fun(x, owners).detach(), self.jac(x, owners).detach()
         else:
-            value, grad = self._by_autograd(x.detach().requires_grad_(), owners, False)
+            value, grad = self._by_autograd(x.detach().contiguous().requires_grad_(), owners, False)
         self.ledger.charge(owners, len(x))
         self.ledger.njev += len(x)
         return value, grad
@@ -109,7 +110,9 @@ class Objective(Gate):
             self._alarm = float(self.target.max())
 
     def check_stops(self) -> None:
-        if self.target is not None:
+        # With the alarm set, `record` has watched every point since the last look.
+        if self.target is not None and (self._alarm is None or self._looked_at is not self.best):
+            self._looked_at = self.best
             self.ledger.stop(Status.TARGET, to_host(self.best.read().rank <= self.target))
         super().check_stops()
 
@@ -132,6 +135,7 @@ class Objective(Gate):
             f, grad = ranked(f + term), grad + pull
         self.best.offer(Sighting(rank, x, value, plain_grad, violation), owners)
         if self._alarm is not None and rank.min().item() <= self._alarm:
+            self._looked_at = None
             self.check_stops()
         return f, grad
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .layout import Layout, as_tensor
@@ -45,7 +46,8 @@ def read_hessian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
     """What `hess` returned, as (*lead, n, n)."""
     if hasattr(value, "toarray"):  # SciPy's sparse matrices
         value = value.toarray()
-    matrix = as_tensor(value, "hess", layout.dtype, layout.device).to_dense()
+    matrix = as_tensor(value, "hess", layout.dtype, layout.device)
+    matrix = matrix if matrix.layout == torch.strided else matrix.to_dense()
     shape = (*lead, layout.n, layout.n)
     if matrix.numel() != math.prod(shape) or (lead > (1,) and matrix.shape[:1] != lead):
         raise ValueError(
