@@ -3,17 +3,19 @@
 import importlib as _importlib
 import types as _types
 
+from ._entry.landscape import roots, stationary_points
 from ._entry.minimize import minimize, minimize_batch
 from ._objective.bounds import Bounds
 from ._objective.constraints import Constraint
 from ._options import Options
-from ._points import Points
+from ._points import Connections, Points
 from ._result import History, Interrupted, Result
 from ._status import ObjectiveWarning, Status
 from ._version import __version__ as __version__
 
 __all__ = [
     "Bounds",
+    "Connections",
     "Constraint",
     "History",
     "Interrupted",
@@ -24,6 +26,8 @@ __all__ = [
     "Status",
     "minimize",
     "minimize_batch",
+    "roots",
+    "stationary_points",
 ]
 
 # Loaded on first use, so that importing the package stays quick.

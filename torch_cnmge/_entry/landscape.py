@@ -1,25 +1,306 @@
 """`stationary_points` and `roots`."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
-from .._local.field import GradientField
+from .._landscape.descents import join_minima
+from .._landscape.key import Key
+from .._landscape.search import LandscapeSearch
+from .._landscape.verification import Verified
+from .._local.field import Field, GradientField, ResidualField
 from .._local.spectrum import classify
 from .._objective.inspection import inspect
-from .._points import Classifier
-from .intake import Task, solver_modes
+from .._objective.ledger import RUNNING, Ledger, SearchStopped
+from .._objective.objective import Jacobian
+from .._objective.residual import Residual, read_jacobian, read_residual
+from .._options import Options
+from .._points import Classifier, Connector, Points
+from .._result import Interrupted
+from .._status import Status
+from . import checks
+from .intake import Task, read_task, solver_modes
+from .landscape_progress import PointsProgress
+
+Function = Callable[..., Any]
+
+
+def stationary_points(
+    fun: Function,
+    x0: Any,
+    *,
+    index: int | None = None,
+    key: Function | None = None,
+    max_points: float | None = None,
+    args: Any = (),
+    bounds: Any = None,
+    jac: Function | Literal["finite-difference"] | None = None,
+    hess: Function | Literal["exact", "finite-difference"] | None = None,
+    vectorized: bool | None = None,
+    compile: bool = False,
+    gtol: float | None = None,
+    max_evals: float | None = None,
+    max_time: float | None = None,
+    patience: float | None = None,
+    seed: int | torch.Generator | None = 0,
+    callback: Callable[[Points], Any] | None = None,
+    progress: bool | None = None,
+    options: Options | None = None,
+) -> Points:
+    """Search for all the points where the gradient of `fun` is zero: minima, saddles and maxima.
+
+    The other arguments are those of `minimize`. Each step takes a dense Hessian.
+
+    Parameters
+    ----------
+    index
+        Search only for points with this many negative eigenvalues: 0 for minima, 1 for the passes
+        between them.
+    key
+        `key(x)`, written for one point, returns a tensor that is equal for equivalent points, so
+        that they are reported once. For a cluster, its sorted pair distances.
+    max_points
+        Stop at this many points. `None` is 5,000, or with no `key` 200 that have zero modes.
+    bounds
+        The region to search. A minimum that is held by a bound is not a stationary point.
+    gtol
+        Accept a point if no entry of its gradient exceeds this. By default the gradient must be
+        as small as rounding and the noise of `fun` allow.
+    patience
+        Generations without a new point before stopping. `None` waits longer after a long search.
+    callback
+        `callback(points)` after each generation. Returning `True` or raising `StopIteration` stops.
+
+    Returns
+    -------
+    Points
+        Each is verified and appears once. Nothing can certify that there are no others.
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C. Its `result` is the points so far.
+
+    Examples
+    --------
+    >>> import torch, torch_cnmge
+    >>> points = torch_cnmge.stationary_points(lambda x: (x**4 - x**2).sum(), torch.ones(2))
+    >>> len(points), len(points.minima), len(points.saddles)
+    (9, 4, 4)
+    """
+    return _search(make_field=_gradient_field, **locals())
+
+
+def roots(
+    fun: Function,
+    x0: Any,
+    *,
+    key: Function | None = None,
+    max_points: float | None = None,
+    args: Any = (),
+    bounds: Any = None,
+    jac: Function | Literal["finite-difference"] | None = None,
+    vectorized: bool | None = None,
+    compile: bool = False,
+    gtol: float | None = None,
+    max_evals: float | None = None,
+    max_time: float | None = None,
+    patience: float | None = None,
+    seed: int | torch.Generator | None = 0,
+    callback: Callable[[Points], Any] | None = None,
+    progress: bool | None = None,
+    options: Options | None = None,
+) -> Points:
+    """Search for all the solutions of the square system `fun(x) = 0`.
+
+    The other arguments are those of `stationary_points`.
+
+    Parameters
+    ----------
+    fun
+        `fun(x, *args)` returns as many numbers as `x0` holds, in a tensor or nested containers.
+    jac
+        `None` for autograd, `"finite-difference"`, or a function that is called as `fun` is and
+        returns n x n, with a row for each equation.
+    gtol
+        Accept a point if no entry of its residual exceeds this.
+
+    Returns
+    -------
+    Points
+        `fun` is the norm of each residual. Empty if no root was found.
+
+    Examples
+    --------
+    >>> import torch, torch_cnmge
+    >>> found = torch_cnmge.roots(lambda x: x**3 - 4 * x, 1.0)
+    >>> sorted(round(root) for root in found.x.tolist())
+    [-2, 0, 2]
+    """
+    return _search(make_field=_residual_field, index=None, **locals())
 
 
 def classifier(task: Task) -> Classifier:
-    """Index and zero modes for the one problem of `task`, outside the budgets of its search."""
+    """Index and zero modes for the one problem of `task`, in the variables that no bound holds."""
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
+        if task.constraints:
+            raise NotImplementedError(
+                "`index` and `zero_modes` describe the Hessian of `fun`, which does not classify "
+                "a point under `constraints`."
+            )
         with solver_modes():
-            free = replace(task, max_evals=math.inf, deadline=math.inf, target=None, constraints=())
-            objective = free.objective()
-            inspect(objective)
-            return classify(GradientField(free.curvature(objective), precise=True), x.clone())
+            return classify(_gradient_field(_unlimited(task), projected=True), x.clone())
 
     return run
+
+
+def _search(
+    *,
+    make_field: Callable[[Task], Field],
+    index: int | None,
+    key: Function | None,
+    max_points: float | None,
+    patience: float | None,
+    callback: Callable[[Points], Any] | None,
+    progress: bool | None,
+    **shared: Any,
+) -> Points:
+    checks.check_callable(key, "key", optional=True)
+    checks.check_callable(callback, "callback", optional=True)
+    checks.check_choice(progress, "progress", (None, True, False))
+    if max_points is not None:
+        max_points = checks.read_limit(max_points, "max_points", 1, whole=True)
+    if patience is not None:
+        patience = checks.read_limit(patience, "patience", 0, whole=True)
+    with solver_modes():
+        task = read_task(**shared)
+        _check_index(index, task.layout.n)
+        _check_dense(task)
+        names = None
+        if key is not None:
+            wrapped = key if task.module is None else task.module.wrap(key)
+            names = Key(wrapped, task.layout, task.space().x0)
+        field = make_field(task)
+        search = LandscapeSearch(
+            field,
+            index=None if index is None else int(index),
+            key=names,
+            max_points=max_points,
+            patience=patience,
+            gtol=task.gtol,
+            lanes=task.options.lanes,
+            seed=task.seed,
+        )
+        connect = _connector(task, names) if field.symmetric else None
+        return _drive(search, partial(_points, task, connect=connect), callback, progress)
+
+
+def _drive(
+    search: LandscapeSearch,
+    report: Callable[[Verified, Ledger], Points],
+    callback: Callable[[Points], Any] | None,
+    progress: bool | None,
+) -> Points:
+    from .driver import _asks  # Which imports this module, for `classifier`.
+
+    gate, ledger = search.field.gate, search.ledger
+    bar = PointsProgress(gate, progress, search.count)
+    gate.on_check = bar.update
+    try:
+        while ledger.running.any():
+            with suppress(SearchStopped):
+                search.advance()
+            if callback is not None and _asks(callback, report(search.wanted(), ledger)):
+                ledger.stop(Status.CALLBACK)
+    except KeyboardInterrupt as interrupt:
+        ledger.stop(Status.CALLBACK)
+        raise Interrupted(report(search.wanted(), ledger)) from interrupt  # type: ignore[arg-type]
+    finally:
+        gate.on_check = None
+        bar.close()
+    return report(search.wanted(), ledger)
+
+
+def _points(
+    task: Task, found: Verified, ledger: Ledger, connect: Connector | None = None
+) -> Points:
+    running = ledger.status[0] == RUNNING
+    return Points(
+        *(task.layout, found.x, found.f, found.grad_norm),
+        status=Status.CALLBACK if running else Status(ledger.status[0]),
+        nfev=ledger.nfev,
+        nhev=ledger.nhev,
+        spectrum=(found.index, found.zero_modes),
+        connect=connect,
+        running=bool(running),
+    )
+
+
+def _connector(task: Task, key: Key | None) -> Connector:
+    def run(minima: Tensor, saddles: Tensor) -> tuple[Points, Tensor]:
+        with solver_modes():
+            field = _gradient_field(_unlimited(task))
+            found, pairs = join_minima(field, key, task.gtol, minima.clone(), saddles.clone())
+            field.gate.ledger.stop(Status.SETTLED)
+            return _points(task, found, field.gate.ledger), pairs
+
+    return run
+
+
+def _unlimited(task: Task) -> Task:
+    return replace(task, max_evals=math.inf, deadline=math.inf, target=None)
+
+
+def _gradient_field(task: Task, projected: bool = False) -> GradientField:
+    objective = task.objective()
+    inspect(objective)
+    return GradientField(task.curvature(objective), precise=True, projected=projected)
+
+
+def _residual_field(task: Task) -> ResidualField:
+    if task.box is not None and (task.box.lower == task.box.upper).any():
+        raise ValueError(
+            "`bounds` fix a variable, which leaves more equations than unknowns. Take it out of "
+            "`x0`, along with one equation."
+        )
+    jac: Jacobian = "autograd" if task.jac is None else "finite-difference"
+    if callable(task.jac):
+        jac = task.batched(task.jac, "jac", partial(read_jacobian, task.layout))
+    fun = task.batched(task.fun, "fun", partial(read_residual, task.layout))
+    residual = Residual(fun, task.space(), task.ledger(), task.memory, jac)
+    residual.inspect()
+    return ResidualField(residual)
+
+
+def _check_index(index: Any, n: int) -> None:
+    if index is None:
+        return
+    if isinstance(index, bool) or not isinstance(index, Integral):
+        raise TypeError(f"`index` must be an integer or None, not {index!r}.")
+    if not 0 <= int(index) <= n:
+        raise ValueError(
+            f"`index` counts negative eigenvalues, so with {n} variables it must be from 0 to {n}; "
+            f"got {index}."
+        )
+
+
+def _check_dense(task: Task) -> None:
+    if task.hess == "hvp":
+        raise ValueError(
+            "This search takes dense Hessians, so `hess` cannot be 'hvp'. Leave it out."
+        )
+    needed = Field.bytes_per_lane(task.layout.n, task.layout.dtype)
+    if needed > task.memory:
+        raise ValueError(
+            f"`x0` has {task.layout.n:,} variables, and this search takes dense matrices, which "
+            f"need about {needed / 2**20:,.0f} MiB. Allow that with "
+            f"options=Options(max_memory={1.1 * needed:.1e}), or search in fewer variables."
+        )

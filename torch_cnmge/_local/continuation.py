@@ -1,6 +1,7 @@
 """Continuation Newton with the trust-region time step: the paper's Algorithms 1 and 2."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,23 +11,21 @@ from torch import Tensor
 from .._objective.curvature import Curvature
 from .._objective.owners import Owners, to_device, to_host
 from .._options import Options
-from .deflation import Deflation, LocalDeflation, deflate_step, extent
+from .deflation import Deflation, LocalDeflation, deflate_step
 from .factors import factorise, solve_factored
 from .field import Field, GradientField
+from .frame import Frame
 from .lanes import Ends, Lanes, run_lanes, verdicts
-
-_MATRICES_PER_LANE = 8  # Held at once while a Jacobian is measured and factorised.
+from .roaming import BoldNewton
 
 
 @dataclass(frozen=True)
 class Rules:
-    """When a lane has converged, which steps it takes and when its matrix is renewed."""
+    """How the time step changes, and when a lane has converged."""
 
     options: Options  # The constants of the time step.
     gtol: float = 0.0  # Converged once no entry of g exceeds this,
     xtol: float = 0.0  # or once Newton's step is below this fraction of `Space.reach`.
-    reuse: bool = True  # Keep the matrix while it predicts well.
-    radius: float | None = None  # Take every finite step, cut to this fraction of `extent`.
 
 
 def next_time_step(dt: Tensor, rho: Tensor, options: Options) -> Tensor:
@@ -55,7 +54,7 @@ class ContinuationNewton(Lanes):
     ) -> None:
         self.field, self.gate, self.owners = field, field.gate, owners
         self.rules, self.deflation = rules, deflation
-        self.selective = rules.reuse and not field.is_cheap(len(x))
+        self.selective = not field.is_cheap(len(x))
         (self.x, self.f, self.g), matrix = field.linearise(x, owners)
         self.lu, self.pivots = factorise(matrix)
         if not self.selective:
@@ -79,9 +78,6 @@ class ContinuationNewton(Lanes):
         if self.deflation is not None:
             s = deflate_step(s, self.p).where(self.deflated, s)
         share = self.dt / (1 + self.dt)
-        if rules.radius is not None:
-            length = (s / self.owners.gather(extent(space))).abs().amax(1, keepdim=True)
-            share = share.minimum(rules.radius / length)
         trial = self.x + (s * share).nan_to_num(0.0, 0.0, 0.0)
         if self.selective:
             x, f, g = self.field.at(trial, self.owners)
@@ -93,14 +89,11 @@ class ContinuationNewton(Lanes):
         if self.deflation is not None:
             ratio = (ratio.log() + log_m - self.log_m).exp().where(self.deflated, ratio)
         rho = ((1 - ratio) / share).masked_fill(f.unsqueeze(1) == math.inf, math.nan)
-        accept = rho >= options.eta_accept if rules.radius is None else rho.isfinite()
+        accept = rho >= options.eta_accept
         accept = accept & ~(self.converged | self.stuck)
         # With a true matrix and the least time step, every later trial would repeat this one.
         self.stuck = self.stuck | (~accept & self.fresh & (self.dt < options.dt_min))
-        if rules.radius is None:
-            self.dt = next_time_step(self.dt, rho, options)
-        else:
-            self.dt = next_time_step(self.dt, rho.where(~accept, 1.0), options)
+        self.dt = next_time_step(self.dt, rho, options)
 
         self.x, self.g = x.where(accept, self.x), g.where(accept, self.g)
         self.f = f.where(accept.squeeze(1), self.f)
@@ -110,9 +103,7 @@ class ContinuationNewton(Lanes):
             self.lu_here = lu.where(accept.unsqueeze(2), self.lu_here)
             self.pivots_here = pivots.where(accept, self.pivots_here)
         self.fresh = self.fresh & ~accept
-        self.due = ~self.fresh
-        if rules.reuse:
-            self.due = self.due & (self.deflated | ~((1 - rho).abs() <= options.eta_good))
+        self.due = ~self.fresh & (self.deflated | ~((1 - rho).abs() <= options.eta_good))
         self._test_residual()
 
     def judge(self) -> Tensor:
@@ -161,14 +152,6 @@ class ContinuationNewton(Lanes):
         self.due_on_host = np.zeros_like(self.due_on_host)
 
 
-def lanes_that_fit(field: Field) -> int:
-    """How many lanes can hold their dense matrices within the memory cap."""
-    space = field.gate.space
-    return max(
-        1, int(field.gate.memory / 2 / (_MATRICES_PER_LANE * space.n**2 * space.dtype.itemsize))
-    )
-
-
 def follow_flow(
     field: Field,
     x: Tensor,
@@ -177,14 +160,13 @@ def follow_flow(
     rounds: int,
     deflation: Deflation | None = None,
 ) -> Ends:
-    """Run continuation Newton from `x` (lanes, n), as many lanes at a time as memory allows."""
-    parts, size = [], lanes_that_fit(field)
-    for start in range(0, len(x), size):
-        part = slice(start, start + size)
-        lanes = ContinuationNewton(field, x[part], owners.take(part), rules, deflation)
-        parts.append(run_lanes(lanes, rounds, 1 if lanes.selective else 4))
-    points, values, verdict, norms = zip(*parts, strict=True)
-    return Ends(torch.cat(points), torch.cat(values), np.concatenate(verdict), torch.cat(norms))
+    """Run continuation Newton from `x` (lanes, n)."""
+
+    def run(x: Tensor, owners: Owners) -> Ends:
+        lanes = ContinuationNewton(field, x, owners, rules, deflation)
+        return run_lanes(lanes, rounds, 1 if lanes.selective else 4)
+
+    return _within_memory(run, field, x, owners)
 
 
 def find_stationary(
@@ -194,11 +176,21 @@ def find_stationary(
 
     Every finite step is taken, so a lane that has not converged may end above its start.
     """
-    space = curvature.objective.space
-    rules = Rules(_BOLD, xtol=space.eps**0.5, reuse=False, radius=0.25)
-    width = extent(space).mean(0, keepdim=True) / 10
-    deflation = LocalDeflation(known, width) if len(known) else None
-    return follow_flow(GradientField(curvature), x, owners, rules, rounds, deflation)
+    field, frame = GradientField(curvature), Frame.of(curvature.objective.space)
+
+    def run(x: Tensor, owners: Owners) -> Ends:
+        lanes = BoldNewton(field, frame, x, owners)
+        if len(known):
+            lanes.deflation = LocalDeflation(known, 0.4 * frame.scale.mean(0, keepdim=True))
+        return run_lanes(lanes, rounds)
+
+    return _within_memory(run, field, x, owners)
 
 
-_BOLD = Options(dt_initial=1.0, dt_grow=8.0, dt_shrink=0.125, dt_min=1e-3)
+def _within_memory(
+    run: Callable[[Tensor, Owners], Ends], field: Field, x: Tensor, owners: Owners
+) -> Ends:
+    size = max(1, field.lanes_that_fit())
+    parts = [slice(start, start + size) for start in range(0, len(x), size)]
+    fields = zip(*(run(x[part], owners.take(part)) for part in parts), strict=True)
+    return Ends._make(torch.cat(f) if torch.is_tensor(f[0]) else np.concatenate(f) for f in fields)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._objective.owners import Owners
-from .._objective.space import Space
 from .lanes import dot
 
 
@@ -56,12 +55,3 @@ class LocalDeflation(Deflation):
         weight = inverse / (squares + 1)
         p = (weight @ self.known - weight.sum(1, keepdim=True) * z) * (2 / self.width)
         return inverse.log1p_().sum(1, keepdim=True), p
-
-
-def extent(space: Space) -> Tensor:
-    """(problems, n) the width of the box, or in an open variable a few times the start's size."""
-    guess = 4 * space.size.maximum(space.size.mean(1, keepdim=True))
-    if space.box is None:
-        return guess
-    width = space.box.upper - space.box.lower
-    return width.where((width > 0) & (width < torch.inf), guess)

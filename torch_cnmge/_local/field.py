@@ -5,16 +5,25 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Curvature
+from .._objective.curvature import Curvature, Product
 from .._objective.gate import Gate
 from .._objective.objective import Evaluation
 from .._objective.owners import Owners
+from .._objective.residual import Residual
+
+_MATRICES_PER_LANE = 16  # Held at once while a Jacobian is measured and decomposed.
 
 
 class Field(ABC):
     """A map g from n variables to n numbers, whose zeros are sought. `f` is only carried along."""
 
     gate: Gate
+    symmetric: bool  # Whether the Jacobian is a Hessian.
+
+    @property
+    @abstractmethod
+    def evals_per_jacobian(self) -> int:
+        """What one lane of `linearise` adds to `nfev`."""
 
     @abstractmethod
     def at(self, x: Tensor, owners: Owners) -> Evaluation:
@@ -23,6 +32,14 @@ class Field(ABC):
     @abstractmethod
     def linearise(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Tensor]:
         """The same, and the Jacobians (lanes, n, n)."""
+
+    @staticmethod
+    def bytes_per_lane(n: int, dtype: torch.dtype) -> int:
+        return _MATRICES_PER_LANE * n * n * dtype.itemsize
+
+    def lanes_that_fit(self) -> int:
+        """How many lanes can hold their dense matrices within the memory cap. It may be none."""
+        return int(self.gate.memory / self.bytes_per_lane(self.gate.space.n, self.gate.space.dtype))
 
     def is_cheap(self, lanes: int) -> bool:
         """Whether a Jacobian in every lane costs about as little as finding out who needs one."""
@@ -36,6 +53,8 @@ class GradientField(Field):
     `projected` also leaves out the variables that a bound keeps from going downhill, so that a
     minimum on a bound is a zero. `absolute_step` differences by the paper's fixed step.
     """
+
+    symmetric = True
 
     def __init__(
         self,
@@ -51,6 +70,14 @@ class GradientField(Field):
         box = self.gate.space.box
         fixed = None if box is None else box.lower == box.upper
         self.fixed = fixed if fixed is not None and fixed.any() else None  # (problems, n)
+
+    @property
+    def evals_per_jacobian(self) -> int:
+        curvature, objective = self.curvature, self.objective
+        exact = self.precise and objective.jac == "autograd" and curvature.exact_works is not False
+        exact = exact and curvature.source != "finite-difference"
+        gradients = 1 if exact or callable(curvature.source) else objective.space.n + 1
+        return gradients * objective.evals_per_gradient
 
     def at(self, x: Tensor, owners: Owners) -> Evaluation:
         here = self.objective.evaluate(x, owners)
@@ -73,7 +100,38 @@ class GradientField(Field):
         hessian = hessian + torch.diag_embed(held * size.masked_fill(size == 0, 1.0))
         return here._replace(g=here.g.masked_fill(held, 0.0)), hessian
 
+    def operator(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Product]:
+        """The same with no matrix: v -> H v on (lanes, n)."""
+        here, product = self.curvature.operator(x, owners)
+        held = self._held(here, owners)
+        if held is None:
+            return here, product
+        size = product(torch.ones_like(x).masked_fill(held, 0.0)).abs().amax(1, keepdim=True)
+        size = size.masked_fill(size == 0, 1.0)
+        here = here._replace(g=here.g.masked_fill(held, 0.0))
+        return here, lambda v: (v * size).where(held, product(v.masked_fill(held, 0.0)))
+
     def _held(self, here: Evaluation, owners: Owners) -> Tensor | None:
         if self.projected:
             return self.gate.space.blocked(here.x, here.g, owners)
         return None if self.fixed is None else owners.gather(self.fixed).expand_as(here.x)
+
+
+class ResidualField(Field):
+    """The residual of a square system."""
+
+    gate: Residual
+    symmetric = False
+
+    def __init__(self, residual: Residual) -> None:
+        self.gate = residual
+
+    @property
+    def evals_per_jacobian(self) -> int:
+        return self.gate.space.n + 1 if self.gate.jac == "finite-difference" else 1
+
+    def at(self, x: Tensor, owners: Owners) -> Evaluation:
+        return self.gate.evaluate(x, owners)
+
+    def linearise(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Tensor]:
+        return self.gate.linearise(x, owners)

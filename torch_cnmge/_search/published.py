@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._local.continuation import follow_flow, lanes_that_fit
+from .._local.continuation import follow_flow
 from .._local.descent import has_run_away
 from .._local.field import GradientField
 from .._local.lanes import Ends, Verdict
@@ -108,7 +108,7 @@ class PublishedSearch(Search):
             return
         assert ends.grad_norm is not None
         space, owners = self.objective.space, self.objective.owners_of(problems)
-        size = lanes_that_fit(self.field)
+        size = max(1, self.field.lanes_that_fit())
         parts = [slice(start, start + size) for start in range(0, len(problems), size)]
         hessians = (self.field.linearise(ends.x[part], owners.take(part))[1] for part in parts)
         upward = torch.cat([self._is_semidefinite(hessian) for hessian in hessians])

@@ -1,0 +1,60 @@
+"""Which minima each saddle joins, by following the gradient flow down both of its sides."""
+
+import torch
+from torch import Tensor
+
+from .._local.field import Field
+from .._local.following import GradientFlow
+from .._local.frame import Frame
+from .._local.lanes import run_lanes
+from .._local.modes import decompose
+from .._objective.owners import SOLE
+from .catalogue import Catalogue
+from .key import Key
+from .verification import Verified, Verifier, wiggles
+
+_ROUNDS = 600
+_LEGS = 4  # A path on a line of symmetry can end at another saddle, and then goes on from it.
+
+
+def join_minima(
+    field: Field, key: Key | None, gtol: float | None, minima: Tensor, saddles: Tensor
+) -> tuple[Verified, Tensor]:
+    """All minima, `minima` (k, n) and new ones, by value; and (saddles, 2) the two of each saddle.
+
+    A side that leaves the box or never comes to rest has -1.
+    """
+    frame = Frame.of(field.gate.space)
+    catalogue, verify = Catalogue(frame, key), Verifier(field, frame, gtol)
+    size = field.lanes_that_fit()
+    for part in minima.split(size):
+        catalogue.add(verify(part)[0])
+    sides = saddles.repeat_interleave(2, dim=0)
+    signs = saddles.new_tensor([1.0, -1.0]).repeat(len(saddles))
+    places = [
+        _descend(verify, catalogue, x, sign)
+        for x, sign in zip(sides.split(size), signs.split(size), strict=True)
+    ]
+    order = catalogue.points.f.argsort(stable=True)
+    ranks = torch.cat([order.argsort(), order.new_tensor([-1])])
+    return catalogue.points.take(order), ranks[torch.cat(places)].view(-1, 2).sort(1).values
+
+
+def _descend(verify: Verifier, catalogue: Catalogue, x: Tensor, sign: Tensor) -> Tensor:
+    """(lanes,) the place of the minimum below each saddle in `x`, on the side that `sign` picks."""
+    field, frame = verify.field, verify.frame
+    place = torch.full_like(sign, -1, dtype=torch.int64)
+    rows = torch.arange(len(x), device=x.device)
+    for _ in range(_LEGS):
+        if len(rows) == 0:
+            break
+        hessian = field.linearise(x, SOLE)[1]
+        down = decompose(hessian, torch.ones_like(x[:1]), symmetric=True).right[:, :, 0]
+        down = down * (down @ wiggles(x)[0]).sign().unsqueeze(1)  # The same for both sides.
+        down = down / (down / frame.scale).abs().amax(1, keepdim=True)
+        start = x + down * (sign[rows] * max(1e-3, 30 * verify.eps**0.5)).unsqueeze(1)
+        ends, kept = verify(run_lanes(GradientFlow(field, frame, start, SOLE), _ROUNDS).x)
+        rows, at_rest = rows[kept], ends.index == 0
+        place[rows[at_rest]] = catalogue.add(ends.take(at_rest))
+        rows, x = rows[~at_rest], ends.x[~at_rest]
+    return place

@@ -1,0 +1,71 @@
+"""The user's `key`, which names each point so that symmetric copies merge."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._local.deflation import Deflation, LocalDeflation
+from .._objective.layout import Layout
+from .._objective.owners import Owners
+from .._objective.residual import flatten_output
+
+
+class Key:
+    """Maps flat points (k, n) to flat keys (k, d). The function is written for one point."""
+
+    def __init__(self, fun: Callable[[Any], Any], layout: Layout, x0: Tensor) -> None:
+        self._fun, self._layout = fun, layout
+        self._size: int | None = None
+        self._try_vmap = True
+        self._size = len(self._one(x0[0]))
+        if self._size == 0:
+            raise ValueError("`key` returned an empty tensor. Return at least one number.")
+        try:
+            self.is_differentiable = self._one(x0[0].clone().requires_grad_()).requires_grad
+        except RuntimeError:  # It goes through NumPy, say.
+            self.is_differentiable = False
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if len(x) == 0:
+            return x.new_zeros(0, self._size or 0)
+        if self._try_vmap:
+            try:
+                with warnings.catch_warnings():
+                    # vmap loops over operations such as pdist, which is all that we could do.
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    return torch.func.vmap(self._one)(x)
+            except RuntimeError:
+                self._try_vmap = False  # A bug in the function surfaces below, as itself.
+        return torch.stack([self._one(point) for point in x])
+
+    def _one(self, x: Tensor) -> Tensor:
+        value = flatten_output(
+            self._fun(self._layout.unflatten(x.clone())), "key", self._layout, ()
+        )
+        if self._size not in (None, len(value)):
+            raise ValueError(
+                f"`key` returned {self._size} numbers at `x0` and {len(value)} at another point. "
+                "Return the same shape everywhere, padded if need be."
+            )
+        return value
+
+
+class KeyDeflation(Deflation):
+    """Local deflation of the keys, which repels every copy of a known point at once."""
+
+    def __init__(self, key: Key, known: Tensor, width: Tensor) -> None:
+        self.key, self.of_keys = key, LocalDeflation(known, width)
+
+    def __call__(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        leaf = x.detach().requires_grad_()
+        keys = self.key(leaf)
+        log_m, pull = self.of_keys(keys.detach(), owners)
+        try:
+            (p,) = torch.autograd.grad(keys, leaf, pull)
+        except RuntimeError:  # Some step of the key has no derivative.
+            self.key.is_differentiable = False
+            return log_m, torch.zeros_like(x)
+        return log_m, p.nan_to_num(0.0, 0.0, 0.0)

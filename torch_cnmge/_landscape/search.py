@@ -1,0 +1,195 @@
+"""The search for all points: generations of lanes, until discoveries dry up."""
+
+import logging
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from .._local.field import Field
+from .._local.following import EigenvectorFollowing
+from .._local.frame import Frame
+from .._local.lanes import Verdict, run_lanes
+from .._local.roaming import BoldNewton, Roaming
+from .._objective.owners import SOLE, to_device
+from .._status import Status
+from .catalogue import Catalogue
+from .key import Key
+from .starts import Starts
+from .verification import Verified, Verifier
+
+logger = logging.getLogger("torch_cnmge")
+
+MAX_POINTS = 5000
+MAX_UNKEYED_DEGENERATE = 200  # So many points with zero modes are a continuum.
+_PATIENCE = 3
+_FRUITFUL = 0.01  # New points for each lane, above which the same kind of lane runs again.
+_LEAST_LANES = 4
+_SCREENED = 12  # Candidates for each start that is chosen by its residual.
+
+
+class Kind(Enum):
+    """The kinds of lane, with the rounds that each may take."""
+
+    PLAIN = 48
+    DEFLATED = 40
+    FOLLOWING = 80
+
+
+class LandscapeSearch:
+    """Collects the zeros of `field`. With `index`, other points only serve as stepping stones."""
+
+    def __init__(
+        self,
+        field: Field,
+        *,
+        index: int | None,
+        key: Key | None,
+        max_points: float | None,
+        patience: float | None,
+        gtol: float | None,
+        lanes: int | None,
+        seed: int,
+    ) -> None:
+        self.field, self.index, self.max_points, self.patience = field, index, max_points, patience
+        self.ledger, self.space = field.gate.ledger, field.gate.space
+        self.frame = Frame.of(self.space)
+        self.catalogue = Catalogue(self.frame, key)
+        self.verify = Verifier(field, self.frame, gtol)
+        self.starts = Starts(self.space, self.frame, seed)
+        self.lanes = min(lanes or self._default_lanes(), field.lanes_that_fit())
+        self.kinds = [Kind.PLAIN, Kind.DEFLATED, *([Kind.FOLLOWING] * field.symmetric)]
+        if index is not None:
+            self.kinds = [Kind.FOLLOWING]
+        self.turn = 0  # Counts the changes of kind.
+        self.launched = self.launched_at_discovery = 0
+        self.saw_finite = False
+
+    def wanted(self) -> Verified:
+        """The points to report, in ascending order of value."""
+        points = self.catalogue.points
+        order = points.f.argsort(stable=True)
+        if self.index is not None:
+            order = order[points.index[order] == self.index]
+        cap = MAX_POINTS if self.max_points is None else self.max_points
+        return points.take(order[: int(min(cap, len(order)))])
+
+    def count(self) -> int:
+        index = self.catalogue.points.index
+        return len(index) if self.index is None else int((index == self.index).sum())
+
+    def advance(self) -> None:
+        """Run one generation, and stop the ledger if that was the last."""
+        kind = self.kinds[self.turn % len(self.kinds)]
+        if kind is Kind.DEFLATED and len(self.catalogue) == 0:
+            kind = Kind.PLAIN
+        count, before = self._affordable(kind), self.count()
+        ends = run_lanes(self._launch(kind, count), kind.value)
+        self.saw_finite = self.saw_finite or bool(ends.f.isfinite().any())
+        converged = ends.x[to_device(ends.verdict == Verdict.CONVERGED, self.space.device)]
+        points, _ = self.verify(self.catalogue.unseen(converged))
+        if self.index is not None and len(self.catalogue) - before >= MAX_POINTS:
+            points = points.take(points.index == self.index)
+        self.catalogue.add(points)
+
+        new = self.count() - before
+        self.launched += count
+        if new:
+            self.launched_at_discovery = self.launched
+        self.turn += new <= _FRUITFUL * count
+        logger.debug("%d %s lanes: %d converged, %d new.", count, kind.name, len(converged), new)
+        self._stop_if_finished()
+
+    def _default_lanes(self) -> int:
+        n = self.space.n
+        return int(
+            max(8 if n > 64 else 32, min(512, 8 * self.field.gate.free_rows / n, 1e5 / n**2))
+        )
+
+    def _affordable(self, kind: Kind) -> int:
+        """Lanes for this generation. Under a budget they must finish, and leave some to verify."""
+        each = self.field.evals_per_jacobian * (kind.value / 2) + 2 * self.space.n + 8
+        room = (self.ledger.max_evals - self.ledger.nfev) / each
+        return int(min(self.lanes, max(_LEAST_LANES if room > _LEAST_LANES else 1, room)))
+
+    def _launch(self, kind: Kind, count: int) -> Roaming:
+        catalogue, starts = self.catalogue, self.starts
+        hasty = self.launched == self.launched_at_discovery
+        derived = count * 3 // 4 if len(catalogue) else 0
+        x = starts.fresh(count - derived)
+        if self.launched == 0:
+            x[0] = self.space.x0[0]
+        if kind is Kind.FOLLOWING:
+            return self._follow(x, derived, hasty)
+        if len(catalogue) > 4 * self.space.n and catalogue.key is None and derived >= 8:
+            x = torch.cat([x, self._gaps(count // 2)])
+            derived = count - len(x)
+        if derived:
+            # A point that few lanes reach tends to have neighbours that few lanes reach.
+            rare = starts.choose(1 / catalogue.visits, derived)
+            hopping, blending = rare.tensor_split([derived // 2 if len(catalogue) > 1 else derived])
+            partners = starts.choose(torch.ones_like(catalogue.visits), len(blending))
+            known = catalogue.points
+            hops, _ = starts.hops(known.take(hopping), 2.0)
+            x = torch.cat([x, hops, starts.blends(known.x[blending], known.x[partners])])
+        lanes = BoldNewton(self.field, self.frame, x, SOLE, hasty)
+        if kind is Kind.DEFLATED:
+            lanes.deflation = catalogue.deflation(share=0.5)
+        return lanes
+
+    def _gaps(self, count: int) -> Tensor:
+        """Of many starts among the known points, those whose deflated residual is least."""
+        catalogue = self.catalogue
+        pivots = self.starts.choose(1 / catalogue.visits, count)
+        x, _, g = self.field.at(
+            self.starts.completions(catalogue.points.x, pivots, _SCREENED), SOLE
+        )
+        residual = (g * self.frame.scale if self.field.symmetric else g).norm(dim=1)
+        score = (residual / catalogue.clearance(x) ** 2).nan_to_num(torch.inf)
+        return x[score.topk(count, largest=False).indices]
+
+    def _follow(self, fresh: Tensor, derived: int, hasty: bool) -> Roaming:
+        known, starts, n = self.catalogue.points, self.starts, self.space.n
+        symmetries = int(known.zero_modes.min()) if len(known.x) else 0
+        # Minima are easy to reach from anywhere, and saddles from minima.
+        chance = starts.uniform(len(fresh))
+        index = (chance < 0.5) * (self.index if self.index is not None else 1)
+        x, lead = fresh, torch.zeros_like(fresh)
+        if derived:
+            if self.index is None:
+                # Each index gets a share, the low ones more, however few points it has.
+                weights = 1 / (known.index.bincount()[known.index] * (1.0 + known.index) ** 2)
+            else:
+                weights = 0.1 ** (known.index - self.index + 0.5).abs().clamp_max(8.0)
+            parents = known.take(starts.choose(weights / self.catalogue.visits.sqrt(), derived))
+            hops, direction = starts.hops(parents, 1.0)
+            chance = starts.uniform(derived, 2)
+            aim = (parents.index + (chance[:, 0] * 3.5).long().clamp_max(2) - 1).clamp(0, n)
+            index = torch.cat([index, aim if self.index is None else aim * 0 + self.index])
+            x, lead = torch.cat([x, hops]), torch.cat([lead, direction * (chance[:, 1:] < 0.5)])
+        return EigenvectorFollowing(
+            *(self.field, self.frame, x, SOLE, hasty),
+            index=index.unsqueeze(1),
+            lead=lead,
+            symmetries=min(symmetries, n - 1),
+        )
+
+    def _stop_if_finished(self) -> None:
+        count, points = self.count(), self.catalogue.points
+        full = count >= (MAX_POINTS if self.max_points is None else self.max_points)
+        if self.max_points is None and self.catalogue.key is None:
+            degenerate = points.zero_modes > 0
+            if self.index is not None:
+                degenerate &= points.index == self.index
+            full = full or int(degenerate.sum()) >= MAX_UNKEYED_DEGENERATE
+        if full:
+            self.ledger.stop(Status.MAX_POINTS)
+        dry = self.launched - self.launched_at_discovery
+        if self.patience is None:
+            # Few lanes at a time are weak evidence, and so is a pause after a long run of finds.
+            least = max(_PATIENCE * self.lanes, min(768, 2e4 / self.space.n))
+            limit = max(least, self.launched_at_discovery / 2)
+        else:
+            limit = self.patience * self.lanes
+        if dry >= limit or (not self.saw_finite and self.launched >= _PATIENCE * self.lanes):
+            self.ledger.stop(Status.SETTLED if self.saw_finite else Status.NONFINITE)

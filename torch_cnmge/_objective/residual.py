@@ -1,0 +1,139 @@
+"""Values and Jacobians of a square system of equations, on lanes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .batching import Batched
+from .gate import Gate
+from .layout import Layout, as_tensor, is_leaf
+from .ledger import Ledger
+from .memory import Tracing
+from .objective import Evaluation, Jacobian, ranked
+from .owners import SOLE, Owners
+from .space import Space
+
+
+def flatten_output(value: Any, name: str, layout: Layout, lead: tuple[int, ...]) -> Tensor:
+    """A tensor, or nested containers of them, as (*lead, entries) real numbers."""
+    if not is_leaf(value):
+        items = value.values() if isinstance(value, Mapping) else value
+        return torch.cat([flatten_output(item, name, layout, lead) for item in items], dim=-1)
+    part = as_tensor(
+        value, name, None if isinstance(value, Tensor) else layout.dtype, layout.device
+    )
+    if part.shape[: len(lead)] != lead:
+        raise ValueError(
+            f"`{name}` returned shape {tuple(part.shape)}. With vectorized=True it gets {lead[0]} "
+            "points and must return one row for each."
+        )
+    if part.is_complex():
+        part = torch.stack([part.real, part.imag], dim=-1)
+    return part.reshape(*lead, math.prod(part.shape[len(lead) :])).to(layout.dtype)
+
+
+def read_residual(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    """What `fun` returned, as (*lead, n)."""
+    residual = flatten_output(value, "fun", layout, lead)
+    if residual.shape[-1] != layout.n:
+        raise ValueError(
+            f"`fun` returned {residual.shape[-1]} equations for {layout.n} unknowns, and `roots` "
+            "needs a square system. For any other, minimize the sum of squares."
+        )
+    return residual
+
+
+def read_jacobian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    """What `jac` returned, as (*lead, n, n)."""
+    matrix, n = as_tensor(value, "jac", layout.dtype, layout.device), layout.n
+    if matrix.numel() != math.prod(lead) * n * n:
+        raise ValueError(
+            f"`jac` returned shape {tuple(matrix.shape)}. Return {(*lead, n, n)}, with one row "
+            "for each equation."
+        )
+    return matrix.reshape(*lead, n, n)
+
+
+class Residual(Gate):
+    """The gate to a system. In an `Evaluation`, `g` is the residual and `f` its norm."""
+
+    def __init__(
+        self, fun: Batched, space: Space, ledger: Ledger, memory: float, jac: Jacobian
+    ) -> None:
+        super().__init__(fun, space, ledger, memory)
+        self.jac = jac
+        self._vmap_backward = True
+
+    def inspect(self) -> None:
+        """Call `fun` plainly at the start, so that a bug surfaces as itself, and note its cost."""
+        leaf = self.space.x0.clone().requires_grad_(self.jac == "autograd")
+        with Tracing(self.footprint, leaf):
+            value = self._call(leaf, SOLE)
+        if self.jac == "autograd" and not value.requires_grad:
+            raise ValueError(
+                "`fun` returned a residual with no gradient. Build it from torch operations on "
+                "its argument, or pass jac='finite-difference' or your own `jac`."
+            )
+
+    def evaluate(self, x: Tensor, owners: Owners) -> Evaluation:
+        """The residual at `x` (lanes, n), after moving it inside the box."""
+        x = self.space.project(x, owners)
+        (value,) = self.run(
+            lambda part, tags: (self._call(part, tags).detach(),), ((self.space.n,),), x, owners
+        )
+        return _evaluation(x, value)
+
+    def linearise(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Tensor]:
+        """The same, and the Jacobians (lanes, n, n)."""
+        space, n = self.space, self.space.n
+        x = space.project(x, owners)
+        if isinstance(self.jac, Batched):
+            value, matrix = self.evaluate(x, owners).g, self.jac(x, owners).detach()
+        elif self.jac == "autograd":
+            value, matrix = self.run(self._differentiate, ((n,), (n, n)), x, owners, weight=3)
+        else:
+            step = space.inward(x, space.eps**0.5 * space.reach(x, owners), owners)
+            stencil = torch.cat([x.unsqueeze(1), x.unsqueeze(1) + step.diag_embed()], dim=1)
+            values = self.evaluate(stencil.view(-1, n), owners.repeat(n + 1)).g.view(-1, n + 1, n)
+            value, matrix = values[:, 0], ((values[:, 1:] - values[:, :1]) / step.unsqueeze(2)).mT
+        return _evaluation(x, value), matrix.nan_to_num(0.0, 0.0, 0.0)
+
+    def _call(self, x: Tensor, owners: Owners) -> Tensor:
+        value = self.fun(x, owners, eager=x.requires_grad)
+        self.ledger.charge(owners, len(x))
+        return value
+
+    def _differentiate(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
+        leaf = x.detach().requires_grad_()
+        value = self._call(leaf, owners)
+        if not value.requires_grad:  # A branch of `fun` that returns a constant.
+            return value, x.new_zeros(*x.shape, x.shape[1])
+        axes = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        size = max(1, self.rows_that_fit(2) // len(x))
+        rows = torch.cat([self._rows(value, leaf, part) for part in axes.split(size)])
+        self.ledger.nhev += x.numel()
+        return value.detach(), rows.transpose(0, 1)
+
+    def _rows(self, value: Tensor, leaf: Tensor, axes: Tensor) -> Tensor:
+        """(c, lanes, n) the gradients of the equations marked in `axes` (c, n)."""
+
+        def pull_back(weights: Tensor) -> Tensor:
+            return torch.autograd.grad(
+                value, leaf, weights, retain_graph=True, materialize_grads=True
+            )[0]
+
+        self.ledger.check_clock()
+        weights = axes.unsqueeze(1).expand(-1, *leaf.shape)
+        if self._vmap_backward and len(axes) > 2:
+            try:
+                return torch.func.vmap(pull_back)(weights)
+            except (RuntimeError, UserWarning):
+                self._vmap_backward = False
+        return torch.stack([pull_back(row) for row in weights])
+
+
+def _evaluation(x: Tensor, value: Tensor) -> Evaluation:
+    return Evaluation(x, ranked(value.norm(dim=1)), value)
