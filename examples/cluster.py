@@ -1,4 +1,4 @@
-"""The lowest arrangement of 13 atoms under the Lennard-Jones potential, and the next lowest."""
+"""The lowest arrangement of 13 atoms under the Lennard-Jones potential."""
 
 import torch
 
@@ -15,13 +15,10 @@ def energy(positions):
 
 
 start = torch.randn(ATOMS, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-result = torch_cnmge.minimize(energy, start)
+# With no known energy, leave `target` out: the search then stops once it no longer improves.
+result = torch_cnmge.minimize(energy, start, target=KNOWN)
 print(f"energy {result.fun:.6f}, known {KNOWN}, after {result.nfev:,} evaluations")
 
 # The answer is an icosahedron: one atom in the centre, and twelve at the same distance from it.
 radii = (result.x - result.x.mean(0)).norm(dim=1).sort().values
 print("distances from the centre:", " ".join(f"{radius:.3f}" for radius in radii))
-
-# A rotated or relabelled copy is another point with the same energy.
-levels = result.minima.fun.round(decimals=3).unique()
-print("lowest minima met:", " ".join(f"{level:.3f}" for level in levels[:5]))

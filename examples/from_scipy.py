@@ -7,11 +7,11 @@ from scipy import optimize
 import torch_cnmge
 from torch_cnmge.interop import scipy_method
 
-# A damped oscillation. The misfit has a local minimum at about every wrong frequency.
+# Fitting an oscillation. The misfit has a local minimum at many wrong frequencies.
 times = np.linspace(0, 10, 100)
-data = 2.0 * np.exp(-0.2 * times) * np.cos(7.0 * times)
-start = [1.0, 0.1, 3.0]  # Amplitude, damping and frequency.
-bounds = [(0, 5), (0, 2), (0, 20)]
+data = 2.0 * np.cos(7.0 * times + 0.2)
+start = [1.0, 1.0, 1.0]  # Amplitude, phase and frequency.
+bounds = [(0, 5), (-3, 3), (0, 20)]
 
 
 def show(name, x, value):
@@ -19,7 +19,7 @@ def show(name, x, value):
 
 
 def misfit(x, times, data):
-    return np.sum((x[0] * np.exp(-x[1] * times) * np.cos(x[2] * times) - data) ** 2)
+    return np.sum((x[0] * np.cos(x[2] * times + x[1]) - data) ** 2)
 
 
 show("true", [2.0, 0.2, 7.0], 0.0)
@@ -33,7 +33,7 @@ show("method=scipy_method", result.x, result.fun)
 
 # Step two: in torch, gradients are exact and each call evaluates many points.
 def torch_misfit(x, times, data):
-    return torch.sum((x[0] * torch.exp(-x[1] * times) * torch.cos(x[2] * times) - data) ** 2)
+    return torch.sum((x[0] * torch.cos(x[2] * times + x[1]) - data) ** 2)
 
 
 args = (torch.from_numpy(times), torch.from_numpy(data))

@@ -22,6 +22,7 @@ def blocks_of(page):
         yield "\n" * text.count("\n", 0, match.start(2)) + textwrap.dedent(match[2])
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script.* deprecated")  # From importing BoTorch.
 @pytest.mark.usefixtures("script_room")
 @pytest.mark.parametrize("page", [p for p in PAGES if any(blocks_of(p))], ids=lambda p: p.name)
 def test_the_code_of_a_page_runs(page, monkeypatch):

@@ -234,5 +234,6 @@ class _ClosureObjective:
         return loss.detach().clone() if isinstance(loss, Tensor) else loss
 
     def gradient(self, point: list[Tensor]) -> list[Tensor]:
-        """With vectorized=False, `jac` always follows `fun` at the same point."""
+        if not all(map(torch.equal, point, self._params)):
+            self.value(point)
         return self._grads

@@ -236,7 +236,7 @@ def test_tol_is_the_gradient_tolerance():
         return solve(lambda x: np.sum(x**4), [1.0, 2.0], jac=lambda x: 4 * x**3, **keywords)
 
     loose, tight = run(tol=1e-2), run(tol=1e-14)
-    assert np.abs(tight.jac).max() <= 1e-14 and loose.nfev < tight.nfev
+    assert np.abs(4 * tight.x**3).max() <= 1e-14 and loose.nfev < tight.nfev
     assert run(tol=1e-2, options={**QUICK, "gtol": 1e-14}).nfev == tight.nfev
 
 
