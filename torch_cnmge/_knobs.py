@@ -10,4 +10,6 @@ frounds=24; ramp=24; fin0=0; owed=2.; swp=128
 catch=30; bar=1.; bias=1.
 rnov=.05; floor=.15; mem=.9
 crowd=8; cgroup=6; cpat=3
+pieces=1; memo=0; watch=1
+switch=4
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

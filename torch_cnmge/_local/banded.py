@@ -79,6 +79,7 @@ class BandedSystem(System):
         below[high[~inside], low[~inside] % block] = entry[~inside]
         self._within, self._below = self._send(within.ravel()), self._send(below.ravel())
         self._slot, self._variable = self._send(slot), self._send(variable)
+        self._block_of = self._send(slot // block)
         self._hubs = self._send(pattern.hubs)
 
     def measure(
@@ -87,6 +88,30 @@ class BandedSystem(System):
         here, change, step = self.curvature.respond(x, owners, self._marks, precise=precise, step=step)
         entries = _pick(change.flatten(1), self._response) / _pick(step, self._column)
         return here, pad(entries.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether f is a sum of independent pieces, one to a block."""
+        return not (self.chained or self.hub_count or self.is_diagonal)
+
+    def cut(self, vector: Tensor, unused: float) -> Tensor:
+        """(1, n) to (blocks, block)."""
+        return _pick(pad(vector, (0, 1), value=unused), self._variable).view(self.blocks, -1)
+
+    def join(self, blocks: Tensor) -> Tensor:
+        """(blocks, block) to (1, n)."""
+        return _pick(blocks.reshape(1, -1), self._slot)
+
+    def blocks_of(self, hessian: Tensor) -> Tensor:
+        """One packed Hessian to (blocks, block²)."""
+        return _pick(hessian, self._within).view(self.blocks, -1)
+
+    def colours(self) -> Tensor:
+        """(colours, n) masks such that no two variables in one are coupled, but for the hubs'."""
+        width, position = self.ordering.width, self._send(self.ordering.position)
+        colour = (position % (width + 1)).masked_fill(position < 0, -1)
+        names = torch.arange(-1 if self.hub_count else 0, width + 1, device=colour.device)
+        return names.unsqueeze(1) == colour
 
     def diagonal(self, hessian: Tensor) -> Tensor:
         return hessian[:, : self.n]
@@ -117,7 +142,7 @@ class BandedSystem(System):
         solved = solved.reshape(lanes, rungs, -1, 1 + self.hub_count)
         if border is None:
             if not self.chained:
-                definite = _pick(definite, self._slot // self.block)
+                definite = _pick(definite, self._block_of)
             return _pick(solved.squeeze(3), self._slot), definite
         # Eliminate the band, and solve for the hubs with the Schur complement.
         coupling = right[:, None, :, 1:].mT @ solved  # (lanes, rungs, hubs, 1 + hubs)

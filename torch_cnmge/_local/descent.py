@@ -26,7 +26,8 @@ class Goal:
     bar: Tensor | None = None  # (problems,) lanes that will not get below this are abandoned
     chases_best: bool = False  # The bar is the best value seen, as it falls.
     gtol: float | None = None  # The user's own test on the projected gradient.
-    precise: bool = False  # Use exact Hessians, and trust gradients where values are too close.
+    exact: bool = False  # Prefer exact Hessians to differenced ones.
+    precise: bool = False  # Trust gradients where values are too close.
 
 
 class Descent(Lanes):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _knobs as K
 from .._objective.owners import Owners
+from .._objective.space import Space
 from .descent import Descent, Goal
 from .lanes import constants, dot
 from .systems import System
@@ -24,10 +25,11 @@ class NewtonDescent(Descent):
     """
 
     def __init__(
-        self, system: System, x: Tensor, owners: Owners, goal: Goal, stencil: Tensor | None = None
+        self, system: System, x: Tensor, owners: Owners, goal: Goal, stencil: Tensor | None = None, space: Space | None = None
     ) -> None:
         self.system, self.stencil = system, stencil
         super().__init__(system.curvature.objective, owners, goal)
+        self.space = space or self.gate.space
         self.f, self.lowest = self._measure(x)
         self.f_at_check = self.f
         self.here = self.lowest  # Where the next step starts; it differs while `uphill`.
@@ -36,7 +38,7 @@ class NewtonDescent(Descent):
         self.uphill = torch.zeros_like(column, dtype=torch.bool)
         # How far uphill the next trial may be: anywhere after a success, and then ever less.
         self.lowest_fall = torch.full_like(column, -math.inf)
-        self.damping = torch.full_like(column, 4 * self.gate.space.eps)
+        self.damping = torch.full_like(column, 4 * self.space.eps)
         self.radius = torch.ones_like(column) if stencil is None else stencil.clamp_min(1.0)
         self.stretch = torch.ones_like(column)
         # Of the last step from the lowest point: its length, its promise, and the damping to
@@ -55,9 +57,9 @@ class NewtonDescent(Descent):
         return self.stride.squeeze(1)
 
     def step(self) -> None:
-        c, uphill, eps = self.number, self.uphill, self.gate.space.eps
+        c, uphill, eps = self.number, self.uphill, self.space.eps
         x, g, hessian = self._unpack(self.here)
-        reach = self.gate.space.reach(x, self.owners)
+        reach = self.space.reach(x, self.owners)
         s, metric, g = self._newton_step(x, g, hessian, reach)
         stride = torch.linalg.vector_norm(s / reach, math.inf, dim=1, keepdim=True)
         fraction = self.stretch.fmin(self.radius / stride)
@@ -87,16 +89,16 @@ class NewtonDescent(Descent):
         if K.stretch:
             # Where Newton's step falls short, as on x⁴ or an exponential, the next is longer.
             short = good & (new_slope < slope * c[K.short])
-            self.stretch = (fraction * c[K.stretch]).fmax(c[1]).where(short, c[1])
+            self.stretch = c[K.stretch].where(short, c[1])
 
     def _measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (lanes,), and the point, gradient and Hessian side by side in one row."""
-        step = None if self.stencil is None else self.stencil * self.gate.space.reach(x, self.owners)
-        (x, f, g), hessian = self.system.measure(x, self.owners, self.goal.precise, step)
+        step = None if self.stencil is None else self.stencil * self.space.reach(x, self.owners)
+        (x, f, g), hessian = self.system.measure(x, self.owners, self.goal.exact, step)
         return f, torch.cat([x, g, hessian], dim=1)
 
     def _unpack(self, row: Tensor) -> tuple[Tensor, ...]:
-        n = self.gate.space.n
+        n = self.space.n
         return row.split_with_sizes([n, n, row.shape[1] - 2 * n], dim=1)
 
     def _newton_step(
@@ -104,7 +106,7 @@ class NewtonDescent(Descent):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The step, the metric D and the free gradient; all (lanes, n)."""
         c, diagonal = self.number, self.system.diagonal(hessian)
-        blocked = self.gate.space.blocked(x, g, self.owners)
+        blocked = self.space.blocked(x, g, self.owners)
         if blocked is not None:
             g = c[0].where(blocked, g)
         # Positive, free of units, and large enough that no variable alone outruns the radius.
@@ -112,6 +114,6 @@ class NewtonDescent(Descent):
         metric = metric.add_(metric.logical_not())
         shift = (metric - diagonal).addcmul_(metric, self.damping)
         if blocked is not None:
-            shift.addcmul_(metric, blocked, value=self.gate.space.eps**-2)
+            shift.addcmul_(metric, blocked, value=self.space.eps**-2)
         s = self.system.definite_step(hessian, shift, metric, g, self.owners)
         return (s if blocked is None else c[0].where(blocked, s)), metric, g

@@ -72,8 +72,8 @@ class System(ABC):
 
 
 class DenseSystem(System):
-    def __init__(self, curvature: Curvature) -> None:
-        self.n = n = curvature.objective.space.n
+    def __init__(self, curvature: Curvature, n: int) -> None:
+        self.n = n
         super().__init__(curvature, K.ladder, climbs=n > 40)
         self.entries, self.probes = (8 + 2 * self.rungs_at_once) * n * n, n
 

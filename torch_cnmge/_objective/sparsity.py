@@ -40,9 +40,9 @@ class CouplingProbe:
         self._random = np.random.default_rng(0)
 
     @staticmethod
-    def cost(n: int) -> int:
-        """Gradients that `any_pattern` takes, about."""
-        return (_GROUPS + 1) * (len(_place_values(n)) + 2)
+    def cost(n: int, thorough: bool) -> int:
+        """Gradients that `any_pattern` takes, about, or else `near_pattern`."""
+        return (_GROUPS + 1) * (len(_place_values(n)) + 2) if thorough else _PERIOD + _WITNESSES + 1
 
     def near_pattern(self) -> Pattern | None:
         """The pattern, from one call, if only hubs and variables a few places apart are coupled."""

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _knobs as K
-from .._local.descent import ROUNDING, has_run_away
+from .._local.descent import ROUNDING
 from .._local.lanes import Ends, Verdict
 from .._local.ordering import order_variables
 from .._objective.best import Sighting
@@ -17,18 +16,20 @@ from .._objective.curvature import Curvature
 from .._objective.owners import to_host
 from .._objective.sparsity import Pattern
 from .._options import Options
-from .._status import Status
 from .base import Answer, Search
-from .generation import Generation
+from .cohort import Cohort
+from .evolve import evolve, explore, restart_if_stuck
 from .operators import Payoff
 from .plan import Plan
 from .population import Pool
+from .refine import finish, needs_polish, polish
 from .state import State
-from .toolkit import Toolkit
+from .stopping import is_tired, stop_finished, take_stock
+from .toolkit import Solver, Toolkit
 
 logger = logging.getLogger("torch_cnmge")
 
-_BARREN_GENERATIONS = 3  # With no finite value, after which a problem is given up.
+_LAST_ATTEMPTS = 4  # At the descents that are unfinished when the search settles.
 
 
 class AutoSearch(Search):
@@ -42,10 +43,10 @@ class AutoSearch(Search):
         gtol: float | None,
         patience: float | None,
     ) -> None:
-        self.objective, self.gtol, self.patience = curvature.objective, gtol, patience
+        self.objective, self.patience = curvature.objective, patience
         space = self.objective.space
         self.plan = Plan(self.objective, options)
-        self.toolkit = Toolkit(self.plan, curvature)
+        self.toolkit = Toolkit(self.plan, curvature, gtol)
         self.generator = torch.Generator(space.device).manual_seed(seed)
         self.payoff = Payoff()
         self.state = State.initial(space, self.plan.population, self.plan.kept_minima)
@@ -56,59 +57,65 @@ class AutoSearch(Search):
 
     def advance(self) -> None:
         state, ledger = self.state, self.objective.ledger
-        first = state.generation == 0
-        if first:
+        if state.generation == 0:
             self.toolkit.look_for_band(state.anchor[:1], self.generator, thorough=False)
-        system = self.toolkit.explorer(first, state.prefers_newton)
-        if first and system is not None:
-            state.prefers_newton = self.plan.free_lanes(system) >= K.nfree0
-        lanes = self.plan.lanes(system, state.generation)
-        at_once = self.plan.problems_at_once(lanes, system)
+        solver = self.toolkit.explorer(state.generation, state.prefers_newton)
+        lanes = self.plan.lanes(solver.system, state.generation)
+        at_once = self.plan.problems_at_once(lanes, solver.system)
         running = np.flatnonzero(ledger.running)
         # Problems that start afresh have no parents, so they get other operators.
         fresh = state.distinct_parents[running] == 0
         for kind in (running[fresh], running[~fresh]):
             for start in range(0, len(kind), at_once):
-                problems = kind[start : start + at_once]
-                Generation(
-                    state, self.toolkit, self.payoff, self.generator, self.gtol, problems
-                ).run(system, lanes)
+                self._generation(self._cohort(kind[start : start + at_once]), solver, lanes)
         state.generation += 1
-        self._stop_finished()
         logger.debug(
             "Generation %d: best %.10g after %d evaluations.",
-            *(state.generation, state.parents.f[0,0], ledger.nfev),
+            state.generation,
+            state.record.min(),
+            ledger.nfev,
         )
 
     def adopt(self, x: Tensor, rank: Tensor) -> None:
         """Take points (problems, k, n) that were found elsewhere as parents."""
-        problems = np.arange(self.objective.space.problems)
-        work = Generation(self.state, self.toolkit, self.payoff, self.generator, self.gtol, problems)
-        work.admit(Ends(x, rank, np.full(rank.shape, int(Verdict.ABANDONED))))
+        ends = Ends(x, rank, np.full(rank.shape, int(Verdict.ABANDONED)))
+        self._cohort(np.arange(self.objective.space.problems)).admit(ends)
 
-    def _stop_finished(self) -> None:
-        state, ledger, space = self.state, self.objective.ledger, self.objective.space
-        self.objective.check_stops()
-        best = self.objective.best.read()
-        everyone = self.objective.owners_of(np.arange(space.problems))
-        away = has_run_away(space, best.x, best.rank, everyone) & (best.rank < math.inf)
-        ledger.stop(Status.UNBOUNDED, to_host(away | self._is_pole(best)))
-        barren = state.record == math.inf
-        if state.generation >= _BARREN_GENERATIONS:
-            ledger.stop(Status.NONFINITE, barren)
-        if self.patience is None:
-            spent = self.plan.spent_share(state.generation)
-            tired = (state.stale >= self.plan.patience(state.distinct_minima, state.confirmed)) | (spent >= 1)
-            # The descent from x0 may overrun, so that a local solver would have done no better.
-            ledger.stop(Status.SETTLED, tired & ~barren & (~state.anchor_running | (spent >= 2)))
+    def _cohort(self, problems: np.ndarray) -> Cohort:
+        return Cohort(self.state, self.toolkit, self.generator, problems)
+
+    def _generation(self, cohort: Cohort, solver: Solver, lanes: int) -> None:
+        state, problems = self.state, cohort.problems
+        leader_before = cohort.rows(state.parents.f[:, 0])
+        if state.generation == 0:
+            explore(cohort, solver, lanes)
         else:
-            ledger.stop(Status.SETTLED, (state.stale >= self.patience) & ~barren)
+            evolve(cohort, solver, lanes, self.payoff)
+        # After a first Newton descent on a band, new starts do more than further rounds.
+        if state.generation > 0 or solver.system is None or self.toolkit.band is None:
+            # The descent from x0 matters less than the leader's until the search stalls.
+            self._finish(cohort, (state.stale[problems] > 0) | self.plan.is_crowded)
+        take_stock(cohort, leader_before)
 
-    def _is_pole(self, best: Sighting) -> Tensor:
-        """(problems,) whether f is hugely negative, and one rounding of x would change it."""
-        jump = (best.grad * best.x).abs().amax(1) * self.objective.space.eps
-        depth = self.objective.start_value.abs().nan_to_num(0.0, 0.0) / self.objective.space.eps**0.5
-        return (best.rank < -depth) & (jump > best.rank.abs() * 1e-3)
+        tired = is_tired(cohort, self.patience)
+        for _ in range(_LAST_ATTEMPTS if tired.any() else 0):
+            if self.patience is None and self.plan.spent_share(state.generation) >= 2:
+                break
+            self._finish(cohort.where(tired), np.ones(tired.sum(), dtype=bool))
+        # Given a target, polishing can wait until the search stalls.
+        due = tired | (state.stale[problems] > 0) | (self.objective.target is None)
+        due &= self.objective.ledger.running[problems]
+        if due.any() and (due := due & needs_polish(cohort)).any():
+            polish(cohort.where(due))
+        restart_if_stuck(cohort)
+        stop_finished(cohort, tired)
+
+    def _finish(self, cohort: Cohort, anchor_too: np.ndarray) -> None:
+        with_anchor = self.state.anchor_running[cohort.problems] & anchor_too
+        unfinished = ~self.state.leader_converged[cohort.problems] | with_anchor
+        unfinished &= self.state.distinct_parents[cohort.problems] > 0
+        if unfinished.any():
+            finish(cohort.where(unfinished), with_anchor.any())
 
     def answer(self) -> Answer:
         state, objective = self.state, self.objective
@@ -135,7 +142,7 @@ class AutoSearch(Search):
             "state": self.state.to_plain(),
             "generator": self.generator.get_state(),
             "payoff": {name: torch.from_numpy(array) for name, array in vars(self.payoff).items()},
-            "looked_for_band": self.toolkit.looked_for_band,
+            "looks_for_band": self.toolkit.looks_for_band,
             "hubs": pattern and torch.from_numpy(pattern.hubs),
             "edges": pattern and torch.from_numpy(pattern.edges),
         }
@@ -145,7 +152,7 @@ class AutoSearch(Search):
         self.generator.set_state(state["generator"].cpu())
         for name, tensor in state["payoff"].items():
             setattr(self.payoff, name, tensor.cpu().numpy().copy())
-        self.toolkit.looked_for_band = state["looked_for_band"]
+        self.toolkit.looks_for_band = state["looks_for_band"]
         if state["edges"] is not None:
             hubs, edges = state["hubs"].cpu().numpy(), state["edges"].cpu().numpy()
             self.toolkit.use_band(order_variables(Pattern(self.objective.space.n, hubs, edges)))

@@ -2,10 +2,12 @@
 
 from torch import Tensor
 
+from .._local.continuation import find_stationary
 from .._local.descent import Goal
 from .._local.lanes import run_lanes
 from .._local.newton import NewtonDescent
 from .brood import Brood
+from .starts import fresh
 
 
 def coarse_newton(brood: Brood, count: int) -> Tensor:
@@ -15,3 +17,16 @@ def coarse_newton(brood: Brood, count: int) -> Tensor:
     stencil = brood.log_uniform(count, 0.3, 3e3).flatten(0, 1)
     lanes = NewtonDescent(system, x.flatten(0, 1), brood.owners.repeat(count), Goal(0.0), stencil)
     return run_lanes(lanes, rounds=8, check_every=8).x.view(x.shape)
+
+
+def deflated_newton(brood: Brood, count: int) -> Tensor:
+    """Stationary points of any index other than the parents, for one problem.
+
+    Descents keep returning to the basins that are wide. The Newton flow is repelled by them, and
+    a saddle that it finds lies on the rim of another.
+    """
+    x = fresh(brood, count, 0.3, 4.0)
+    parents = brood.parents
+    known = parents.x[0].where(parents.f[0].isfinite().unsqueeze(1), parents.x[0, :1])
+    ends = find_stationary(brood.toolkit.curvature, x[0], brood.owners.repeat(count), known[:8], 8)
+    return ends.x.addcmul(brood.normal(count), brood.extent(x), value=1e-3)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import starts, sweep, variation
 from .brood import Brood
-from .flights import coarse_newton
+from .flights import coarse_newton, deflated_newton
 from .toolkit import Toolkit
 from .. import _knobs as K
 
@@ -32,6 +32,11 @@ def _unconstrained(toolkit: Toolkit) -> bool:
 def _has_cheap_newton(toolkit: Toolkit) -> bool:
     system = toolkit.newton
     return system is not None and system.probes <= 32 and _unconstrained(toolkit)
+
+
+def _has_small_hessian(toolkit: Toolkit) -> bool:
+    alone = toolkit.objective.space.problems == 1
+    return toolkit.n <= 16 and alone and _has_cheap_newton(toolkit)
 
 
 def _has_rows(width: int, toolkit: Toolkit) -> bool:
@@ -68,6 +73,8 @@ OPERATORS = (
     Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained, 2.0),
     Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
     Operator("coarse", coarse_newton, 0.5, 1, 100, _has_cheap_newton),
+    Operator("deflation", deflated_newton, 0.5, 1, 100, _has_small_hessian),
+    Operator("drift", variation.drifts, 1.0, usable=lambda toolkit: toolkit.n > 8),
     Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
 )
 
@@ -87,7 +94,7 @@ class Payoff:
         plan = toolkit.plan
         prior = np.array(
             [
-                op.prior * (op.parents <= parents and op.usable(toolkit) and plan.affords(op.gradients) and op.name not in K.off)
+                op.prior * (op.parents <= parents and op.usable(toolkit) and plan.can_use(op.name, op.gradients))
                 for op in OPERATORS
             ]
         )

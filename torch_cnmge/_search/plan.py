@@ -10,6 +10,9 @@ from .._local.systems import System
 from .._objective.objective import Objective
 from .._options import Options
 
+# Names of the parts of the search that the ablation benchmark has turned off.
+LEFT_OUT: set[str] = set()
+
 PAIRS = 8  # Of L-BFGS.
 _VECTORS_PER_LANE = 2 * PAIRS + 32
 _KEPT_MINIMA = 64
@@ -101,6 +104,10 @@ class Plan:
         """Whether a side job of this many gradients is small beside the budget."""
         objective = self.objective
         return 4 * gradients * objective.evals_per_gradient <= objective.ledger.max_evals
+
+    def can_use(self, part: str, gradients: float = 0) -> bool:
+        """Whether a part of the search is affordable, and not left out for an ablation."""
+        return part not in LEFT_OUT and part not in K.off and self.affords(gradients)
 
     @property
     def default_evals(self) -> float:

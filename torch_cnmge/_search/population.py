@@ -37,6 +37,11 @@ class Pool(NamedTuple):
         """(problems,)"""
         return (self.f < math.inf).sum(1)
 
+    @property
+    def spread(self) -> Tensor:
+        """(problems,) how far apart the good points lie in value: the unit for tolerances on f."""
+        return (self.quantile(0.25) - self.f[:, 0]).nan_to_num(0.0, 0.0)
+
     def quantile(self, share: float) -> Tensor:
         """(problems,) the value that far through the filled places; infinite if there are none."""
         place = ((self.filled - 1).clamp_min(0) * share).long()

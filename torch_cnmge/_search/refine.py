@@ -1,50 +1,93 @@
-"""Polishing the best point, and checking that it is a minimum."""
+"""Refining: finishing the descents that matter most, and polishing the best point."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._local.descent import ROUNDING
-from .brood import Brood
+from .._local.descent import Goal
+from .._local.lanes import Ends, Verdict
+from .._objective.owners import to_device, to_host
+from .cohort import Cohort
+from .poll import Poll, poll
+from .population import Pool
 
-_NOISE_POINTS = 4
-
-
-class Poll(NamedTuple):
-    """What the neighbours of a point showed. The first dimension is problems."""
-
-    f: Tensor  # (problems,) at the point
-    grad: Tensor  # (problems, n)
-    noise: Tensor  # (problems,) differences in f up to this are rounding
-    lower_x: Tensor  # (problems, n) the lowest neighbour
-    lower_f: Tensor  # (problems,) its value; infinite unless it is lower by more than the noise
+_POLLS = 3
 
 
-def poll(brood: Brood, x: Tensor) -> Poll:
-    """Try neighbours of `x` (problems, n) at many distances.
+def finish(cohort: Cohort, with_anchor: bool) -> None:
+    """Go on with the descent of the best parent and, if asked, with the one from `x0`."""
+    state, toolkit, problems = cohort.state, cohort.toolkit, cohort.problems
+    x = cohort.rows(state.parents.x[:, :1])
+    toolkit.look_for_band(x[:1, 0], cohort.generator, thorough=True)
+    anchor = cohort.rows(state.anchor).unsqueeze(1)
+    if with_anchor and not to_host((anchor == x).all()):
+        x = torch.cat([x, anchor], dim=1)
+    attempts = int(state.attempts[problems].min())
+    # Differences may be what holds a slow descent back.
+    goal = replace(cohort.goal(racing=False), exact=attempts > 0)
+    ends = cohort.descend(toolkit.finisher(attempts), x, goal)
+    running = ends.verdict == Verdict.RUNNING
+    if with_anchor:
+        state.anchor.index_copy_(0, cohort.index, ends.x[:, -1])
+        state.anchor_running[problems] &= running[:, -1]
+    state.leader_converged[problems] = ~running[:, 0]
+    state.attempts[problems] = (state.attempts[problems] + 1) * running.any(1)
+    cohort.admit(ends)
 
-    A descent also stops at a saddle, at a kink and where the gradient is NaN. Values alone tell
-    those from a minimum. Neighbours a few roundings away measure the noise in f.
-    """
-    objective, space = brood.objective, brood.objective.space
-    centre = x.unsqueeze(1)
-    _, f, grad = objective.evaluate(x, brood.owners)
-    spare = min(objective.ledger.max_evals / 16, brood.plan.vectors / 8 / len(x))
-    pairs = int(max(1, min(spare, 16, max(3, 2 * brood.plan.free_gradients))))
-    reach = space.reach(x, brood.owners).unsqueeze(1)
-    few = brood.uniform(pairs, brood.n) < brood.log_uniform(pairs, 1, 2 * brood.n) / brood.n
-    step = brood.normal(pairs) * (few + 1e-3) * brood.log_uniform(pairs, math.sqrt(space.eps), 1e-2) * reach
-    shiver = brood.normal(_NOISE_POINTS) * reach * (8 * space.eps)
-    around = centre + torch.cat([shiver, step, -step], dim=1)
-    around, values = objective.values(around.flatten(0, 1), brood.owners.repeat(around.shape[1]))
-    around, values = around.view(len(x), -1, brood.n), values.view(len(x), -1)
 
-    # Only falls count, as the point may lie at the edge of a jump or of the domain.
-    shifts = values[:, :_NOISE_POINTS] - f.unsqueeze(1)
-    smallest = shifts.abs().nan_to_num(0.0, 0.0).median(1).values
-    noise = 4 * smallest.maximum(-shifts.amin(1)).nan_to_num(0.0, 0.0) + f.abs() * (ROUNDING * space.eps)
-    lowest, place = values.min(1)
-    lower_x = around.gather(1, place.view(-1, 1, 1).expand(-1, 1, brood.n)).squeeze(1)
-    return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf))
+def needs_polish(cohort: Cohort) -> np.ndarray:
+    """(problems,) whether a value was seen that is lower than the champion's beyond its noise."""
+    state, rank = cohort.state, cohort.rows(cohort.objective.best.read().rank)
+    return to_host(rank < cohort.rows(state.champion_f) - cohort.rows(state.champion_noise))
+
+
+def polish(cohort: Cohort) -> None:
+    """Take the best point seen as far as the dtype allows, and crown it if it is a minimum."""
+    state, toolkit = cohort.state, cohort.toolkit
+    seen, brood = cohort.objective.best.read(), cohort.brood()
+    is_leader = brood.parents.f[:, 0] <= cohort.rows(seen.rank)
+    x = brood.parents.x[:, 0].where(is_leader.unsqueeze(1), cohort.rows(seen.x))
+    goal = Goal(xtol=4 * cohort.space.eps, gtol=toolkit.gtol, exact=True, precise=True)
+    for attempt in range(_POLLS):
+        for solver in toolkit.polishers(attempt):
+            ends = cohort.descend(solver, x.unsqueeze(1), goal)
+            x = ends.x[:, 0]
+        # Only the poll decides whether this end is a minimum.
+        cohort.admit(ends._replace(verdict=np.where(ends.verdict, int(Verdict.ABANDONED), 0)))
+        ended, found = ends.verdict[:, 0] != Verdict.RUNNING, poll(brood, x)
+        if cohort.objective.constraints is not None:
+            ended, found = ends.verdict[:, 0] == Verdict.CONVERGED, _constrained(cohort, ends, found)
+        beaten = to_host(found.lower_f < math.inf)
+        _crown(cohort, x, found, ended & ~beaten)
+        again = beaten & ended
+        if not again.any():
+            break
+        cohort = cohort.where(again)
+        x, brood = found.lower_x[to_device(np.flatnonzero(again), x.device)], cohort.brood()
+
+
+def _constrained(cohort: Cohort, ends: Ends, found: Poll) -> Poll:
+    """Lower neighbours are mostly infeasible, and the tolerance on violation blurs the value."""
+    assert cohort.objective.constraints is not None
+    f, reach = ends.f[:, 0], cohort.space.reach(ends.x[:, 0], cohort.owners)
+    noise = (f.abs() + (found.grad * reach).abs().sum(1)) * 100 * cohort.objective.constraints.tol
+    return found._replace(f=f, noise=noise, lower_f=torch.full_like(f, math.inf))
+
+
+def _crown(cohort: Cohort, x: Tensor, found: Poll, is_minimum: np.ndarray) -> None:
+    state, index = cohort.state, cohort.index
+    verified = to_device(is_minimum, x.device)
+    better = verified & (found.f < cohort.rows(state.champion_f))
+    for held, new in (
+        (state.champion_x, x),
+        (state.champion_f, found.f),
+        (state.champion_grad, found.grad),
+        (state.champion_noise, found.noise),
+    ):
+        mask = better.view(-1, *[1] * (new.ndim - 1))
+        held.index_copy_(0, index, new.where(mask, cohort.rows(held)))
+    norm = cohort.space.free_gradient(x, found.grad, cohort.owners).abs().amax(1, keepdim=True)
+    cohort.keep_minima(Pool(x.unsqueeze(1), found.f.unsqueeze(1), norm).where(verified.unsqueeze(1)))

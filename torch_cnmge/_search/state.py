@@ -27,7 +27,6 @@ class State:
     champion_noise: Tensor
     leader_converged: np.ndarray  # Whether the descent of the best parent ended by itself.
     attempts: np.ndarray  # Descents of the best parent that ran out of rounds, in a row.
-    polished: np.ndarray  # Whether the best value so far is the champion's.
     record: np.ndarray  # The best value, as of its last material improvement.
     first_record: np.ndarray  # The same after the first generation that found a finite one.
     stale: np.ndarray  # Generations since `record` fell.
@@ -36,7 +35,7 @@ class State:
     distinct_minima: np.ndarray
     confirmed: np.ndarray  # Whether several independent starts ended at the best value.
     generation: int = 0
-    prefers_newton: bool = True
+    prefers_newton: bool | None = None  # Set once one solver has left its lanes unfinished.
 
     @staticmethod
     def initial(space: Space, population: int, kept_minima: int) -> "State":
@@ -53,7 +52,6 @@ class State:
             champion_noise=x0.new_zeros(problems),
             leader_converged=np.zeros(problems, dtype=bool),
             confirmed=np.zeros(problems, dtype=bool),
-            polished=np.zeros(problems, dtype=bool),
             record=np.full(problems, math.inf),
             first_record=np.full(problems, math.inf),
             **{name: np.zeros(problems, dtype=np.int64) for name in counts},  # type: ignore[arg-type]

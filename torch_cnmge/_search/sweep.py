@@ -34,9 +34,10 @@ def sweep_eigenbasis(brood: Brood, count: int, points: int, low: float, high: fl
 
 def sweep_colours(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
     """Sweep one colour after another. Coupled variables differ in colour, so each is exact."""
-    x = brood.parent(count, bias=4)
+    x, band = brood.parent(count, bias=4), brood.toolkit.band
+    assert band is not None
     start, span = _line(brood, x, low, high)
-    for moved in brood.toolkit.colours():
+    for moved in band.colours():
         x = _lowest_points(brood, start.where(moved, x), span * moved, points)
     return x
 

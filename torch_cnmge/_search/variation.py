@@ -43,6 +43,14 @@ def hop_few(brood: Brood, count: int, low: float, high: float) -> Tensor:
     return brood.fold(x.addcmul(step, moved))
 
 
+def drifts(brood: Brood, count: int) -> Tensor:
+    """All variables, or a long run of them, moved the same way. A chain resists any other move."""
+    x = brood.parent(count)
+    moved = run_mask(brood, count, brood.n) | (brood.uniform(count) < 0.6)
+    step = brood.extent(x, uneven=0.1) * brood.log_uniform(count, 0.3, 5.0)
+    return brood.fold(x.addcmul(brood.either(step, -step, count), moved))
+
+
 def relocations(brood: Brood, count: int, width: int) -> Tensor:
     """Read x as a table of like rows, such as atoms or components, and move an outlying row.
 
