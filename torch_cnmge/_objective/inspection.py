@@ -34,10 +34,20 @@ def inspect(objective: Objective) -> None:
     first = owners.take(slice(0, 1))
     _check_memory(objective)  # The variables alone may be too many.
     draws = _random_state(space.device)
-    value = _first_call(objective, space.x0[:1], first)
+    value, grad = _first_call(objective, space.x0[:1], first)
     _check_memory(objective)
     objective.start_value = value
-    if _random_state(space.device) != draws and not check_value(objective):
+    has_drawn = _random_state(space.device) != draws
+    if (
+        space.problems == 1
+        and not has_drawn
+        and (objective.has_graph or objective.jac != "autograd")
+    ):
+        start = value.item()
+        if math.isfinite(start + (0 if grad is None else grad.sum().item())):
+            objective.watch_target(start)
+            return  # The usual case, which needs none of the operations below.
+    if has_drawn and not check_value(objective):
         objective.is_noisy = True
         if objective.fun.mode == "vmap":
             objective.fun.mode = "loop"  # vmap would refuse the draws, and warn a second time.
@@ -63,16 +73,16 @@ def _random_state(device: torch.device) -> bytes:
     return state.numpy().tobytes()
 
 
-def _call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
-    """The values of `fun` itself at `x`, bypassing the budgets."""
+def _call(objective: Objective, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor | None]:
+    """The values of `fun` itself at `x` and any gradients, bypassing the budgets."""
     if objective.jac == "finite-difference":
-        return objective.value_alone(x, owners)[1]
+        return objective.value_alone(x, owners)[1], None
     value, grad = objective.differentiate(x, owners)
     objective.record(x, value, grad, owners)
-    return value
+    return value, grad
 
 
-def _first_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
+def _first_call(objective: Objective, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor | None]:
     """Evaluate `x` (1, n), and learn the cost and the precision of `fun`."""
     space, flat = objective.space, objective.fun.flat
     read, dtypes = flat.read, []
@@ -83,7 +93,7 @@ def _first_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
 
     flat.read = read_and_note
     try:
-        value = _measured_call(objective, x, owners)
+        value, grad = _measured_call(objective, x, owners)
     finally:
         flat.read = read
     # A function that works in float32 resolves no more than that, whatever the type of x.
@@ -92,10 +102,10 @@ def _first_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
         is_computed = objective.has_graph or objective.jac != "autograd"  # And not a mere constant.
         if is_computed and value.isfinite():
             space.eps = torch.finfo(torch.float32).eps
-    return value
+    return value, grad
 
 
-def _measured_call(objective: Objective, x: Tensor, owners: Owners) -> Tensor:
+def _measured_call(objective: Objective, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor | None]:
     if objective.jac == "autograd":
         try:
             with measuring(objective.footprint, objective.memory / 3 / x.dtype.itemsize):
@@ -117,7 +127,7 @@ def _other_starts(objective: Objective, owners: Owners) -> list[Tensor]:
     while done < len(x0):
         part = slice(done, min(done + objective.rows_that_fit(), len(x0)))
         try:
-            values.append(_call(objective, x0[part], owners.take(part)))
+            values.append(_call(objective, x0[part], owners.take(part))[0])
         except (RuntimeError, MemoryError) as error:
             if part.stop - done == 1 or not is_out_of_memory(error):
                 raise

@@ -104,14 +104,19 @@ class Objective(Gate):
         self.ledger.njev += len(x)
         return (*self.record(x, value, grad, owners, leaf), leaf)
 
-    def watch_target(self) -> None:
-        """From now on, stop at the call that meets the target, where looking costs no wait."""
+    def watch_target(self, lowest: float = -math.inf) -> None:
+        """From now on, stop at the call that meets the target, where looking costs no wait.
+
+        No rank seen so far is below `lowest`.
+        """
         if self.target is not None and self.space.device.type == "cpu":
             self._alarm = float(self.target.max())
+            self._looked_at = self.best if lowest > self._alarm else None
 
     def check_stops(self) -> None:
-        # With the alarm set, `record` has watched every point since the last look.
-        if self.target is not None and (self._alarm is None or self._looked_at is not self.best):
+        # Without constraints, every point since the last look has passed the alarm in `record`.
+        is_watched = self._alarm is not None and self.constraints is None
+        if self.target is not None and not (is_watched and self._looked_at is self.best):
             self._looked_at = self.best
             self.ledger.stop(Status.TARGET, to_host(self.best.read().rank <= self.target))
         super().check_stops()
