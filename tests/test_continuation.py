@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -16,6 +14,7 @@ from torch_cnmge._local.continuation import (
     next_time_step,
 )
 from torch_cnmge._local.deflation import LocalDeflation, PublishedDeflation, deflate_step
+from torch_cnmge._local.factors import factorise, solve_factored
 from torch_cnmge._local.field import GradientField
 from torch_cnmge._local.lanes import Verdict
 from torch_cnmge._objective.inspection import inspect
@@ -150,12 +149,11 @@ def test_deflated_lanes_avoid_the_known_point(dtype, device):
 
 
 def test_large_systems_are_solved_with_two_threads():
-    # In its own process, as the thread count is global.
-    code = """
-import torch
-from torch_cnmge._local.factors import factorise, solve_factored
-torch.set_num_threads(2)
-a, x = torch.randn(3, 200, 200).double(), torch.randn(3, 200).double()
-torch.testing.assert_close(solve_factored(*factorise(a), (a @ x[..., None])[..., 0]), x)
-"""
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+    generator, threads = torch.Generator().manual_seed(0), torch.get_num_threads()
+    matrices = torch.randn(3, 200, 200, generator=generator, dtype=torch.float64)
+    torch.set_num_threads(2)
+    try:
+        solutions = solve_factored(*factorise(matrices), matrices.sum(2))
+    finally:
+        torch.set_num_threads(threads)
+    torch.testing.assert_close(solutions, torch.ones_like(solutions))

@@ -3,6 +3,7 @@
 import heapq
 import math
 import operator
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -140,7 +141,7 @@ class Points:
             "fun": [f"{value:.8g}" for value in shown.fun.tolist()],
             "grad_norm": [f"{value:.1e}" for value in shown.grad_norm.tolist()],
         }
-        title = f"Points: {len(self)}"
+        title = f"Points: {len(self)} from {self.nfev:,} evaluations"
         if self._spectrum is not None and len(self):  # Printing must not cost a Hessian.
             columns["index"] = [str(count) for count in shown.index.tolist()]
             columns["zero_modes"] = [str(count) for count in shown.zero_modes.tolist()]
@@ -154,7 +155,7 @@ class Points:
         cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
         table = ["  ".join(row) for row in zip(*cells, places, strict=True)] if rows else []
         more = [f"... and {len(self) - len(shown)} more"] * (len(self) > len(shown))
-        return "\n".join([title, *table, *more, f"{self.message} nfev={self.nfev}"])
+        return "\n".join([title, *table, *more, *textwrap.wrap(self.message, 88)])
 
     def _classified(self) -> tuple[Tensor, Tensor]:
         if self._spectrum is None:

@@ -62,10 +62,19 @@ class Catalogue:
 
     def clearance(self, x: Tensor) -> Tensor:
         """(k,) roughly, the scaled distance from each of `x` to the nearest known point."""
-        z, known = ((t - self.frame.centre) / self.frame.scale for t in (x, self.points.x))
+        z, known = self._coarse(x), self._coarse(self.points.x)
         squares = known.square().sum(1)
         lowest = [torch.addmm(squares, part, known.T, alpha=-2).amin(1) for part in z.split(256)]
         return (torch.cat(lowest) + z.square().sum(1)).clamp_min(0.0).sqrt()
+
+    def spread_out(self, x: Tensor, clearance: Tensor) -> Tensor:
+        """Those of `x` (k, n) that share no gap between the known points with an earlier row."""
+        z = self._coarse(x)
+        squares = z.square().sum(1)
+        room = torch.addmm(squares, z, z.T, alpha=-2).add_(
+            (squares - clearance**2 / 4).unsqueeze(1)
+        )
+        return x[room.tril_(-1).amin(1) >= 0]
 
     def deflation(self, share: float) -> Deflation:
         """Repels lanes from each known point, out to `share` of the usual gap between points."""
@@ -75,6 +84,10 @@ class Catalogue:
         z = self.points.x / self.frame.scale
         width = _usual_gap(z, z.new_tensor(z.shape[1] ** 0.5))
         return LocalDeflation(self.points.x, share * width * self.frame.scale)
+
+    def _coarse(self, x: Tensor) -> Tensor:
+        """Scaled positions for choosing starts, where single precision is enough and quicker."""
+        return ((x - self.points.x.mean(0)) / self.frame.scale).float()
 
     def _name(self, x: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         """The names (k, d) of points that may be off by `slack`, and their tolerances (k,)."""

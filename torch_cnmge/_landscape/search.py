@@ -25,7 +25,7 @@ MAX_UNKEYED_DEGENERATE = 200  # So many points with zero modes are a continuum.
 _PATIENCE = 3
 _FRUITFUL = 0.01  # New points for each lane, above which the same kind of lane runs again.
 _LEAST_LANES = 4
-_SCREENED = 12  # Candidates for each start that is chosen by its residual.
+_SCREENED = 8  # Candidates for each start that is chosen by its residual.
 
 
 class Kind(Enum):
@@ -43,13 +43,13 @@ class LandscapeSearch:
         self,
         field: Field,
         *,
-        index: int | None,
-        key: Key | None,
-        max_points: float | None,
-        patience: float | None,
-        gtol: float | None,
-        lanes: int | None,
-        seed: int,
+        index: int | None = None,
+        key: Key | None = None,
+        max_points: float | None = None,
+        patience: float | None = None,
+        gtol: float | None = None,
+        lanes: int | None = None,
+        seed: int = 0,
     ) -> None:
         self.field, self.index, self.max_points, self.patience = field, index, max_points, patience
         self.ledger, self.space = field.gate.ledger, field.gate.space
@@ -84,7 +84,7 @@ class LandscapeSearch:
         if kind is Kind.DEFLATED and len(self.catalogue) == 0:
             kind = Kind.PLAIN
         count, before = self._affordable(kind), self.count()
-        ends = run_lanes(self._launch(kind, count), kind.value)
+        ends = run_lanes(self._launch(kind, count), kind.value, check_every=2)
         self.saw_finite = self.saw_finite or bool(ends.f.isfinite().any())
         converged = ends.x[to_device(ends.verdict == Verdict.CONVERGED, self.space.device)]
         points, _ = self.verify(self.catalogue.unseen(converged))
@@ -96,7 +96,8 @@ class LandscapeSearch:
         self.launched += count
         if new:
             self.launched_at_discovery = self.launched
-        self.turn += new <= _FRUITFUL * count
+        # A trickle is enough to go on with if the lanes mostly arrive, as they are then cheap.
+        self.turn += new <= (0 if 2 * len(converged) > count else _FRUITFUL * count)
         logger.debug("%d %s lanes: %d converged, %d new.", count, kind.name, len(converged), new)
         self._stop_if_finished()
 
@@ -116,14 +117,18 @@ class LandscapeSearch:
         catalogue, starts = self.catalogue, self.starts
         hasty = self.launched == self.launched_at_discovery
         derived = count * 3 // 4 if len(catalogue) else 0
-        x = starts.fresh(count - derived)
+        gaps = kind is not Kind.FOLLOWING and catalogue.key is None and count >= 16
+        gaps = gaps and len(catalogue) > 4 * self.space.n
+        # While generations are fruitful, the gaps among the known points pay best.
+        filling = (count * 7 // 8 if hasty else count // 2) if gaps else 0
+        derived = (count - filling) // 2 if gaps else derived
+        x = starts.fresh(count - derived - filling)
         if self.launched == 0:
             x[0] = self.space.x0[0]
         if kind is Kind.FOLLOWING:
             return self._follow(x, derived, hasty)
-        if len(catalogue) > 4 * self.space.n and catalogue.key is None and derived >= 8:
-            x = torch.cat([x, self._gaps(count // 2)])
-            derived = count - len(x)
+        if filling:
+            x = torch.cat([x, self._gaps(filling)])
         if derived:
             # A point that few lanes reach tends to have neighbours that few lanes reach.
             rare = starts.choose(1 / catalogue.visits, derived)
@@ -145,8 +150,10 @@ class LandscapeSearch:
             self.starts.completions(catalogue.points.x, pivots, _SCREENED), SOLE
         )
         residual = (g * self.frame.scale if self.field.symmetric else g).norm(dim=1)
-        score = (residual / catalogue.clearance(x) ** 2).nan_to_num(torch.inf)
-        return x[score.topk(count, largest=False).indices]
+        clearance = catalogue.clearance(x)
+        score = (residual / clearance**2).nan_to_num(torch.inf)
+        best = score.topk(2 * count, largest=False).indices
+        return catalogue.spread_out(x[best], clearance[best])[:count]
 
     def _follow(self, fresh: Tensor, derived: int, hasty: bool) -> Roaming:
         known, starts, n = self.catalogue.points, self.starts, self.space.n

@@ -33,6 +33,10 @@ class Field(ABC):
     def linearise(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Tensor]:
         """The same, and the Jacobians (lanes, n, n)."""
 
+    def held(self, x: Tensor, g: Tensor, owners: Owners) -> Tensor | None:
+        """(lanes, n) the variables that take no part: g is zero there, and the matrix diagonal."""
+        return None
+
     @staticmethod
     def bytes_per_lane(n: int, dtype: torch.dtype) -> int:
         return _MATRICES_PER_LANE * n * n * dtype.itemsize
@@ -81,7 +85,7 @@ class GradientField(Field):
 
     def at(self, x: Tensor, owners: Owners) -> Evaluation:
         here = self.objective.evaluate(x, owners)
-        held = self._held(here, owners)
+        held = self.held(here.x, here.g, owners)
         return here if held is None else here._replace(g=here.g.masked_fill(held, 0.0))
 
     def linearise(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Tensor]:
@@ -92,7 +96,7 @@ class GradientField(Field):
                 self.curvature.step
             )
         here, hessian = self.curvature.dense(x, owners, precise=self.precise, step=step)
-        held = self._held(here, owners)
+        held = self.held(here.x, here.g, owners)
         if held is None:
             return here, hessian
         hessian = hessian.masked_fill(held.unsqueeze(1) | held.unsqueeze(2), 0.0)
@@ -103,7 +107,7 @@ class GradientField(Field):
     def operator(self, x: Tensor, owners: Owners) -> tuple[Evaluation, Product]:
         """The same with no matrix: v -> H v on (lanes, n)."""
         here, product = self.curvature.operator(x, owners)
-        held = self._held(here, owners)
+        held = self.held(here.x, here.g, owners)
         if held is None:
             return here, product
         size = product(torch.ones_like(x).masked_fill(held, 0.0)).abs().amax(1, keepdim=True)
@@ -111,10 +115,10 @@ class GradientField(Field):
         here = here._replace(g=here.g.masked_fill(held, 0.0))
         return here, lambda v: (v * size).where(held, product(v.masked_fill(held, 0.0)))
 
-    def _held(self, here: Evaluation, owners: Owners) -> Tensor | None:
+    def held(self, x: Tensor, g: Tensor, owners: Owners) -> Tensor | None:
         if self.projected:
-            return self.gate.space.blocked(here.x, here.g, owners)
-        return None if self.fixed is None else owners.gather(self.fixed).expand_as(here.x)
+            return self.gate.space.blocked(x, g, owners)
+        return None if self.fixed is None else owners.gather(self.fixed).expand_as(x)
 
 
 class ResidualField(Field):

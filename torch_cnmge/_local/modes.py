@@ -51,10 +51,16 @@ def find_zero_modes(field: Field, frame: Frame, x: Tensor, g: Tensor, modes: Mod
     short = eps ** (1 / 3) * frame.length(x) + 64 * frame.rounding(x)
     amount = 1 / (modes.right.abs() / short.unsqueeze(2)).amax(1)  # (lanes, m)
     move = (modes.right * amount.unsqueeze(1)).mT
+    held, assumed = field.held(x, g, SOLE), torch.zeros_like(amount)
+    if held is not None:  # Their curvature is made up, so it is taken on trust.
+        move = move * ~held.unsqueeze(1)
+        assumed = modes.values * ((modes.right.mT / frame.scale).square() * held.unsqueeze(1)).sum(
+            2
+        )
     wanted = torch.cat([x.unsqueeze(1) + move, x.unsqueeze(1) - move]).view(-1, n)
     there = field.at(wanted, SOLE)
     change = there.g.reshape(2, lanes, count, n) - g.unsqueeze(1)
-    slopes = (change * modes.left.mT).sum(3) / torch.stack([amount, -amount])
+    slopes = (change * modes.left.mT).sum(3) / torch.stack([amount, -amount]) + assumed
     measured = (there.x == wanted).all(1).view(2, lanes, count) & slopes.isfinite()
     disagrees = ((slopes - modes.values).abs() >= modes.values.abs() / 2) & measured
     # Where a bound is in the way on both sides, only the eigenvalue is left to go by.

@@ -20,7 +20,7 @@ class Roaming(Lanes):
 
     A lane has converged when its backward error is tiny, or is small and no longer halves: noise
     and degenerate zeros are left to whoever polishes. With `hasty`, lanes that are still lost
-    when nearly all the others have converged are given up.
+    when most of the others have converged are given up.
     """
 
     def __init__(
@@ -56,6 +56,7 @@ class Roaming(Lanes):
         accept = self.review(trial, finite) & ~(self.converged | self.stuck)
         stalled = (self.error <= self.coarse) & ~(error < self.error / 2)
         self.converged = self.converged | (accept & (error <= self.fine)) | self.settled(stalled)
+        self.stuck = self.stuck | (trial.x == self.x).all(1, keepdim=True)
         self.x, self.g = trial.x.where(accept, self.x), trial.g.where(accept, self.g)
         self.f, self.error = trial.f.where(accept[:, 0], self.f), error.where(accept, self.error)
         self.matrix = matrix.where(accept.unsqueeze(2), self.matrix)
@@ -69,10 +70,9 @@ class Roaming(Lanes):
         move = ((self.x - self.before) / self.frame.length(self.x)).abs_().amax(1, keepdim=True)
         self.before = self.x
         lost = self.stuck | ((move > 0) & (move < self.fine)) | (self.radius < self.fine)
-        lost |= (move == 0) & (self.radius >= 1)
         if self._hasty:
             left = (~(lost | self.converged)).sum()
-            lost |= (left * 8 <= self._started) & (self.error > 1e-2)
+            lost |= (left * 4 <= self._started) & (self.error > 1e-2)
         return verdicts(self.converged[:, 0], lost[:, 0])
 
     def gradient_norm(self) -> Tensor:
