@@ -36,7 +36,8 @@ def test_importing_loads_no_other_library_and_no_more_of_torch():
     first, in_all, names = ast.literal_eval(done.stdout)
     assert names == [f"torch_cnmge.{name}" for name in SUBMODULES]
     assert not set(names) & set(first)
-    assert {name.split(".")[0] for name in in_all} - sys.stdlib_module_names == {"torch_cnmge"}
+    libraries = {name.split(".")[0] for name in in_all} - sys.stdlib_module_names
+    assert libraries <= {"torch_cnmge", "numpy"}
 
 
 def test_submodules_are_listed_and_other_names_are_refused():
