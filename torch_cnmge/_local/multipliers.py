@@ -1,0 +1,142 @@
+"""The outer iteration of an augmented Lagrangian: each lane's weights and multipliers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._objective.objective import Objective
+from .._objective.owners import Owners, to_device, to_host
+from .descent import Goal
+from .lanes import Ends, Verdict
+from .tangent import estimate_multipliers
+
+# Runs lanes on their penalised values from the given starts, for at most so many rounds.
+InnerDescent = Callable[[Tensor, Owners, Goal, int], Ends]
+
+_FAST = 0.01  # A residual that shrinks by this factor in one update needs no stiffer weight.
+_STALLED = 0.7  # One that shrinks by less than this has not responded at all.
+_STALLS = 3  # In a row, after which a lane gives up.
+
+
+class Units(NamedTuple):
+    """What f is like around some points."""
+
+    g: Tensor  # (lanes, n)
+    gain: Tensor  # (lanes, 1) its unit: what it changes by as one variable moves by its span
+    level: Tensor  # (lanes, 1) its magnitude
+
+
+def units_of_f(objective: Objective, x: Tensor, owners: Owners) -> Units:
+    """A neighbour is asked too, as `x` may be where f alone is stationary."""
+    constraints = objective.constraints
+    assert constraints is not None
+    _, f, g = objective.evaluate(constraints.neighbours(x, owners, 1), owners.repeat(2))
+    g = g.reshape(len(x), 2, -1)
+    slopes = (g * constraints.span(x, owners).unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0).abs()
+    gain = slopes.mean(2).amax(1, keepdim=True)
+    level = f[::2].unsqueeze(1).abs().nan_to_num(0.0, 0.0)
+    # If f is flat, any weight serves that its rounding does not hide.
+    return Units(g[:, 0], gain.where(gain > 0, level.masked_fill(level == 0, 1.0)), level)
+
+
+class Multipliers:
+    """The method of Hestenes, Powell and Rockafellar. Finished lanes keep their rows.
+
+    A weight is a stiffness times the unit of f over the squared unit of its entry, and residuals
+    are measured in those units too. So nothing depends on how x, f or c are scaled. At a
+    stiffness of 100, f can push a lane about a hundredth of a span outside.
+    """
+
+    def __init__(
+        self, objective: Objective, x: Tensor, owners: Owners, goal: Goal, stiffness: float
+    ) -> None:
+        assert objective.constraints is not None
+        self.objective, self.constraints, self.owners = objective, objective.constraints, owners
+        self.x, self.goal, eps = x, goal, objective.space.eps
+        # The last step onto the constraints squares the error, so a search needs few digits.
+        self.close = min(eps**0.25, 1e-3)
+        self.enough = eps**0.75 if goal.precise else self.close
+        g, self.gain, self.level = units_of_f(objective, x, owners)
+        values, self.scale = self.constraints.scales(x, owners)  # (lanes, m), as are the rest.
+        self.outside = self.constraints.excess(values).abs()
+        self.stiffness = torch.full_like(values, stiffness)
+        self.residual = torch.full_like(values, math.inf)
+        estimate = estimate_multipliers(objective, x, owners, g, values, self.scale)
+        self.restorable = estimate is not None  # If not, the updates alone must reach feasibility.
+        most = self.weight * self.scale
+        self.multiplier = torch.zeros_like(most) if estimate is None else estimate[0]
+        self.multiplier = self.multiplier.clamp(-most, most)
+        self.grad_norm = torch.full_like(x[:, 0], math.nan)  # (lanes,) of the Lagrangian
+        self.verdict = np.zeros(len(x), dtype=np.int64)
+        self.stalls = np.zeros(len(x), dtype=np.int64)
+        self.updates = 0
+        self.overruns = 0  # Updates in which no descent ended within its rounds.
+
+    @property
+    def weight(self) -> Tensor:
+        limits = torch.finfo(self.x.dtype)
+        weight = self.gain / self.scale * self.stiffness / self.scale
+        return weight.nan_to_num(1.0).clamp(limits.tiny, limits.max)
+
+    def update(self, inner: InnerDescent, rounds: int) -> None:
+        """One descent in the running lanes, and then their new multipliers and weights."""
+        constraints, rows = self.constraints, np.flatnonzero(self.verdict == Verdict.RUNNING)
+        index, owners = to_device(rows, self.x.device), self.owners.take(rows)
+        if self.updates == 1:  # The first descent is the long one, and may have changed the units.
+            _, self.gain[index], self.level[index] = units_of_f(
+                self.objective, self.x[index], owners
+            )
+        start, scale, previous = self.x[index], self.scale[index], self.residual[index]
+        weight, multiplier = self.weight[index], self.multiplier[index]
+        lift: Tensor | float = 0.0
+        if self.goal.precise:
+            # A descent judges rounding by the size of its value, which must reflect that of λ c.
+            lift = multiplier.abs() * scale + 2 * self.level[index] / scale.shape[1]
+        penalty = constraints.penalty(weight, multiplier, lift)
+        ends = inner(start, replace(owners, penalty=penalty), self.goal, rounds)
+
+        values, new_scale = constraints.scales(ends.x, owners)
+        excess = constraints.shifted_excess(values, weight, multiplier)
+        # Zero where the entry holds and its multiplier is complementary.
+        gap = (excess - multiplier / weight).abs().nan_to_num(math.inf)
+        residual = gap / scale.minimum(new_scale)
+        worst, outside = residual.amax(1), constraints.excess(values).abs()
+        met = worst <= self.enough
+        if not self.restorable:
+            met &= (gap <= constraints.tolerance / 2).all(1)
+        stalled = worst > previous.amax(1) * _STALLED
+        # Where f falls faster outside than the penalty rises, go back and try stiffer weights.
+        escaped = (outside / scale).amax(1) > 1 + 2 * (self.outside[index] / scale).amax(1)
+        self._judge(rows, ends.verdict, torch.stack([met, worst <= self.close, stalled, escaped]))
+
+        converged = to_device(ends.verdict == Verdict.CONVERGED, start.device).unsqueeze(1)
+        # A descent that ran out of rounds would only be slowed by much stiffer weights.
+        growth = torch.where(stalled.unsqueeze(1), 100.0, 30.0).where(converged, 4.0)
+        aim = previous.nan_to_num(posinf=0.0) * _FAST
+        slow = residual > aim.where(converged, previous * _STALLED).clamp_min(self.enough / 4)
+        back = escaped.unsqueeze(1)
+        self.stiffness[index] *= growth.where(slow, 1.0).masked_fill(back, 100.0)
+        self.x = self.x.index_copy(0, index, start.where(back, ends.x))
+        self.multiplier[index] = multiplier.where(back, (weight * excess).nan_to_num(0.0))
+        self.residual[index] = previous.where(back, residual)
+        self.outside[index] = self.outside[index].where(back, outside)
+        if self.updates == 0:
+            self.scale[index] = scale.where(back, new_scale)
+        if ends.grad_norm is not None:
+            self.grad_norm[index] = ends.grad_norm
+        self.updates += 1
+        self.overruns += bool((ends.verdict == Verdict.RUNNING).all())
+
+    def _judge(self, rows: np.ndarray, inner: np.ndarray, facts: Tensor) -> None:
+        met, close, stalled, escaped = to_host(facts)
+        self.stalls[rows] = (self.stalls[rows] + 1) * (stalled & (inner == Verdict.CONVERGED))
+        verdict = np.where(met | (inner == Verdict.ABANDONED), inner, Verdict.RUNNING)
+        # A residual that no weight moves is rounding if it is small, and otherwise a contradiction.
+        stuck = np.where(close, Verdict.CONVERGED, Verdict.ABANDONED)
+        verdict = np.where(self.stalls[rows] >= _STALLS, stuck, verdict)
+        self.verdict[rows] = np.where(escaped, Verdict.RUNNING, verdict)

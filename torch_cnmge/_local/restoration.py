@@ -1,0 +1,128 @@
+"""Moving lanes onto the constraints by Gauss-Newton steps, which never evaluate the objective."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._objective.best import Sighting
+from .._objective.objective import Objective, ranked
+from .._objective.owners import Owners, to_host
+from .descent import ROUNDING
+from .tangent import normals, on_bounds
+
+# Tried side by side: parts of the whole step, then of the step cut to one span.
+_WHOLE = (1.0, 0.5, 2.0)
+_CUT = (0.5, 0.1, 0.01)
+
+
+def restore(
+    objective: Objective,
+    x: Tensor,
+    owners: Owners,
+    rounds: int,
+    enough: float,
+    side: Tensor | None = None,
+) -> Tensor:
+    """Points near `x` (lanes, n) that violate less, until `enough` of each entry's scale is left.
+
+    Where `side` (lanes, m) is positive or negative, the entry is brought to its upper or lower
+    limit from the inside too, and the variables on bounds stay there. Near a minimum, that leaves
+    an error in f of second order.
+    """
+    constraints, space = objective.constraints, objective.space
+    assert constraints is not None
+    values, scale = constraints.scales(x, owners)
+    lower, upper = constraints.lower.expand_as(values), constraints.upper.expand_as(values)
+    held = torch.zeros_like(values, dtype=torch.bool)
+    if side is not None:
+        lower, upper, held = upper.where(side > 0, lower), lower.where(side < 0, upper), side != 0
+    held = held | (lower == upper)
+
+    def gaps(values: Tensor) -> Tensor:
+        """(trials, lanes, m) or (lanes, m) the excess over the limits, in units of the scale."""
+        nearest = values.clamp(lower, upper)
+        return ((values - nearest) / scale).masked_fill_(values == nearest, 0.0)
+
+    gap = gaps(values)
+    merit = ranked(gap.abs().sum(1))
+    enough *= math.sqrt(gap.shape[1])
+    going = (merit > enough) & (merit < math.inf)
+    whole, cut = x.new_tensor(_WHOLE), x.new_tensor(_CUT)
+    trials, lanes = len(whole) + len(cut), torch.arange(len(x), device=x.device)
+    each = owners.repeat(trials)
+    for _ in range(rounds):
+        if not to_host(going.any()):
+            break
+        urgency = (gap.abs() + held).nan_to_num(0.0) * going.unsqueeze(1)
+        if urgency.shape[1] > 2 * space.n:  # The worst are enough to fix a step.
+            urgency = urgency * (urgency >= urgency.topk(2 * space.n).values[:, -1:])
+        active = normals(objective, x, owners, urgency)
+        if active is None:
+            break
+        metric = span = constraints.span(x, owners)
+        if side is not None:
+            metric = span.masked_fill(on_bounds(space, x, owners), 0.0)
+        step = active.shortest_step(-gap * scale, metric)
+        if side is None and (blocked := space.blocked(x, -step, owners)) is not None:
+            step = active.shortest_step(-gap * scale, span.masked_fill(blocked & (step != 0), 0.0))
+
+        stride = (step / span).nan_to_num(0.0).abs().amax(1, keepdim=True)
+        parts = torch.cat([whole.expand(len(x), -1), cut / stride.clamp_min(1.0)], dim=1)
+        points = x.unsqueeze(1).addcmul(parts.unsqueeze(2), step.unsqueeze(1))
+        points = space.project(points.flatten(0, 1), each)
+        tried = gaps(constraints.plain_values(points, each).view(len(x), trials, -1).movedim(1, 0))
+        merits = ranked(tried.abs().sum(2))
+        # The whole step is the shortest way, so it is taken whenever it does well.
+        merits[1:].masked_fill_(merits[0] <= merit / 10, math.inf)
+        lowest, choice = merits.min(0)
+        accept = going & (lowest < merit)
+        x = points.view(len(x), trials, -1)[lanes, choice].where(accept.unsqueeze(1), x)
+        gap = tried[choice, lanes].where(accept.unsqueeze(1), gap)
+        going = accept & (lowest > enough) & (lowest < merit * 0.9)
+        merit = lowest.where(accept, merit)
+    return x
+
+
+class Standing(NamedTuple):
+    """A `Sighting` that is known to have a violation."""
+
+    rank: Tensor
+    x: Tensor
+    fun: Tensor
+    grad: Tensor
+    violation: Tensor
+
+    def where(self, mask: Tensor, other: "Standing") -> "Standing":
+        """These rows where `mask` (lanes,) holds, and those of `other` elsewhere."""
+        return Standing._make(
+            mine.where(mask if mine.ndim == 1 else mask.unsqueeze(1), theirs)
+            for mine, theirs in zip(self, other, strict=True)
+        )
+
+
+def stand(objective: Objective, x: Tensor, owners: Owners) -> Standing:
+    """Evaluate and rank `x` (lanes, n), forgiving a violation that one rounding of x explains.
+
+    The gate cannot do that at every call, as it takes the constraints' gradients.
+    """
+    constraints, eps = objective.constraints, objective.space.eps
+    assert constraints is not None
+    x, f, g = objective.evaluate(x, owners)
+    values = constraints.plain_values(x, owners)
+    allowance, excess = constraints.tolerance, constraints.excess(values).abs()
+    if constraints.most_rounding is not None:
+        # Far enough out, rounding would excuse a contradiction too, unless there is none.
+        consistent = owners.gather(constraints.is_feasible(objective.best.read().rank))
+        most = constraints.most_rounding.where(~consistent.unsqueeze(1), math.inf)
+        doubtful = (excess > allowance) & (excess <= most).all(1, keepdim=True)
+        if to_host(doubtful.any()):
+            active = normals(objective, x, owners, doubtful.to(x.dtype))
+            if active is not None:
+                terms = active.scatter((active.rows * x.unsqueeze(1)).abs().sum(2))
+                rounding = ((terms + values.abs()) * (ROUNDING / 2 * eps)).nan_to_num(0.0, 0.0)
+                allowance = rounding.minimum(most).maximum(allowance)
+    rank, violation = constraints.judge(f, values, allowance)
+    objective.offer(Sighting(rank, x, f, g, violation), owners)
+    return Standing(rank, x, f, g, violation)
