@@ -38,6 +38,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [scripts/grouped_names.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3
@@ -46,3 +47,5 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
