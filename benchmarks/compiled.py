@@ -25,7 +25,7 @@ from torch_cnmge import suite
 # Each problem, and the evaluations that a search gets.
 PROBLEMS = {
     "cluster": (lambda: suite.lennard_jones(38, 0), 30_000),
-    "molecular": (lambda: suite.shifted(suite.get("molecular"), 0), 15_000),
+    "molecular": (lambda: suite.shifted(suite.get("molecular_energy"), 0), 15_000),
 }
 SETTINGS = [(False, 1), (False, 2), (True, 1)]  # (compile, threads); the first is the yardstick.
 

@@ -163,6 +163,7 @@ def test_a_recurrent_layer_is_fitted_with_one_notice_at_most(layer):
         lambda x: np.sum((x - 2) ** 2),
         lambda x: float(np.linalg.norm(x.numpy() - 2) ** 2),
         lambda x: np.sum(np.square(x.copy() - 2)),
+        lambda x: np.square(x - 2).sum(),
         lambda x: sum((value - 2) ** 2 for value in x.tolist()),
     ],
 )
@@ -185,6 +186,17 @@ def test_numpy_code_may_bring_its_own_derivatives_with_one_notice_for_all():
     assert len(said) == 1
     assert result.success
     assert_near(result.x, 1)
+
+
+def test_derivatives_written_as_lists_stay_batched():
+    result = minimize(
+        lambda x: (x[0] - 2).cosh() + (x[1] - 2) ** 2,
+        double(0, 1),
+        jac=lambda x: [(x[0] - 2).sinh(), 2 * (x[1] - 2)],
+        hess=lambda x: [[(x[0] - 2).cosh(), 0], [0, 2]],
+        **FEW,
+    )
+    assert_near(result.x, 2)
 
 
 def test_vectorized_numpy_code_gets_rows():

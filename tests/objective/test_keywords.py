@@ -86,7 +86,7 @@ def test_a_loose_gtol_saves_work():
     def flat(x):
         return (x - 2).pow(4).sum()
 
-    keywords = {"patience": 0, "options": Options(lanes=1)}
+    keywords = {"patience": 0}
     loose, tight = (minimize(flat, X0, gtol=gtol, **keywords) for gtol in (1e-3, None))
     assert tight.grad.abs().max() < loose.grad.abs().max() <= 1e-3
     assert loose.nfev < tight.nfev
@@ -140,7 +140,7 @@ def test_the_seed_decides_every_point():
     def visited(seed):
         witness = Witness(wells)
         torch_cnmge.minimize(witness, X0, seed=seed, max_evals=400)
-        return torch.cat([points.flatten() for points in witness.inputs]).tolist()
+        return hash(tuple(torch.cat([points.flatten() for points in witness.inputs]).tolist()))
 
     assert visited(-5) == visited(np.int64(-5)) != visited(6)
     generator = torch.Generator().manual_seed(1)

@@ -150,6 +150,13 @@ def test_a_module_may_hold_what_cannot_be_copied():
     assert_near(result.x["bias"], 2)
 
 
+def test_a_sparse_embedding_is_fitted_and_stays_sparse():
+    model = nn.Embedding(3, 2, sparse=True).double()
+    result = minimize(lambda m: bowl(m(torch.tensor([0, 2]))), model, target=1e-14)
+    assert_near(result.x["weight"][::2], 2)
+    assert model.sparse
+
+
 def test_a_module_takes_a_gradient_by_parameter_name():
     def jac(model):
         return {name: 2 * (p - 2) for name, p in model.named_parameters()}

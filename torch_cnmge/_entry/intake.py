@@ -31,11 +31,12 @@ from . import checks
 Function = Callable[..., Any]
 
 
-# Torch warns at every call of an operation that vmap runs lane by lane, which is still faster than
-# any way round it; and of float(x), though it was the search that made x require a gradient.
+# Warnings that the search provokes by batching `fun`, by making x require a gradient, and by giving
+# tensors to NumPy code. An operation that vmap runs lane by lane still beats a Python loop.
 _PROVOKED = re.compile(
     "There is a performance drop because we have not yet implemented the batching rule"
     "|Converting a tensor with requires_grad=True to a scalar"
+    "|__array_wrap__ must accept context"
 )
 
 
@@ -51,7 +52,7 @@ def solver_modes() -> Iterator[None]:
                 stack.enter_context(torch.autocast(device, enabled=False))
         # `catch_warnings` is not safe among threads, and makes Python repeat what it has shown.
         filters: Any = warnings.filters
-        quiet = ("ignore", _PROVOKED, UserWarning, None, 0)
+        quiet = ("ignore", _PROVOKED, Warning, None, 0)
         filters.insert(0, quiet)
         try:
             yield

@@ -81,7 +81,7 @@ def check_gradient(objective: Objective) -> None:
         + 0.01 * np.linalg.norm(terms[0])
         + _ROUNDING * np.abs(values).max()
     )
-    if near != 0 and abs(near - slopes[0]) > doubt:
+    if abs(far - near) < 0.02 * abs(near) and abs(near - slopes[0]) > doubt:
         cure = (
             "Part of `fun` is hidden from autograd: look for .item(), float(), .detach(), "
             "torch.tensor(...) or the math module, or pass jac='finite-difference'."

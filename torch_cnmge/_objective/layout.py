@@ -120,6 +120,9 @@ def as_tensor(value: Any, name: str, dtype: torch.dtype | None, device: Any) -> 
     if not isinstance(value, Tensor):
         try:
             data = value
+            if isinstance(value, (list, tuple)) and next(tensors_in(value), None) is not None:
+                # Reading the tensors as numbers would lose their graphs, and vmap refuses it.
+                return torch.stack([as_tensor(item, name, dtype, device) for item in value])
             if hasattr(value, "__array__"):
                 # The copy makes read-only, reversed and byte-swapped arrays acceptable to torch.
                 data = np.asarray(value)

@@ -36,6 +36,9 @@ class ModuleStandIn:
                 "that should vary."
             )
         self._caller = _Caller(_private_copy(module))
+        for part in self._caller.modules():
+            if isinstance(part, (nn.Embedding, nn.EmbeddingBag)):
+                part.sparse = False  # A sparse gradient cannot flow into the flat vector.
         self._buffers = dict(self._caller.named_buffers())
 
     def wrap(self, fun: Callable[..., Any]) -> Callable[..., Any]:

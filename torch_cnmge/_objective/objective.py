@@ -60,6 +60,10 @@ class Objective(Gate):
     def evals_per_gradient(self) -> int:
         return 2 * self.space.n + 1 if self.jac == "finite-difference" else 1
 
+    @property
+    def free_rows(self) -> int:
+        return 1 if isinstance(self.jac, Batched) and self.jac.mode == "loop" else super().free_rows
+
     def evaluate(self, x: Tensor, owners: Owners) -> Evaluation:
         """Value and gradient at `x` (lanes, n), after moving it inside the box."""
         x = self.space.project(x, owners)
