@@ -26,8 +26,11 @@ def rastrigin(x):
 
 
 def runs(small: bool) -> dict:
-    x0, fits = torch.full((2 if small else 6,), 3.0).double(), batch.make_fits(2 if small else 32)
-    quick = {"patience": 1, "options": torch_cnmge.Options(lanes=4)} if small else {}
+    x0, fits = torch.full((2 if small else 3,), 3.0).double(), batch.make_fits(2 if small else 8)
+    quick = {
+        "patience": 1 if small else 6,
+        "options": torch_cnmge.Options(lanes=4 if small else 12),
+    }
     return {
         "minimize": lambda path: torch_cnmge.minimize(rastrigin, x0, checkpoint=path, **quick),
         "minimize_batch": lambda path: batch.solve_batch(fits, checkpoint=path, **quick),

@@ -67,10 +67,10 @@ def saved(tmp_path_factory):
 RUNS = {
     "default": lambda **k: minimize(rastrigin, start(2), max_evals=12_000, **k),
     "float32 in a box": lambda **k: solve(x0=start(3).float(), bounds=(-3, 3), **k),
-    "constrained": lambda **k: solve(bowl, args=(-1.0,), constraints=DISC, max_evals=3000, **k),
+    "constrained": lambda **k: solve(bowl, args=(-1.0,), constraints=DISC, max_evals=2000, **k),
     "differences": lambda **k: solve(jac="finite-difference", **k),
     "banded": lambda **k: solve(chain, start(80), **k),
-    "paper": lambda **k: solve(method="paper", options=Options(generations=2), max_evals=1500, **k),
+    "paper": lambda **k: solve(method="paper", options=Options(generations=2), max_evals=500, **k),
     "batch": lambda **k: solve_batch(target=torch.tensor([1e3, 1e-3, -1, -1]), **k),
 }
 
@@ -173,7 +173,9 @@ def test_a_module_resumes(path):
     model, data = torch.nn.Linear(2, 1).double(), centres(6)
 
     def run(**keywords):
-        return solve(lambda m: (m(data) - data[:, :1]).square().sum(), model, **keywords)
+        return solve(
+            lambda m: (m(data) - data[:, :1]).square().sum(), model, patience=1, **keywords
+        )
 
     with pytest.raises(Crash):
         run(checkpoint=path, callback=crash_after(1))

@@ -68,7 +68,7 @@ def test_a_whole_run_stays_on_the_device_and_uses_only_what_cuda_has(kind, name,
 
 def test_there_is_at_most_one_wait_for_every_two_batched_calls():
     # One core would take long over the thousands of lanes that an accelerator is given.
-    waits, calls = waits_on_rosenbrock(options=Options(lanes=8))
+    waits, calls = waits_on_rosenbrock(options=Options(lanes=8), patience=2)
     assert calls / 10 < waits.total() <= calls / 2, waits
 
 

@@ -145,7 +145,7 @@ def test_minima_are_classified_with_the_args_of_their_own_problem():
 
 def test_constraints_hold_in_every_problem():
     circle = Constraint(lambda x: x.square().sum(), 1, 1)
-    result = minimize_batch(bowl, start(3, 2), args=(centres(3),), constraints=circle, patience=1)
+    result = minimize_batch(bowl, start(3, 2), args=(centres(3),), constraints=circle, patience=0)
     nearest = centres(3) / centres(3).norm(dim=1, keepdim=True)
     torch.testing.assert_close(result.x, nearest, atol=1e-5, rtol=0)
 

@@ -68,7 +68,7 @@ def _welcome(run: Run, bests: list[dict[str, Any]]) -> None:
     """
     lowest, device = min(bests, key=lambda best: float(best["rank"])), run.task.layout.device
     if float(lowest["rank"]) < float(run.objective.best.read().rank):
-        migrant = Sighting(**{name: t if t is None else t.to(device) for name, t in lowest.items()})
+        migrant = Sighting.from_plain(lowest, device)
         run.objective.best.offer(migrant, SOLE)
         assert isinstance(run.search, AutoSearch)
         run.search.adopt(migrant.x.unsqueeze(1), migrant.rank.unsqueeze(1))

@@ -127,8 +127,7 @@ class Run:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on exactly as the run of the same `revision` that wrote `state` would have."""
         objective, ledger, device = self.objective, self.ledger, self.task.layout.device
-        best = {name: t if t is None else t.to(device) for name, t in state["best"].items()}
-        objective.best = BestSeen(Sighting(**best))
+        objective.best = BestSeen(Sighting.from_plain(state["best"], device))
         self._confirmed = None if state["confirmed"] is None else state["confirmed"].to(device)
         ledger.status[:], ledger.spent[:] = state["status"].numpy(), state["nfev"].numpy()
         ledger.njev, ledger.nhev = state["njev"], state["nhev"]

@@ -1,6 +1,6 @@
 """The best point seen in each problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,12 @@ class Sighting(NamedTuple):
 
     def take(self, rows: Tensor) -> "Sighting":
         return Sighting._make(t if t is None else t.index_select(0, rows) for t in self)
+
+    @staticmethod
+    def from_plain(plain: dict[str, Any], device: torch.device) -> "Sighting":
+        """From a dict of its fields, such as another rank or a checkpoint gives."""
+        tensors = (plain[name] for name in Sighting._fields)
+        return Sighting._make(t if t is None else t.to(device) for t in tensors)
 
 
 class BestSeen:
