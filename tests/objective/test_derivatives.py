@@ -127,10 +127,14 @@ def test_chunks_give_what_one_call_gives(jac):
     assert_near(chunked.dense(x, SOLE, precise=True)[1], expected, 1e-4 if jac else 1e-12)
 
 
-def test_a_linear_function_has_a_zero_hessian():
-    x = points()
-    _, curvature = open_gate(torch.sum, x[0], hess="exact")
-    assert not curvature.dense(x, SOLE)[1].any()
+@pytest.mark.parametrize("fun", [torch.sum, lambda x: x.abs().sum(), lambda x: x.relu().sum()])
+@pytest.mark.parametrize("n", [1, N])
+@pytest.mark.parametrize("lanes", [1, LANES])
+def test_a_piecewise_linear_function_has_an_ordinary_zero_hessian(fun, n, lanes):
+    x = points()[:lanes, :n]
+    _, curvature = open_gate(fun, x[0], hess="exact")
+    for zeros in (curvature.dense(x, SOLE)[1], curvature.operator(x, SOLE)[1](x)):
+        assert not zeros.mul_(2).any()
 
 
 def test_a_value_that_is_not_finite_ranks_last_and_spares_the_other_lanes():

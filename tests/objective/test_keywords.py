@@ -82,6 +82,14 @@ def test_vectorized_decides_what_fun_is_given(vectorized, dimensions):
     assert_near(result.x, 2)
 
 
+@pytest.mark.parametrize("jac", [None, lambda x: 4 * x**3, "finite-difference"])
+def test_a_settled_result_has_its_gradient_at_a_flat_minimum(jac):
+    keywords = {"gtol": 1e-14, "patience": 0, "options": Options(lanes=4)}
+    for seed in range(3):
+        result = minimize(lambda x: (x**4).sum(), double(1, 2), jac=jac, seed=seed, **keywords)
+        assert_near(result.grad, 4 * result.x**3, 1e-12)
+
+
 def test_a_loose_gtol_saves_work():
     def flat(x):
         return (x - 2).pow(4).sum()

@@ -255,4 +255,5 @@ class _Pullback:
             (product,) = torch.autograd.grad(
                 self._total, self.leaf, retain_graph=True, allow_unused=True
             )
-        return torch.zeros_like(v) if product is None else product
+        # The copy turns torch's immutable zero tensor, which `abs` gives, into an ordinary one.
+        return torch.zeros_like(v) if product is None else product.clone()

@@ -47,7 +47,8 @@ def inspect(objective: Objective) -> None:
         if math.isfinite(start + (0 if grad is None else grad.sum().item())):
             objective.watch_target(start)
             return  # The usual case, which needs none of the operations below.
-    if has_drawn and not check_value(objective):
+    # Twice, as two draws of a small dropout mask can agree by chance.
+    if has_drawn and not (check_value(objective) and check_value(objective)):
         objective.is_noisy = True
         if objective.fun.mode == "vmap":
             objective.fun.mode = "loop"  # vmap would refuse the draws, and warn a second time.

@@ -74,8 +74,8 @@ class Objective(Gate):
 
     def values(self, x: Tensor, owners: Owners) -> tuple[Tensor, Tensor]:
         """The points inside the box and their values, for callers that need no gradient."""
-        if self.jac == "autograd":
-            # Backward is cheap, and the best point seen should come with its gradient.
+        if self.jac != "finite-difference":
+            # A gradient is cheap, and the best point seen should come with its gradient.
             return self.evaluate(x, owners)[:2]
         x = self.space.project(x, owners)
         return x, ranked(self.run(self.value_alone, ((), ()), x, owners)[0])
