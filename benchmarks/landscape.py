@@ -111,7 +111,7 @@ def _root(problem: Landscape, gradient, hessian, seed: int) -> Iterator[list[np.
 
 
 def _shgo(problem: Landscape, gradient, hessian, seed: int) -> Iterator[list[np.ndarray]]:
-    """It has no seed and cannot be stopped, so it runs once, with samples that end in seconds."""
+    """It has no seed and cannot be stopped, so a pass that ends after the cap does not count."""
     local = {"method": "L-BFGS-B", "jac": lambda x: 2 * hessian(x) @ gradient(x)}
     local["options"] = {"ftol": 1e-18, "gtol": 1e-8}
     for doubling in range(3, 30):

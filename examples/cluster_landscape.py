@@ -22,7 +22,7 @@ def shape(atoms):
 
 
 start = 0.8 * torch.randn(7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-# `patience=1` keeps this short. The default searches longer, and finds the rarest saddle more often.
+# `patience=1` keeps this short. The default searches longer, so it misses fewer saddles.
 saddles = torch_cnmge.stationary_points(energy, start, index=1, key=shape, patience=1)
 graph = saddles.connections()
 print(graph)

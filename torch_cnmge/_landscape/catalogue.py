@@ -24,7 +24,7 @@ class Catalogue:
         return len(self.names)
 
     def unseen(self, x: Tensor) -> Tensor:
-        """Those of `x` (k, n) that are not plainly known or repeated, and so are worth polishing."""
+        """Those of `x` (k, n) that are not plainly known or repeated, and so merit polishing."""
         if len(x) == 0:
             return x
         eps = torch.finfo(x.dtype).eps
@@ -40,7 +40,7 @@ class Catalogue:
         return x[torch.cat([rows[:1], rows[1:][~repeats]])]
 
     def add(self, points: Verified) -> Tensor:
-        """Add those of `points` that are new, and return (k,) the place of each in the catalogue."""
+        """Add those of `points` that are new, and return (k,) the place of each here."""
         names, tolerance = self._name(points.x, points.slack)
         place = self._look_up(names, tolerance)
         rows = (place < 0).nonzero().squeeze(1)
