@@ -39,8 +39,9 @@ class PenaltyModel(NamedTuple):
     def change(self, z: Tensor, excess: Tensor, trials: Tensor) -> Tensor:
         """(lanes, points, 1) m(trials) - m(z), in a form that does not cancel."""
         middle = self.g.baddbmm(trials + z, self.hessian, alpha=0.5)
-        new = self.excess(trials)
-        return dot(middle, trials - z).add_(dot(new - excess, new + excess), alpha=0.5)
+        new, move = self.excess(trials), trials - z
+        deeper = move.bmm(self.jacobian.mT).where(new * excess > 0, new - excess)
+        return dot(middle, move).add_(dot(deeper, new + excess), alpha=0.5)
 
     def minimise(self, z: Tensor, iterations: int) -> Tensor:
         """Go downhill from `z` (lanes, 1, n) by an active-set method.
@@ -94,7 +95,7 @@ class PenaltyModel(NamedTuple):
     def _newton_step(
         self, g: Tensor, walls: Tensor, free: Tensor, shifts: Tensor, eps: float
     ) -> Tensor:
-        """(lanes, 1, n) for the least of `shifts` (lanes, rungs, n) that makes the matrix definite."""
+        """(lanes, 1, n) with the least of `shifts` (lanes, rungs, n) that gives a minimum."""
         matrix = self.hessian.baddbmm(self.jacobian.mT * walls, self.jacobian).mul_(free & free.mT)
         # Along a direction with no curvature, this sends the step far enough to meet a wall.
         least = matrix.diagonal(dim1=1, dim2=2).abs().unsqueeze(1).mul_(16 * eps)
