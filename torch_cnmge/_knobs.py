@@ -12,4 +12,6 @@ rnov=.05; floor=.15; mem=.9
 crowd=8; cgroup=6; cpat=3
 pieces=1; memo=0; watch=1
 switch=4
+allow=12; lq0=.25; wide=2; rs0=1000; rs=2; bladder=(0.,.03,1.)
+rs0=4; rs=3; reg=1e-4
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

@@ -27,7 +27,7 @@ class QuasiNewton(Descent):
         self.x, self.f, self.g = objective.evaluate(x, owners)
         self.f_at_check, self.number = self.f, constants(x)
         lanes, n = x.shape
-        self.slot = 0
+        self.rounds = 0
         self.s = x.new_zeros(lanes, pairs, n)
         self.y = x.new_zeros(lanes, pairs, n)
         self.sy = x.new_zeros(lanes, 1, pairs)
@@ -83,8 +83,8 @@ class QuasiNewton(Descent):
         return direction if blocked is None else zero.where(blocked, direction)
 
     def _remember(self, s: Tensor, y: Tensor, curvature: Tensor, useful: Tensor) -> None:
-        c, slot = self.number, self.slot
-        self.slot = (slot + 1) % self.s.shape[1]
+        c, slot = self.number, self.rounds % self.s.shape[1]
+        self.rounds += 1
         if self.gate.space.box is not None:
             y = y.where(s.bool(), c[0])  # The curvature of the face that the lane is on.
         y = y.where(useful, c[0])
@@ -98,7 +98,10 @@ class QuasiNewton(Descent):
         column = y.unsqueeze(1).bmm(self.s.mT).bmm(self.r_inverse.mT).squeeze(1)
         column.select(1, slot).fill_(-1.0)
         new_column.addcmul_(column, inverse, value=-1)
-        self._rescale(torch.stack([s, y], dim=1), inverse, useful)
+        if self.rounds <= K.rs0 or self.rounds % K.rs == 0:
+            self._rescale(torch.stack([s, y], dim=1), inverse, useful)
+        else:
+            self.diagonal = self.diagonal * (curvature / dot(y * self.diagonal, y)).where(useful, c[1])
 
     def _rescale(self, pair: Tensor, inverse: Tensor, useful: Tensor) -> None:
         """Choose the diagonal: a scale for each variable, while that predicts the pairs better."""

@@ -107,6 +107,10 @@ class AutoSearch(Search):
         due &= self.objective.ledger.running[problems]
         if due.any() and (due := due & needs_polish(cohort)).any():
             polish(cohort.where(due))
+        if tired.any() and self.objective.jac != "autograd":
+            # The best point may have been seen by value alone.
+            last = cohort.where(tired)
+            self.objective.evaluate(last.rows(self.objective.best.read().x), last.owners)
         restart_if_stuck(cohort)
         stop_finished(cohort, tired)
 

@@ -81,7 +81,7 @@ class Cohort:
         lowest, leader = f.min(1)
         facts = [parents.filled, self.rows(state.minima.filled), leader, lowest < old.f[:, 0] - tol]
         # A place among the parents counts for little, a good one for more, the lead for most.
-        merit = 0.05 + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + 2 * (f < old.f[:, :1])
+        merit = 0.05 + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + (f < old.f[:, :1]) * (0.5 + 4 * (f == lowest.unsqueeze(1)))
         reward = merit * (novel & (old.f[:, 1:2] < math.inf))
         host = to_host(torch.cat([torch.stack(facts, dim=1), reward], dim=1))
         parent_count, minimum_count, row, leads = host[:, :4].astype(np.int64).T

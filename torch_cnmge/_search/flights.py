@@ -14,6 +14,8 @@ def coarse_newton(brood: Brood, count: int) -> Tensor:
     """Newton steps on secants so wide that they see a funnel and not its ripples."""
     x, system = brood.parent(count, bias=4), brood.toolkit.newton
     assert system is not None
+    # At the bottom of a ripple the gradient is zero, and says nothing of the funnel.
+    x = x.addcmul(brood.normal(count), brood.extent(x), value=0.03)
     stencil = brood.log_uniform(count, 0.3, 3e3).flatten(0, 1)
     lanes = NewtonDescent(system, x.flatten(0, 1), brood.owners.repeat(count), Goal(0.0), stencil)
     return run_lanes(lanes, rounds=8, check_every=8).x.view(x.shape)

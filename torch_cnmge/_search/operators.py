@@ -72,12 +72,14 @@ OPERATORS = (
     Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
     Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained, 2.0),
     Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
-    Operator("coarse", coarse_newton, 0.5, 1, 100, _has_cheap_newton),
+    Operator("coarse", coarse_newton, 0.7, 1, 64, _has_cheap_newton, 0.5),
     Operator("deflation", deflated_newton, 0.5, 1, 100, _has_small_hessian),
     Operator("drift", variation.drifts, 1.0, usable=lambda toolkit: toolkit.n > 8),
     Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
 )
 
+_GRADIENTS = np.array([op.gradients for op in OPERATORS])
+_DEAR = 32  # Gradients a child.
 _MEMORY = 0.8  # What is left of an operator's record after one generation.
 
 
@@ -101,19 +103,22 @@ class Payoff:
         # The rate of success, drawn toward the average where there are few trials.
         average = (self.earned.sum() + 0.1) / (self.tried.sum() + 1)
         weight = prior * (K.floor * average + (self.earned + 2 * average) / (self.tried + 2))
-        # Operators that evaluate get no more evaluations than the descents will.
-        cost = np.array([op.gradients for op in OPERATORS])
-        allowance = 2 * lanes / (cost + 1) if plan.is_crowded else 1 + 12 * lanes / (cost + 1)
-        weight = np.minimum(weight / weight.sum() * lanes, np.where(cost, allowance, lanes))
+        due = weight / weight.sum() * lanes
         if not self.tried.any() and not plan.is_crowded:
-            self.owed += [op.head_start for op in OPERATORS]
-        self.owed = np.where(prior > 0, self.owed + weight * lanes / weight.sum(), 0.0)
+            due = due + [op.head_start for op in OPERATORS]
+        self.owed = np.where(prior > 0, self.owed + due, 0.0)
+
+        # Operators that evaluate get no more evaluations than the descents will, and take turns.
+        allowance = (2 if plan.is_crowded else K.allow) * lanes / np.maximum(_GRADIENTS, 1)
+        most = np.where(_GRADIENTS > 0, np.floor(allowance + (not plan.is_crowded)), lanes) * (prior > 0)
+        dear = (_GRADIENTS > _DEAR) & (most > 0)
+        most[dear & (np.arange(len(most)) != np.argmax(np.where(dear, self.owed, -np.inf)))] = 0
         counts = np.zeros(len(OPERATORS), dtype=np.int64)
-        whole = np.floor(np.maximum(self.owed, 0) * min(1.0, lanes / np.maximum(self.owed, 0).sum()))
-        counts += whole.astype(np.int64)
-        for _ in range(lanes - counts.sum()):
-            counts[np.argmax(np.where(prior > 0, self.owed - counts, -np.inf))] += 1
-        self.owed -= counts
+        for _ in range(lanes):
+            counts[np.argmax(np.where(counts < most, self.owed - counts, -np.inf))] += 1
+        # One that has had all it may has had its turn; debts do not pile up.
+        self.owed = np.where((counts == most) & (counts > 0), 0.0, self.owed - counts)
+        self.owed -= self.owed.sum() * prior / prior.sum()
         return counts
 
     def record(self, counts: np.ndarray, reward: np.ndarray) -> None:

@@ -21,6 +21,7 @@ _FREE_STATE = {"cpu": 200_000}
 _ACCELERATOR_FREE_STATE = 12_000_000
 _LANES_OF_A_CROWD = 8  # What each problem gets when a batch alone fills the device.
 _DEFAULT_WORK = 4e9  # Entries touched before a default run stops, improving or not.
+_SPARE_WORK = 1e9
 _GENERATION_WORK = 2e7  # What the launches of one generation are worth.
 
 
@@ -75,6 +76,8 @@ class Plan:
         space = self.objective.space
         state = _FREE_STATE.get(space.device.type, _ACCELERATOR_FREE_STATE)
         by_state = state / (self.vectors_per_lane(system) * space.n) / space.problems
+        if system is not None and system.climbs:
+            by_state /= len(system.ladder)
         return min(by_state, self.free_gradients / (1 if system is None else system.probes + 1))
 
     def lanes(self, system: System | None, generation: int) -> int:
@@ -86,10 +89,10 @@ class Plan:
         elif objective.space.problems > 1:
             wanted = _clamp(4 * free, K.crowd, 64 * roomy)
         elif generation == 0:
-            wanted = _clamp(free * K.l0, 1, K.lmax0 * roomy)
+            wanted = _clamp(free * (K.l0 if system else K.lq0), 1, K.lmax0 * roomy)
         else:
             least = _clamp(self.default_evals / 2000, 4, 12 if system is None else 6)
-            wanted = _clamp(4 * free, least, (128 if system is None else 64) * roomy)
+            wanted = _clamp(K.wide * free, least, (128 if system is None else 64) * roomy)
             wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
         # A small budget goes to few lanes, so that their descents finish.
         cost = objective.evals_per_gradient * (60 if system is None else 30 * (system.probes + 1))
@@ -117,6 +120,12 @@ class Plan:
         if objective.fun.mode == "loop":
             work *= objective.footprint.free_rows(objective.space.n, objective.space.device)
         return max(_DEFAULT_WORK / work, 200 * objective.evals_per_gradient)
+
+    @property
+    def spare_evals(self) -> float:
+        """Evaluations that cost so little, with the solver's share, that no one would grudge them."""
+        n = self.objective.space.n
+        return _SPARE_WORK / (_DEFAULT_WORK / self.default_evals + _VECTORS_PER_LANE * n)
 
     def spent_share(self, generations: int) -> float:
         """The part of a default run's work that is done, for the average problem."""

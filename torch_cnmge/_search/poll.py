@@ -9,7 +9,8 @@ from torch import Tensor
 from .._local.descent import ROUNDING
 from .brood import Brood
 
-_NOISE_POINTS = 4
+_SHIVERS = 4  # Neighbours a few roundings away.
+_FARTHEST = 1e-2  # Of `Space.reach`.
 
 
 class Poll(NamedTuple):
@@ -29,22 +30,27 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     those from a minimum. Neighbours a few roundings away measure the noise in f.
     """
     objective, space = brood.objective, brood.objective.space
-    centre = x.unsqueeze(1)
     _, f, grad = objective.evaluate(x, brood.owners)
-    spare = min(objective.ledger.max_evals / 16, brood.plan.vectors / 8 / len(x))
+    spare = min(objective.ledger.max_evals / 16, brood.plan.vectors / 16 / len(x))
     pairs = int(max(1, min(spare, 16, max(3, 2 * brood.plan.free_gradients))))
-    reach = space.reach(x, brood.owners).unsqueeze(1)
     few = brood.uniform(pairs, brood.n) < brood.log_uniform(pairs, 1, 2 * brood.n) / brood.n
-    step = brood.normal(pairs) * (few + 1e-3) * brood.log_uniform(pairs, math.sqrt(space.eps), 1e-2) * reach
-    shiver = brood.normal(_NOISE_POINTS) * reach * (8 * space.eps)
-    around = centre + torch.cat([shiver, step, -step], dim=1)
-    around, values = objective.values(around.flatten(0, 1), brood.owners.repeat(around.shape[1]))
-    around, values = around.view(len(x), -1, brood.n), values.view(len(x), -1)
+    length = brood.log_uniform(pairs, math.sqrt(space.eps), _FARTHEST)
+    step = brood.normal(pairs) * (few + 1e-3) * length
+    shiver, far = brood.normal(_SHIVERS) * (8 * space.eps), brood.normal(2) * _FARTHEST
+    moves = torch.cat([shiver, far, step, -step], dim=1) * space.reach(x, brood.owners).unsqueeze(1)
+    around = (x.unsqueeze(1) + moves).flatten(0, 1)
+    around, values = objective.values(around, brood.owners.repeat(moves.shape[1]))
+    around, values = around.view(moves.shape), values.view(len(x), -1)
 
-    # Only falls count, as the point may lie at the edge of a jump or of the domain.
-    shifts = values[:, :_NOISE_POINTS] - f.unsqueeze(1)
-    smallest = shifts.abs().nan_to_num(0.0, 0.0).median(1).values
-    noise = 4 * smallest.maximum(-shifts.amin(1)).nan_to_num(0.0, 0.0) + f.abs() * (ROUNDING * space.eps)
+    # The point may lie at the edge of a jump or of the domain, so a few large rises are no noise.
+    changes = (values - f.unsqueeze(1)).nan_to_num(0.0, 0.0)
+    shivers, far_rise = changes[:, :_SHIVERS], changes[:, _SHIVERS : _SHIVERS + 2].abs().amin(1)
+    noise = 4 * shivers.abs().sort(1).values[:, 1].maximum(-shivers.amin(1))
+    # Where f is zero at the minimum, it is resolved against the walls of the basin.
+    noise += (f.abs() + far_rise) * (ROUNDING * space.eps)
+    if brood.toolkit.gtol is not None:  # What the gradient that was tolerated accounts for.
+        slope = space.free_gradient(x, grad, brood.owners).unsqueeze(1).clamp(-brood.toolkit.gtol, brood.toolkit.gtol)
+        noise += 2 * (slope * moves).abs().sum(2).amax(1).nan_to_num(0.0)
     lowest, place = values.min(1)
     lower_x = around.gather(1, place.view(-1, 1, 1).expand(-1, 1, brood.n)).squeeze(1)
     return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf))

@@ -29,6 +29,7 @@ class State:
     attempts: np.ndarray  # Descents of the best parent that ran out of rounds, in a row.
     record: np.ndarray  # The best value, as of its last material improvement.
     first_record: np.ndarray  # The same after the first generation that found a finite one.
+    spent_at_record: np.ndarray  # Evaluations up to then.
     stale: np.ndarray  # Generations since `record` fell.
     stuck: np.ndarray  # Generations since the best parent improved.
     distinct_parents: np.ndarray
@@ -40,7 +41,7 @@ class State:
     @staticmethod
     def initial(space: Space, population: int, kept_minima: int) -> "State":
         x0, problems = space.x0, space.problems
-        counts = ("attempts", "stale", "stuck", "distinct_parents", "distinct_minima")
+        counts = ("attempts", "spent_at_record", "stale", "stuck", "distinct_parents", "distinct_minima")
         return State(
             parents=Pool.empty(x0, population),
             minima=Pool.empty(x0, kept_minima),

@@ -12,6 +12,7 @@ from .._status import Status
 from .cohort import Cohort
 
 _BARREN_GENERATIONS = 3  # With no finite value, after which a problem is given up.
+_SHORTEST_WAIT = 3  # Generations.
 _MATERIAL = 1e-6  # Of the spread of good values: a smaller fall is no improvement.
 
 
@@ -35,6 +36,7 @@ def take_stock(cohort: Cohort, leader_before: Tensor) -> None:
         improved = (best < record - material) & ~is_champion
         state.stuck[problems] = np.where(leader < before - material, 0, state.stuck[problems] + 1)
     state.record[problems] = np.where(improved, best, record)
+    state.spent_at_record[problems[improved]] = cohort.objective.ledger.spent[problems[improved]]
     state.first_record[problems] = np.where(first < math.inf, first, best)
     state.confirmed[problems] &= ~improved | (record == math.inf)
     state.stale[problems] = np.where(improved, 0, state.stale[problems] + 1)
@@ -45,8 +47,12 @@ def is_tired(cohort: Cohort, patience: float | None) -> np.ndarray:
     state, plan, problems = cohort.state, cohort.plan, cohort.problems
     if patience is not None:
         return state.stale[problems] >= patience
-    waited = plan.patience(state.distinct_minima[problems], state.confirmed[problems])
-    return (state.stale[problems] >= waited) | (plan.spent_share(state.generation) >= 1)
+    stale, fruitful = state.stale[problems], state.spent_at_record[problems]
+    tired = stale >= plan.patience(state.distinct_minima[problems], state.confirmed[problems])
+    # Where generations are dear, the wait is kept in proportion to the work that paid off.
+    barren = cohort.objective.ledger.spent[problems] - fruitful
+    tired |= (stale >= _SHORTEST_WAIT) & (barren >= 2 * fruitful + plan.spare_evals)
+    return tired | (plan.spent_share(state.generation) >= 1)
 
 
 def stop_finished(cohort: Cohort, tired: np.ndarray) -> None:

@@ -96,4 +96,4 @@ def _lowest_points(
     return start.addcmul(place, span).squeeze(2)
 
 
-_CACHED_ENTRIES = 1 << 22
+_CACHED_ENTRIES = 1 << 16
