@@ -23,7 +23,6 @@ from .._objective.memory import default_memory
 from .._objective.module import ModuleStandIn
 from .._objective.objective import Jacobian, Objective
 from .._objective.outputs import read_gradient, read_hessian, read_value
-from .._objective.owners import SOLE
 from .._objective.space import Space
 from .._options import Options
 from . import checks
@@ -135,8 +134,7 @@ class Task:
                 self.constraints,
                 lambda fun, read: self.batched(fun, "constraints", read, with_args=False),
                 layout,
-                space.x0[:1],
-                SOLE,
+                space,
                 self.options.constraint_tol,
             )
         fun = self.batched(self.fun, "fun", partial(read_value, layout))

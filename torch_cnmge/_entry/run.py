@@ -73,7 +73,7 @@ class Run:
         parents = search.state.parents if isinstance(search, AutoSearch) else search.minima
         maxcv, feasible = torch.zeros_like(best.fun), np.ones(len(best.fun), dtype=bool)
         if constraints is not None and best.violation is not None:
-            maxcv, feasible = best.violation, to_host(best.violation <= constraints.tol)
+            maxcv, feasible = best.violation, to_host(constraints.is_feasible(best.rank))
             parents = parents.where(parents.f < constraints.infeasible_rank)
         return Summary(
             x=best.x,
@@ -147,7 +147,8 @@ class Run:
         objective, ledger, search = self.objective, self.ledger, self.search
         rank, violation = ranked(saved.fun), None
         if objective.constraints is not None:
-            rank, violation = objective.constraints.rank(rank, saved.maxcv), saved.maxcv
+            feasible, violation = to_device(saved.feasible, rank.device), saved.maxcv
+            rank = objective.constraints.rank(rank, violation, feasible)
         objective.best = BestSeen(Sighting(rank, saved.x, saved.fun, saved.grad, violation))
         self._confirmed = rank.where(to_device(saved.is_minimum, rank.device), math.nan)
         ledger.status[:], ledger.spent[:] = saved.status, saved.nfev

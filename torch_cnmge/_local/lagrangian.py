@@ -1,71 +1,123 @@
 """Constrained descent: an augmented Lagrangian in which each lane has its own multipliers."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective.constraints import ConstraintSet
 from .._objective.objective import Objective
 from .._objective.owners import Owners, to_device, to_host
 from .descent import Goal
 from .lanes import Ends, Verdict
+from .multipliers import InnerDescent, Multipliers, units_of_f
+from .penalty_newton import descend_on_model, suits
+from .restoration import Standing, restore, stand
+from .systems import System
+from .verification import appraise
 
-# Runs unconstrained lanes from the given starts.
-InnerDescent = Callable[[Tensor, Owners, Goal], Ends]
-
-_UPDATES = 14
+_UPDATES = 8
+_PRECISE_UPDATES = 16
+_OVERRUNS = 4
+_STRAGGLERS = 0.15  # A search does not wait for this share of its lanes; it can resume the best.
+_SOFT = 30.0  # The first stiffness, for solvers that find a wall only by running into it.
+_SAME_PLACE = 1e-2  # In spans.
+_REWEIGHTINGS = 8
 
 
 def descend_constrained(
     inner: InnerDescent,
     objective: Objective,
-    constraints: ConstraintSet,
+    system: System | None,
     x: Tensor,
     owners: Owners,
     goal: Goal,
+    rounds: int,
 ) -> Ends:
-    """Alternate descents and multiplier updates. The ends' `f` is their rank: feasible first."""
-    goal = replace(goal, ftol=None, bar=None)  # Those are in ranks, not in penalised values.
-    x, _, g = objective.evaluate(x, owners)
-    weight = _first_weights(objective, constraints, x, g, owners) * (100 if goal.precise else 1)
-    penalty = torch.stack([weight, torch.zeros_like(weight)], dim=1)
-    verdict, rows = np.zeros(len(x), dtype=np.int64), np.arange(len(x))
-    previous = torch.full_like(weight, torch.inf)
-    for _ in range(_UPDATES):
-        index, lanes = to_device(rows, x.device), owners.take(rows)
-        ends = inner(x[index], replace(lanes, penalty=penalty), goal)
-        x = x.index_copy(0, index, ends.x)
-        excess = constraints.shifted_excess(constraints.values(ends.x, lanes).detach(), penalty)
-        weight, multiplier = penalty.unbind(1)
-        # Zero where the constraint holds and its multiplier is complementary.
-        residual = (excess - multiplier / weight).abs()
-        met = to_host(residual.amax(1) <= constraints.tol / 2)
-        verdict[rows] = np.where(met | (ends.verdict == Verdict.ABANDONED), ends.verdict, 0)
-        slow = (residual > previous / 10) & (residual > constraints.tol / 2)
-        penalty = torch.stack([weight.where(~slow, weight * 10), weight * excess], dim=1)
-        going = np.flatnonzero(verdict[rows] == Verdict.RUNNING)
-        if len(going) == 0:
+    """Step onto the constraints, descend along them, and step onto them again, exactly.
+
+    `inner` is the unconstrained descent with `system`. The ends' `f` is their rank, so feasible
+    ones come first, and only those can be `CONVERGED`.
+    """
+    constraints, eps = objective.constraints, objective.space.eps
+    assert constraints is not None
+    stiffness, start = _SOFT, objective.space.project(x, owners)
+    if system is not None and suits(system, len(x)):
+        inner, stiffness = partial(descend_on_model, system.curvature), max(100.0, eps**-0.2)
+    x = restore(objective, start, owners, 4, eps**0.7)
+    lanes = Multipliers(objective, x, owners, goal, stiffness)
+    for _ in range(_PRECISE_UPDATES if goal.precise else _UPDATES):
+        lanes.update(inner, rounds if goal.precise else min(rounds, max(16, rounds // 3)))
+        running = (lanes.verdict == Verdict.RUNNING).mean()
+        if running <= (0 if goal.precise else _STRAGGLERS) or lanes.overruns >= _OVERRUNS:
             break
-        index = to_device(going, x.device)
-        rows, penalty, previous = rows[going], penalty[index], residual[index]
-    x, f = objective.values(x, owners)
-    violation = constraints.violation(constraints.values(x, owners).detach())
-    return Ends(x, constraints.rank(f, violation), verdict)
+
+    converged = lanes.verdict == Verdict.CONVERGED
+    side = lanes.multiplier * to_device(converged, x.device).unsqueeze(1)
+    enough = eps / 2 if goal.precise else 4 * eps
+    x = restore(objective, lanes.x, owners, 4, enough, side)
+    end = stand(objective, restore(objective, x, owners, 12, enough), owners)
+    feasible = to_host(constraints.is_feasible(end.rank))
+    verdict = np.where(converged & ~feasible, Verdict.ABANDONED, lanes.verdict)
+    if goal.precise:
+        end, verdict = _no_worse_than(start, objective, owners, end, converged & feasible)
+        end, verdict = _violate_least(inner, objective, owners, goal, rounds, end, verdict)
+    return Ends(end.x, end.rank, verdict, lanes.grad_norm)
 
 
-def _first_weights(
-    objective: Objective, constraints: ConstraintSet, x: Tensor, g: Tensor, owners: Owners
-) -> Tensor:
-    """(lanes, m) weights at which a step of a tenth of the reach costs what it gains in f."""
-    space = objective.space
-    step = space.inward(x, space.reach(x, owners) / 10, owners)
-    wave = torch.arange(1, 4 * space.n + 1, dtype=x.dtype, device=x.device).square().sin()
-    near = (x.unsqueeze(1) + step.unsqueeze(1) * wave.view(4, -1).abs()).flatten(0, 1)
-    moved = constraints.values(space.project(near, owners.repeat(4)), owners.repeat(4)).detach()
-    change = moved.view(len(x), 4, -1) - constraints.values(x, owners).detach().unsqueeze(1)
-    gain = (g * step).norm(dim=1, keepdim=True)
-    weight = gain / change.square().mean(1)
-    return weight.where((weight > 0) & (weight < torch.inf), 1.0)
+def _no_worse_than(
+    start: Tensor, objective: Objective, owners: Owners, end: Standing, converged: np.ndarray
+) -> tuple[Standing, np.ndarray]:
+    """Keep the start of a polish where it was better, as at a kink that the lane slid off.
+
+    A lane that converged beside its start, and found nothing lower, has confirmed it.
+    """
+    constraints = objective.constraints
+    assert constraints is not None
+    before, noise = stand(objective, start, owners), appraise(objective, end.x, owners).noise
+    worse = end.rank > before.rank + noise
+    beside = ((end.x - start).abs() <= constraints.span(start, owners) * _SAME_PLACE).all(1)
+    confirmed = converged & to_host(beside | ~worse)
+    return before.where(worse, end), np.where(confirmed, Verdict.CONVERGED, Verdict.RUNNING)
+
+
+def _violate_least(
+    inner: InnerDescent,
+    objective: Objective,
+    owners: Owners,
+    goal: Goal,
+    rounds: int,
+    end: Standing,
+    verdict: np.ndarray,
+) -> tuple[Standing, np.ndarray]:
+    """Lower the largest violation of the infeasible lanes, by Lawson's reweighted least squares."""
+    constraints, eps = objective.constraints, objective.space.eps
+    assert constraints is not None
+    rows = np.flatnonzero(~to_host(constraints.is_feasible(end.rank)))
+    if len(rows) == 0:
+        return end, verdict
+    index, owners = to_device(rows, end.x.device), owners.take(rows)
+    best = Standing._make(field[index] for field in end)
+    x, worst = best.x, best.violation.unsqueeze(1)
+    _, gain, level = units_of_f(objective, x, owners)
+    heavy = (gain + level) / eps**0.75 / worst / worst  # Beside this weight, f hardly counts.
+    share = torch.ones_like(constraints.lower).expand(len(x), -1)
+    for _ in range(_REWEIGHTINGS):
+        weight = (heavy * share).nan_to_num(1.0).clamp_min(torch.finfo(x.dtype).tiny)
+        penalty = constraints.penalty(weight, torch.zeros_like(weight))
+        x = inner(x, replace(owners, penalty=penalty), goal, max(8, rounds // 3)).x
+        here = stand(objective, x, owners)
+        best = here.where(here.rank < best.rank, best)
+        previous, share = (
+            share,
+            share * constraints.excess(constraints.plain_values(x, owners)).abs(),
+        )
+        share = (share / share.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(1e-3)
+        if to_host((share / previous - 1).abs().max() < eps**0.4):
+            break
+    # A lane that has become feasible after all still has its descent before it.
+    feasible = to_host(constraints.is_feasible(best.rank))
+    verdict[rows] = np.where(feasible, Verdict.RUNNING, Verdict.ABANDONED)
+    fields = (whole.index_copy(0, index, part) for whole, part in zip(end, best, strict=True))
+    return Standing._make(fields), verdict

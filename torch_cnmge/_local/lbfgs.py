@@ -21,7 +21,7 @@ class QuasiNewton(Descent):
     """
 
     def __init__(
-        self, objective: Objective, x: Tensor, owners: Owners, goal: Goal, pairs: int
+        self, objective: Objective, x: Tensor, owners: Owners, goal: Goal, pairs: int, shaped: bool = True
     ) -> None:
         super().__init__(objective, owners, goal)
         self.x, self.f, self.g = objective.evaluate(x, owners)
@@ -35,13 +35,14 @@ class QuasiNewton(Descent):
         reach = objective.space.reach(self.x, owners)
         self.radius = K.r0 * torch.linalg.vector_norm(reach, dim=1, keepdim=True)  # (lanes, 1)
         self.stretch = torch.ones_like(self.radius)
-        # (lanes, n) the diagonal guess at the inverse Hessian; at first, a step to the radius.
+        # (lanes, n) or (lanes, 1) the diagonal guess at the inverse Hessian; at first, a step to the radius.
         steepest = torch.linalg.vector_norm(self.g, math.inf, dim=1, keepdim=True)
-        self.diagonal = (self.radius / steepest).nan_to_num_(0.0, 0.0).expand(lanes, n)
+        self.diagonal = (self.radius / steepest).nan_to_num_(0.0, 0.0)
         # Fading sums of s² and y² for each variable, the scales that they suggest, and how much
         # better those have predicted the pairs than a single scale has.
-        self.squares = x.new_zeros(lanes, 2, n)
-        self.shape = x.new_ones(lanes, 2, n)  # The inverse scales, then the scales.
+        self.shaped = shaped
+        self.squares = x.new_zeros(lanes, 2, n * shaped)
+        self.shape = x.new_ones(lanes, 2, n * shaped)  # The inverse scales, then the scales.
         self.evidence = torch.zeros_like(self.radius)
 
     def last_stride(self) -> Tensor:
@@ -98,7 +99,8 @@ class QuasiNewton(Descent):
         column = y.unsqueeze(1).bmm(self.s.mT).bmm(self.r_inverse.mT).squeeze(1)
         column.select(1, slot).fill_(-1.0)
         new_column.addcmul_(column, inverse, value=-1)
-        if self.rounds <= K.rs0 or self.rounds % K.rs == 0:
+        # The scales change slowly, and cost a third of a round's operations.
+        if self.shaped and (self.rounds <= 4 or self.rounds % 3 == 0):
             self._rescale(torch.stack([s, y], dim=1), inverse, useful)
         else:
             self.diagonal = self.diagonal * (curvature / dot(y * self.diagonal, y)).where(useful, c[1])

@@ -139,29 +139,32 @@ class Objective(Gate):
         f = rank = ranked(value)
         plain_grad, violation = grad if leaf is None else grad.detach(), None
         if self.constraints is not None:
-            term, pull, violation = self._penalty(self.constraints, x, owners, leaf)
-            rank = self.constraints.rank(f, violation)
+            term, pull, values = self._penalty(self.constraints, x, owners, leaf)
+            rank, violation = self.constraints.judge(f, values)
             f, grad = ranked(f + term), grad + pull
-        self.best.offer(Sighting(rank, x, value, plain_grad, violation), owners)
-        if self._alarm is not None and rank.min().item() <= self._alarm:
+        self.offer(Sighting(rank, x, value, plain_grad, violation), owners)
+        return f, grad
+
+    def offer(self, seen: Sighting, owners: Owners) -> None:
+        """Consider points that have been ranked as the best, and stop if one meets the target."""
+        self.best.offer(seen, owners)
+        if self._alarm is not None and seen.rank.min().item() <= self._alarm:
             self._looked_at = None
             self.check_stops()
-        return f, grad
 
     def _penalty(
         self, constraints: ConstraintSet, x: Tensor, owners: Owners, leaf: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The penalty (lanes,), its gradient (lanes, n) and the violation (lanes,)."""
+        """The penalty (lanes,), its gradient (lanes, n) and the constraints' values (lanes, m)."""
         if owners.penalty is None:
-            violation = constraints.violation(constraints.values(x, owners).detach())
-            return torch.zeros_like(violation), torch.zeros_like(x), violation
+            return x.new_zeros(len(x)), torch.zeros_like(x), constraints.values(x, owners).detach()
         point = x.detach().requires_grad_() if leaf is None else leaf
         values = constraints.values(point, owners)
         term = constraints.term(values, owners.penalty)
         (pull,) = torch.autograd.grad(
             term.sum(), point, create_graph=leaf is not None, materialize_grads=True
         )
-        return term.detach(), pull, constraints.violation(values.detach())
+        return term.detach(), pull, values.detach()
 
     def _differenced(self, x: Tensor, owners: Owners) -> Evaluation:
         """Second-order differences: central, or one-sided beside a bound."""

@@ -37,7 +37,7 @@ class Owners:
 
     host: np.ndarray | None = None  # (lanes,)
     index: Tensor | None = None  # (lanes,)
-    penalty: Tensor | None = None  # (lanes, 2, constraints): the weights, then the multipliers
+    penalty: Tensor | None = None  # (lanes, 3, constraints): see `ConstraintSet.penalty`
 
     @cached_property
     def census(self) -> Census:

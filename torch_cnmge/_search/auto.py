@@ -78,8 +78,11 @@ class AutoSearch(Search):
 
     def adopt(self, x: Tensor, rank: Tensor) -> None:
         """Take points (problems, k, n) that were found elsewhere as parents."""
-        ends = Ends(x, rank, np.full(rank.shape, int(Verdict.ABANDONED)))
-        self._cohort(np.arange(self.objective.space.problems)).admit(ends)
+        at_once = self.plan.problems_at_once(x.shape[1], None)
+        for start in range(0, len(x), at_once):
+            part = slice(start, start + at_once)
+            ends = Ends(x[part], rank[part], np.full(rank[part].shape, int(Verdict.ABANDONED)))
+            self._cohort(np.arange(len(x))[part]).admit(ends)
 
     def _cohort(self, problems: np.ndarray) -> Cohort:
         return Cohort(self.state, self.toolkit, self.generator, problems)
@@ -107,10 +110,6 @@ class AutoSearch(Search):
         due &= self.objective.ledger.running[problems]
         if due.any() and (due := due & needs_polish(cohort)).any():
             polish(cohort.where(due))
-        if tired.any() and self.objective.jac != "autograd":
-            # The best point may have been seen by value alone.
-            last = cohort.where(tired)
-            self.objective.evaluate(last.rows(self.objective.best.read().x), last.owners)
         restart_if_stuck(cohort)
         stop_finished(cohort, tired)
 
@@ -128,15 +127,21 @@ class AutoSearch(Search):
         found = state.champion_f < math.inf
         # Within the noise in f, a lower value is the same minimum.
         is_minimum = found & (state.champion_f <= best.rank + state.champion_noise + slack)
-        if objective.constraints is None:
-            # Within rounding, the champion is the better answer: its gradient is smaller.
-            tie = found & (state.champion_f <= best.rank + slack)
-            if objective.target is not None:
-                tie &= (state.champion_f <= objective.target) | (best.rank > objective.target)
-            f = state.champion_f.where(tie, best.fun)
-            x = state.champion_x.where(tie.unsqueeze(1), best.x)
-            grad = state.champion_grad.where(tie.unsqueeze(1), best.grad)
-            best = Sighting(f.where(tie, best.rank), x, f, grad)
+        # Within rounding, the champion is the better answer: its gradient is smaller.
+        tie = found & (state.champion_f <= best.rank + slack)
+        if objective.constraints is not None:
+            # The best point seen is lower only because it uses up the tolerance.
+            tie = is_minimum & (state.champion_f < objective.constraints.infeasible_rank / 2)
+        if objective.target is not None:
+            tie &= (state.champion_f <= objective.target) | (best.rank > objective.target)
+        best = Sighting(
+            state.champion_f.where(tie, best.rank),
+            state.champion_x.where(tie.unsqueeze(1), best.x),
+            state.champion_f.where(tie, best.fun),
+            # A differencing point may be the lowest by rounding, and has no gradient of its own.
+            state.champion_grad.where(tie.unsqueeze(1) | (is_minimum.unsqueeze(1) & best.grad.isnan() & (objective.jac != "autograd")), best.grad),
+            None if best.violation is None else state.champion_violation.where(tie, best.violation),
+        )
         return Answer(best, to_host(is_minimum))
 
     def state_dict(self) -> dict[str, Any]:

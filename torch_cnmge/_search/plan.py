@@ -15,6 +15,8 @@ LEFT_OUT: set[str] = set()
 
 PAIRS = 8  # Of L-BFGS.
 _VECTORS_PER_LANE = 2 * PAIRS + 32
+_FIXED_VECTORS = 14  # Of each problem: the start, the box, the best points, their gradients.
+_LANES_AT_ONCE = {"cpu": 8192}  # More would only fall out of the caches.
 _KEPT_MINIMA = 64
 # Entries of solver state that a round handles in about the time its launches take.
 _FREE_STATE = {"cpu": 200_000}
@@ -40,7 +42,8 @@ class Plan:
     def vectors(self) -> float:
         """How many vectors of n numbers the search may hold; the gate has the other third."""
         space = self.objective.space
-        return self.objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
+        vectors = self.objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
+        return max(vectors - _FIXED_VECTORS * space.problems, vectors / 4)
 
     @property
     def population(self) -> int:
@@ -60,10 +63,15 @@ class Plan:
     @property
     def is_crowded(self) -> bool:
         """Whether a batch alone fills the device, so that every evaluation is paid for."""
-        return self.objective.space.problems > 1 and self.free_lanes(None) < _LANES_OF_A_CROWD
+        return self.objective.space.problems > 1 and self.free_lanes(None) < 4 * _LANES_OF_A_CROWD
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether memory is short even for one lane of L-BFGS with all its parts."""
+        return self.vectors < 2 * _VECTORS_PER_LANE
 
     def pairs(self, wanted: int = PAIRS) -> int:
-        return _clamp(self.vectors / 8, 2, wanted)
+        return _clamp(self.vectors / 10, 2, wanted)
 
     def vectors_per_lane(self, system: System | None) -> float:
         return _VECTORS_PER_LANE if system is None else 16 + system.entries / self.objective.space.n
@@ -87,7 +95,7 @@ class Plan:
         if self.options.lanes is not None:
             wanted = self.options.lanes
         elif objective.space.problems > 1:
-            wanted = _clamp(4 * free, K.crowd, 64 * roomy)
+            wanted = _clamp(free, _LANES_OF_A_CROWD, 64 * roomy)
         elif generation == 0:
             wanted = _clamp(free * (K.l0 if system else K.lq0), 1, K.lmax0 * roomy)
         else:
@@ -101,7 +109,8 @@ class Plan:
 
     def problems_at_once(self, lanes: int, system: System | None) -> int:
         each = lanes * self.vectors_per_lane(system) + 6 * (self.population + self.kept_minima)
-        return _clamp(self.vectors * 0.5 / each, 1, self.objective.space.problems)
+        most = _LANES_AT_ONCE.get(self.objective.space.device.type, math.inf) / lanes
+        return _clamp(min(most, self.vectors * 0.5 / each), 1, self.objective.space.problems)
 
     def affords(self, gradients: float) -> bool:
         """Whether a side job of this many gradients is small beside the budget."""

@@ -40,7 +40,8 @@ class Pool(NamedTuple):
     @property
     def spread(self) -> Tensor:
         """(problems,) how far apart the good points lie in value: the unit for tolerances on f."""
-        return (self.quantile(0.25) - self.f[:, 0]).nan_to_num(0.0, 0.0)
+        feasible = self.where(self.f < math.sqrt(torch.finfo(self.f.dtype).max))  # See `rank`.
+        return (feasible.quantile(0.25) - self.f[:, 0]).nan_to_num(0.0, 0.0)
 
     def quantile(self, share: float) -> Tensor:
         """(problems,) the value that far through the filled places; infinite if there are none."""

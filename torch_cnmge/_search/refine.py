@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._local.descent import Goal
-from .._local.lanes import Ends, Verdict
+from .._local.lanes import Verdict
+from .._local.verification import appraise, lower_neighbour
 from .._objective.owners import to_device, to_host
 from .cohort import Cohort
 from .poll import Poll, poll
@@ -57,11 +58,15 @@ def polish(cohort: Cohort) -> None:
             x = ends.x[:, 0]
         # Only the poll decides whether this end is a minimum.
         cohort.admit(ends._replace(verdict=np.where(ends.verdict, int(Verdict.ABANDONED), 0)))
-        ended, found = ends.verdict[:, 0] != Verdict.RUNNING, poll(brood, x)
-        if cohort.objective.constraints is not None:
-            ended, found = ends.verdict[:, 0] == Verdict.CONVERGED, _constrained(cohort, ends, found)
+        ended = ends.verdict[:, 0] != Verdict.RUNNING
+        if cohort.objective.constraints is None:
+            found, violation = poll(brood, x), torch.zeros_like(x[:, 0])
+            norm = cohort.space.free_gradient(x, found.grad, cohort.owners).abs().amax(1)
+        else:
+            assert ends.grad_norm is not None  # It is that of the Lagrangian.
+            (found, violation), norm = _poll_constrained(cohort, x), ends.grad_norm[:, 0]
         beaten = to_host(found.lower_f < math.inf)
-        _crown(cohort, x, found, ended & ~beaten)
+        _crown(cohort, x, found, violation, norm, ended & ~beaten)
         again = beaten & ended
         if not again.any():
             break
@@ -69,15 +74,16 @@ def polish(cohort: Cohort) -> None:
         x, brood = found.lower_x[to_device(np.flatnonzero(again), x.device)], cohort.brood()
 
 
-def _constrained(cohort: Cohort, ends: Ends, found: Poll) -> Poll:
-    """Lower neighbours are mostly infeasible, and the tolerance on violation blurs the value."""
-    assert cohort.objective.constraints is not None
-    f, reach = ends.f[:, 0], cohort.space.reach(ends.x[:, 0], cohort.owners)
-    noise = (f.abs() + (found.grad * reach).abs().sum(1)) * 100 * cohort.objective.constraints.tol
-    return found._replace(f=f, noise=noise, lower_f=torch.full_like(f, math.inf))
+def _poll_constrained(cohort: Cohort, x: Tensor) -> tuple[Poll, Tensor]:
+    """A poll along the constraints, and the violation at `x`."""
+    found = appraise(cohort.objective, x, cohort.owners)
+    here, lower = found.standing, lower_neighbour(cohort.objective, found, cohort.owners)
+    return Poll(here.rank, here.grad, found.noise, *lower), here.violation
 
 
-def _crown(cohort: Cohort, x: Tensor, found: Poll, is_minimum: np.ndarray) -> None:
+def _crown(
+    cohort: Cohort, x: Tensor, found: Poll, violation: Tensor, norm: Tensor, is_minimum: np.ndarray
+) -> None:
     state, index = cohort.state, cohort.index
     verified = to_device(is_minimum, x.device)
     better = verified & (found.f < cohort.rows(state.champion_f))
@@ -86,8 +92,11 @@ def _crown(cohort: Cohort, x: Tensor, found: Poll, is_minimum: np.ndarray) -> No
         (state.champion_f, found.f),
         (state.champion_grad, found.grad),
         (state.champion_noise, found.noise),
+        (state.champion_violation, violation),
     ):
         mask = better.view(-1, *[1] * (new.ndim - 1))
         held.index_copy_(0, index, new.where(mask, cohort.rows(held)))
-    norm = cohort.space.free_gradient(x, found.grad, cohort.owners).abs().amax(1, keepdim=True)
-    cohort.keep_minima(Pool(x.unsqueeze(1), found.f.unsqueeze(1), norm).where(verified.unsqueeze(1)))
+    if cohort.objective.constraints is not None:  # The least violating point is no minimum.
+        verified = verified & cohort.objective.constraints.is_feasible(found.f)
+    crowned = Pool(x.unsqueeze(1), found.f.unsqueeze(1), norm.unsqueeze(1))
+    cohort.keep_minima(crowned.where(verified.unsqueeze(1)))

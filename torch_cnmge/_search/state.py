@@ -25,6 +25,7 @@ class State:
     champion_f: Tensor
     champion_grad: Tensor
     champion_noise: Tensor
+    champion_violation: Tensor
     leader_converged: np.ndarray  # Whether the descent of the best parent ended by itself.
     attempts: np.ndarray  # Descents of the best parent that ran out of rounds, in a row.
     record: np.ndarray  # The best value, as of its last material improvement.
@@ -51,6 +52,7 @@ class State:
             champion_f=x0.new_full((problems,), math.inf),
             champion_grad=torch.zeros_like(x0),
             champion_noise=x0.new_zeros(problems),
+            champion_violation=x0.new_zeros(problems),
             leader_converged=np.zeros(problems, dtype=bool),
             confirmed=np.zeros(problems, dtype=bool),
             record=np.full(problems, math.inf),

@@ -102,20 +102,22 @@ class Toolkit:
     def descend(self, solver: Solver, x: Tensor, owners: Owners, goal: Goal) -> Ends:
         """Take `x` (lanes, n) downhill."""
 
-        def unconstrained(x: Tensor, owners: Owners, goal: Goal) -> Ends:
+        def unconstrained(x: Tensor, owners: Owners, goal: Goal, rounds: int) -> Ends:
             if solver.system is not None:
-                return run_lanes(NewtonDescent(solver.system, x, owners, goal), solver.rounds)
+                return run_lanes(NewtonDescent(solver.system, x, owners, goal), rounds)
             pairs = self.plan.pairs(solver.pairs)
-            return run_lanes(QuasiNewton(self.objective, x, owners, goal, pairs), solver.rounds)
+            lanes = QuasiNewton(self.objective, x, owners, goal, pairs, not self.plan.is_tight)
+            return run_lanes(lanes, rounds)
 
-        constraints = self.objective.constraints
-        if constraints is not None:
-            return descend_constrained(unconstrained, self.objective, constraints, x, owners, goal)
+        if self.objective.constraints is not None:
+            return descend_constrained(
+                unconstrained, self.objective, solver.system, x, owners, goal, solver.rounds
+            )
         if solver.by_pieces and self.band is not None:
             moved = torch.cat([descend_pieces(self.band, row, goal, solver.rounds) for row in x.split(1)])
             before, after = self.objective.values(torch.cat([x, moved]), owners)[1].chunk(2)
             x, solver = moved.where((after < before).unsqueeze(1), x), solver._replace(rounds=8)
-        return unconstrained(x, owners, goal)
+        return unconstrained(x, owners, goal, solver.rounds)
 
     def look_for_band(self, x: Tensor, generator: torch.Generator, thorough: bool) -> None:
         """Detect the Hessian's pattern near `x` (1, n), unless that has been tried."""
