@@ -65,10 +65,12 @@ def discoveries(solver: str, name: str, seed: int, seconds: float, clock: Clock)
     derivatives = _by_autograd(problem) if solver == "root, autograd" else DERIVATIVES[name]
     attempts = (_shgo if solver == "shgo" else _root)(problem, *derivatives, seed)
     known, times, spent = np.empty((0, len(problem.half_width))), [], 0.0
-    while len(known) < sum(problem.by_index) and spent < seconds:
+    last = 0.0  # No attempt is much quicker than the last, so none starts that could not count.
+    while len(known) < sum(problem.by_index) and spent + last < seconds:
         start = clock()
         ends = next(attempts)
-        spent += clock() - start
+        last = clock() - start
+        spent += last
         for x in ends:
             is_new = not (np.abs(known - x).max(1) < 1e-3).any()
             if is_new and np.abs(gradient(x)).max() < 1e-4 and spent <= seconds:
@@ -114,7 +116,7 @@ def _shgo(problem: Landscape, gradient, hessian, seed: int) -> Iterator[list[np.
     """It has no seed and cannot be stopped, so a pass that ends after the cap does not count."""
     local = {"method": "L-BFGS-B", "jac": lambda x: 2 * hessian(x) @ gradient(x)}
     local["options"] = {"ftol": 1e-18, "gtol": 1e-8}
-    for doubling in range(3, 30):
+    for doubling in range(6, 30):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = optimize.shgo(

@@ -71,7 +71,7 @@ def contour(
     ax = _axes(ax)
     # Levels at quantiles show the valleys however steep the walls are.
     finite = heights.compressed()
-    levels = np.unique(np.quantile(finite, np.linspace(0, 1, 25) ** 1.5)) if len(finite) else []
+    levels = np.unique(np.quantile(finite, np.linspace(0, 1, 25) ** 1.5) if len(finite) else finite)
     if len(levels) > 1:
         from matplotlib.colors import BoundaryNorm
 

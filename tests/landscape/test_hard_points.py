@@ -126,3 +126,16 @@ def test_the_lowest_eigenvalues_classify_a_large_point_with_no_matrix():
     task = read_task(lambda x: (curvatures * x**2 + x**4).sum(), torch.ones(n, dtype=D))
     index, zero_modes = classifier(task)(torch.zeros(1, n, dtype=D))
     assert (index.tolist(), zero_modes.tolist()) == ([9], [3])
+
+
+def test_a_scale_invariant_function_does_not_stall():
+    weights = torch.arange(1.0, 5.0, dtype=D)
+    points = stationary_points(
+        lambda x: (weights * x**2).sum() / (x @ x),
+        [1.0] * 4,
+        key=lambda x: x**2 / (x @ x),
+        patience=6,
+        max_points=4,
+    )
+    assert points.fun.tolist() == pytest.approx([1, 2, 3, 4])  # The eigenvalues.
+    assert (points.index.tolist(), points.zero_modes.tolist()) == ([0, 1, 2, 3], [1] * 4)

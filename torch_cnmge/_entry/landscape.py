@@ -218,7 +218,7 @@ def _drive(
         while ledger.running.any():
             with suppress(SearchStopped):
                 search.advance()
-            if callback is not None and _asks(callback, report(search.wanted(), ledger)):
+            if callback is not None and _asks(callback, report(search.wanted(), ledger)):  # type: ignore[arg-type]
                 ledger.stop(Status.CALLBACK)
     except KeyboardInterrupt as interrupt:
         ledger.stop(Status.CALLBACK)

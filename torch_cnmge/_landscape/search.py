@@ -138,9 +138,15 @@ class LandscapeSearch:
             hops, _ = starts.hops(known.take(hopping), 2.0)
             x = torch.cat([x, hops, starts.blends(known.x[blending], known.x[partners])])
         lanes = BoldNewton(self.field, self.frame, x, SOLE, hasty)
+        lanes.has_symmetry = self.field.symmetric and self._symmetries() > 0
         if kind is Kind.DEFLATED:
             lanes.deflation = catalogue.deflation(share=0.5)
         return lanes
+
+    def _symmetries(self) -> int:
+        """How many zero modes every known point has. One variable at least is left."""
+        counts = self.catalogue.points.zero_modes
+        return min(int(counts.min()), self.space.n - 1) if len(counts) else 0
 
     def _gaps(self, count: int) -> Tensor:
         """Of many starts among the known points, those whose deflated residual is least."""
@@ -157,7 +163,6 @@ class LandscapeSearch:
 
     def _follow(self, fresh: Tensor, derived: int, hasty: bool) -> Roaming:
         known, starts, n = self.catalogue.points, self.starts, self.space.n
-        symmetries = int(known.zero_modes.min()) if len(known.x) else 0
         # Minima are easy to reach from anywhere, and saddles from minima.
         chance = starts.uniform(len(fresh))
         index = (chance < 0.5) * (self.index if self.index is not None else 1)
@@ -178,7 +183,7 @@ class LandscapeSearch:
             *(self.field, self.frame, x, SOLE, hasty),
             index=index.unsqueeze(1),
             lead=lead,
-            symmetries=min(symmetries, n - 1),
+            symmetries=self._symmetries(),
         )
 
     def _stop_if_finished(self) -> None:

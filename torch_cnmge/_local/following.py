@@ -10,7 +10,7 @@ from .._objective.owners import Owners
 from .field import Field
 from .frame import Frame
 from .modes import decompose
-from .roaming import Roaming
+from .roaming import SYMMETRY_DAMPING, Roaming
 
 
 class EigenvectorFollowing(Roaming):
@@ -55,6 +55,7 @@ class EigenvectorFollowing(Roaming):
 
         # Newton's length where the slope is small, and never more than the radius.
         size = size + size.amax(1, keepdim=True) * (64 * self.gate.space.eps)
+        size = size + SYMMETRY_DAMPING * slope.norm(dim=1, keepdim=True) / self._longest()
         amounts = (2 * slope / (size + size.hypot(2 * slope / self.radius))).nan_to_num_(0.0)
         amounts = amounts.where(uphill, -amounts)
         self.stride = amounts.norm(dim=1, keepdim=True)
@@ -64,10 +65,12 @@ class EigenvectorFollowing(Roaming):
 
     def review(self, trial: Evaluation, finite: Tensor) -> Tensor:
         surprise = self.surprise(trial).masked_fill(~finite, math.inf)
-        longest = (self.frame.length(self.x) / self.frame.scale).amax(1, keepdim=True)
-        wider = self.radius.maximum(2 * self.stride).minimum(longest)
+        wider = self.radius.maximum(2 * self.stride).minimum(self._longest())
         self.radius = wider.where(surprise < 0.4, self.radius.where(surprise < 1, self.stride / 2))
         return surprise < 3
+
+    def _longest(self) -> Tensor:
+        return (self.frame.length(self.x) / self.frame.scale).amax(1, keepdim=True)
 
 
 class GradientFlow(Roaming):
@@ -87,7 +90,7 @@ class GradientFlow(Roaming):
         decay = (modes.values * self.time).clamp_min(-2.0)
         share = (-torch.expm1(-decay) / decay).nan_to_num(1.0)
         step = modes.step(-modes.components(self.g) * share * self.time)
-        self.convex = modes.values[:, :1] >= -1e-3 * modes.values[:, -1:] * self.error**0.5
+        self.convex = modes.values[:, :1] >= -4 * modes.values[:, -1:] * self.error
         stride = (step / self.frame.length(self.x)).abs().amax(1, keepdim=True)
         cut = (self.radius / stride).clamp_max(1.0)
         self.time = self.time * cut
@@ -99,6 +102,6 @@ class GradientFlow(Roaming):
         self.refused = surprise > 0.15
         return ~self.refused
 
-    def settled(self, stalled: Tensor) -> Tensor:
+    def settled(self, arrived: Tensor, stalled: Tensor) -> Tensor:
         # Leaving a saddle is slow too. Only noise makes a short step near a minimum surprising.
-        return super().settled(stalled) & self.refused & self.convex
+        return super().settled(arrived, stalled & self.refused) & self.convex

@@ -8,6 +8,7 @@ from .field import Field
 from .frame import Frame, backward_error, effect
 from .lanes import Lanes, verdicts
 from .modes import decompose
+from .roaming import SYMMETRY_DAMPING
 
 _MISSES = 3  # Steps in a row that do not help, after which the rest is noise.
 _DRIFT = 0.1  # A lane that moves this share of the frame's length is sliding down a tail.
@@ -30,7 +31,10 @@ class Polish(Lanes):
         noise = effect(self.matrix, frame.rounding(self.point)).unsqueeze(1) @ modes.left.abs()
         # Dividing noise by a zero mode's eigenvalue would throw the point along that mode.
         signal = part.abs() > noise.squeeze(1) / (4 * part.shape[1])
-        amounts = (-part / modes.values).nan_to_num(0.0, 0.0, 0.0) * signal
+        longest = (frame.length(self.point) / frame.scale).amax(1, keepdim=True)
+        damping = SYMMETRY_DAMPING * (part * signal).abs().amax(1, keepdim=True) / longest
+        slopes = modes.values + damping * (damping / modes.values)
+        amounts = (-part / slopes).nan_to_num(0.0, 0.0, 0.0) * signal
         wild = (part.abs() <= noise.squeeze(1)) & (amounts.abs() > self.gate.space.eps**0.5)
         step = modes.step(amounts.masked_fill(wild, 0.0))
         (self.point, f, self.g), self.matrix = self.field.linearise(self.point + step, self.owners)

@@ -14,6 +14,10 @@ from .field import Field
 from .frame import Frame, backward_error
 from .lanes import Lanes, dot, verdicts
 
+# Near a zero, a symmetry's slope and curvature vanish together, and their ratio is a long step.
+# Damping in proportion to ‖g‖ removes that step and keeps the convergence quadratic.
+SYMMETRY_DAMPING = 0.1
+
 
 class Roaming(Lanes):
     """Each round measures the Jacobian at a trial point. Masks and numbers are (lanes, 1).
@@ -55,15 +59,15 @@ class Roaming(Lanes):
         finite = (trial.f + trial.g.sum(1)).abs_().unsqueeze(1) < math.inf
         accept = self.review(trial, finite) & ~(self.converged | self.stuck)
         stalled = (self.error <= self.coarse) & ~(error < self.error / 2)
-        self.converged = self.converged | (accept & (error <= self.fine)) | self.settled(stalled)
+        self.converged = self.converged | self.settled(accept & (error <= self.fine), stalled)
         self.stuck = self.stuck | (trial.x == self.x).all(1, keepdim=True)
         self.x, self.g = trial.x.where(accept, self.x), trial.g.where(accept, self.g)
         self.f, self.error = trial.f.where(accept[:, 0], self.f), error.where(accept, self.error)
         self.matrix = matrix.where(accept.unsqueeze(2), self.matrix)
 
-    def settled(self, stalled: Tensor) -> Tensor:
-        """Which of the `stalled` lanes count as converged."""
-        return stalled & ~self.stuck
+    def settled(self, arrived: Tensor, stalled: Tensor) -> Tensor:
+        """Which lanes have converged, of those whose error is tiny or has stopped falling."""
+        return arrived | (stalled & ~self.stuck)
 
     def judge(self) -> Tensor:
         # A lane that a bound holds back stands nearly still, though its steps are taken.
@@ -96,22 +100,28 @@ class BoldNewton(Roaming):
     """
 
     deflation: Deflation | None = None
+    has_symmetry = False  # Of a gradient field: its zeros are not isolated.
 
     def propose(self) -> Tensor:
         # A shift at the level of rounding keeps zero modes from swamping the step.
         shift = self.matrix.diagonal(dim1=1, dim2=2).abs() * (16 * self.gate.space.eps)
+        length = self.frame.length(self.x)
+        if self.has_symmetry:
+            shift = (
+                shift + SYMMETRY_DAMPING * (self.g * length).norm(dim=1, keepdim=True) / length**2
+            )
         step = solve_factored(*factorise(self.matrix + shift.diag_embed()), -self.g)
         if self.deflation is not None:
             p = self.deflation(self.x, self.owners)[1]
             self.repelled = dot(p, step).abs() > 0.1
             step = deflate_step(step, p)
-        stride = (step / self.frame.length(self.x)).abs_().amax(1, keepdim=True)
+        stride = (step / length).abs_().amax(1, keepdim=True)
         return step * (self.radius / stride.clamp_min_(1.0))
 
     def review(self, trial: Evaluation, finite: Tensor) -> Tensor:
         self.radius = (self.radius * 4).clamp_max_(1.0).where(finite, self.radius / 4)
         return finite
 
-    def settled(self, stalled: Tensor) -> Tensor:
-        stalled = super().settled(stalled)
-        return stalled if self.deflation is None else stalled & ~self.repelled
+    def settled(self, arrived: Tensor, stalled: Tensor) -> Tensor:
+        stalled = stalled if self.deflation is None else stalled & ~self.repelled
+        return super().settled(arrived, stalled)
