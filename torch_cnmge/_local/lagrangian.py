@@ -63,7 +63,7 @@ def descend_constrained(
     if goal.precise:
         end, verdict = _no_worse_than(start, objective, owners, end, converged & feasible)
         end, verdict = _violate_least(inner, objective, owners, goal, rounds, end, verdict)
-    return Ends(end.x, end.rank, verdict, lanes.grad_norm)
+    return Ends(end.x, end.rank, verdict, lanes.grad_norm, lanes.first_grad_norm)
 
 
 def _no_worse_than(

@@ -71,6 +71,7 @@ class Multipliers:
         most = self.weight * self.scale
         self.multiplier = torch.zeros_like(most) if estimate is None else estimate[0]
         self.multiplier = self.multiplier.clamp(-most, most)
+        self.first_grad_norm = g.abs().amax(1)  # (lanes,) of f
         self.grad_norm = torch.full_like(x[:, 0], math.nan)  # (lanes,) of the Lagrangian
         self.verdict = np.zeros(len(x), dtype=np.int64)
         self.stalls = np.zeros(len(x), dtype=np.int64)
@@ -106,7 +107,10 @@ class Multipliers:
         gap = (excess - multiplier / weight).abs().nan_to_num(math.inf)
         residual = gap / scale.minimum(new_scale)
         worst, outside = residual.amax(1), constraints.excess(values).abs()
-        met = worst <= self.enough
+        # A start that is far too large inflates the spans, and with them the scales.
+        filled = (ends.x.abs() / constraints.span(ends.x, owners)).nan_to_num(0.0, 0.0).amax(1)
+        met = (worst <= self.enough * 10 * filled) | (gap <= constraints.tolerance / 100).all(1)
+        met &= worst <= self.enough
         if not self.restorable:
             met &= (gap <= constraints.tolerance / 2).all(1)
         stalled = worst > previous.amax(1) * _STALLED

@@ -48,7 +48,11 @@ def restore(
     gap = gaps(values)
     merit = ranked(gap.abs().sum(1))
     enough *= math.sqrt(gap.shape[1])
-    going = (merit > enough) & (merit < math.inf)
+
+    def is_short(gap: Tensor, merit: Tensor) -> Tensor:
+        return (merit > enough) | ((gap * scale).abs() > constraints.tolerance / 2).any(1)
+
+    going = is_short(gap, merit) & (merit < math.inf)
     whole, cut = x.new_tensor(_WHOLE), x.new_tensor(_CUT)
     trials, lanes = len(whole) + len(cut), torch.arange(len(x), device=x.device)
     each = owners.repeat(trials)
@@ -80,7 +84,7 @@ def restore(
         accept = going & (lowest < merit)
         x = points.view(len(x), trials, -1)[lanes, choice].where(accept.unsqueeze(1), x)
         gap = tried[choice, lanes].where(accept.unsqueeze(1), gap)
-        going = accept & (lowest > enough) & (lowest < merit * 0.9)
+        going = accept & is_short(gap, lowest) & (lowest < merit * 0.9)
         merit = lowest.where(accept, merit)
     return x
 
