@@ -106,7 +106,10 @@ def test_a_start_at_a_maximum_is_left_even_by_one_lane():
     from torch_cnmge import Options
 
     result = minimize(
-        lambda x: (x.square() - 1).square().sum(), vector(0, 0), patience=0, options=Options(lanes=1)
+        lambda x: (x.square() - 1).square().sum(),
+        vector(0, 0),
+        patience=0,
+        options=Options(lanes=1),
     )
     assert result.success
     assert result.fun < 1e-20

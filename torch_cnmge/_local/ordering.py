@@ -35,7 +35,7 @@ def find_band(probe: CouplingProbe, thorough: bool) -> Ordering | None:
     """Detect the Hessian's pattern and order it; `None` if it is no narrow band."""
     pattern = probe.any_pattern() if thorough else probe.near_pattern()
     ordering = pattern and order_variables(pattern)
-    if ordering is None or not thorough or ordering.longest_piece <= 4:
+    if ordering is None or not thorough:
         return ordering
     # The band may owe its width to a few couplings that are only chance.
     return order_variables(probe.prune(ordering.pattern, ordering.position % (2 * ordering.width + 1)))

@@ -29,18 +29,15 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     A descent also stops at a saddle, at a kink and where the gradient is NaN. Values alone tell
     those from a minimum. Neighbours a few roundings away measure the noise in f.
     """
-    objective, space = brood.objective, brood.objective.space
+    objective, space, gtol = brood.objective, brood.objective.space, brood.toolkit.gtol
     _, f, grad = objective.evaluate(x, brood.owners)
-    spare = min(objective.ledger.max_evals / 16, brood.plan.vectors / 16 / len(x))
-    pairs = int(max(1, min(spare, 16, max(3, 2 * brood.plan.free_gradients))))
-    few = brood.uniform(pairs, brood.n) < brood.log_uniform(pairs, 1, 2 * brood.n) / brood.n
-    length = brood.log_uniform(pairs, math.sqrt(space.eps), _FARTHEST)
-    step = brood.normal(pairs) * (few + 1e-3) * length
-    shiver, far = brood.normal(_SHIVERS) * (8 * space.eps), brood.normal(2) * _FARTHEST
-    moves = torch.cat([shiver, far, step, -step], dim=1) * space.reach(x, brood.owners).unsqueeze(1)
-    around = (x.unsqueeze(1) + moves).flatten(0, 1)
-    around, values = objective.values(around, brood.owners.repeat(moves.shape[1]))
-    around, values = around.view(moves.shape), values.view(len(x), -1)
+    tries = int(max(2, min(objective.ledger.max_evals / 8, 32, 4 + 4 * brood.plan.free_gradients)))
+    # Each neighbour moves a share of the variables by a length. The first few move them all.
+    fixed = brood.uniform(_SHIVERS + 2).fill_(_FARTHEST)
+    fixed[:, :_SHIVERS] = 8 * space.eps
+    lengths = torch.cat([fixed, brood.log_uniform(tries, math.sqrt(space.eps), _FARTHEST)], dim=1)
+    shares = torch.cat([fixed + 1, brood.log_uniform(tries, 1, 2 * brood.n) / brood.n], dim=1)
+    values, lower_x = _neighbours(brood, x, lengths, shares)
 
     # The point may lie at the edge of a jump or of the domain, so a few large rises are no noise.
     changes = (values - f.unsqueeze(1)).nan_to_num(0.0, 0.0)
@@ -48,9 +45,30 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     noise = 4 * shivers.abs().sort(1).values[:, 1].maximum(-shivers.amin(1))
     # Where f is zero at the minimum, it is resolved against the walls of the basin.
     noise += (f.abs() + far_rise) * (ROUNDING * space.eps)
-    if brood.toolkit.gtol is not None:  # What the gradient that was tolerated accounts for.
-        slope = space.free_gradient(x, grad, brood.owners).unsqueeze(1).clamp(-brood.toolkit.gtol, brood.toolkit.gtol)
-        noise += 2 * (slope * moves).abs().sum(2).amax(1).nan_to_num(0.0)
-    lowest, place = values.min(1)
-    lower_x = around.gather(1, place.view(-1, 1, 1).expand(-1, 1, brood.n)).squeeze(1)
+    if gtol is not None:  # The fall that the gradient which was tolerated accounts for.
+        slope = space.free_gradient(x, grad, brood.owners).abs().clamp_max(gtol).nan_to_num(0.0)
+        noise += 4 * _FARTHEST * (slope * space.reach(x, brood.owners)).sum(1)
+    lowest = values.amin(1)
     return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf))
+
+
+def _neighbours(brood: Brood, x: Tensor, lengths: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Values (problems, count) at random neighbours, and the lowest of them (problems, n).
+
+    `lengths` and `shares` are (problems, count, 1). As many are made at once as memory allows.
+    """
+    objective, centre = brood.objective, x.unsqueeze(1)
+    reach = objective.space.reach(x, brood.owners).unsqueeze(1)
+    at_once = max(1, int(brood.plan.vectors / 16 / len(x)))
+    values, lowest_x, lowest = [], centre, torch.full_like(centre[..., :1], math.inf)
+    for length, share in zip(lengths.split(at_once, 1), shares.split(at_once, 1), strict=True):
+        count = length.shape[1]
+        # The rest move a little too, or a saddle would be left for another on its mirror plane.
+        moves = brood.normal(count).mul_((brood.uniform(count, brood.n) < share) + 1e-3)
+        around = moves.mul_(length).mul_(reach).add_(centre).flatten(0, 1)
+        around, value = objective.values(around, brood.owners.repeat(count))
+        values.append(value.view(len(x), count))
+        low, place = value.view(len(x), count, 1).min(1, keepdim=True)
+        found = around.view(moves.shape).gather(1, place.expand(-1, 1, brood.n))
+        lowest_x, lowest = found.where(low < lowest, lowest_x), low.minimum(lowest)
+    return torch.cat(values, dim=1), lowest_x.squeeze(1)

@@ -1,0 +1,92 @@
+"""The sweep, selection, the blend, the sharing of lanes and restarts, each on its own."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from local.gates import curvature_of
+
+from torch_cnmge import Bounds, Options
+from torch_cnmge._local.lanes import Ends
+from torch_cnmge._search import operators, sweep
+from torch_cnmge._search.auto import AutoSearch
+from torch_cnmge._search.blend import blend_with_leader
+from torch_cnmge._search.population import Pool, select
+
+
+def search_on(fun, x0, **keywords):
+    return AutoSearch(curvature_of(fun, x0, **keywords), Options(), 0, None, math.inf)
+
+
+def pool(points, values):
+    f = torch.tensor([values], dtype=torch.float64)
+    return Pool(torch.tensor(points, dtype=torch.float64).view(1, -1, 1), f, torch.zeros_like(f))
+
+
+@pytest.mark.parametrize("memory", [None, 40_000])
+def test_one_sweep_finds_the_best_basin_of_every_separable_variable(memory):
+    centre = torch.linspace(-3, 3, 50, dtype=torch.float64)
+
+    def ripples(x):
+        return ((x - centre) ** 2 - 10 * torch.cos(2 * math.pi * (x - centre))).sum()
+
+    options = Options(max_memory=memory)
+    search = search_on(ripples, torch.ones_like(centre), bounds=Bounds(-5, 5), options=options)
+    child = sweep.sweep(search._cohort(np.arange(1)).brood(), 1, 128, 2.0, 2.0)
+    assert (child - centre).abs().max() < 0.01
+    assert search.objective.ledger.nfev == 1 + 128
+
+
+def test_selection_keeps_the_best_of_each_point_and_tells_which_are_new():
+    old = pool([1, 2, 0], [1.0, 2.0, math.inf])
+    new = pool([1.0000001, 5, 7, 9], [0.9, 1.5, math.inf, 3.0])
+    kept, novel = select(old, new, torch.ones(1, 1))
+    assert kept.f.tolist() == [[0.9, 1.5, 2.0]]
+    assert kept.x.flatten().tolist() == [1.0000001, 5, 2]
+    assert novel.tolist() == [[False, True, False, False]]
+
+
+def test_mirror_images_take_one_place_among_parents_and_two_among_minima():
+    old, new = pool([1, 0], [1.0, math.inf]), pool([-1], [1.0])
+    assert select(old, new, torch.ones(1, 1), torch.zeros(1))[0].filled == 1
+    assert select(old, new, torch.ones(1, 1))[0].filled == 2
+
+
+def test_the_blend_takes_the_better_stretch_from_each_side():
+    def chain(x):
+        return x.square().sum() + x.diff().pow(4).sum()
+
+    search = search_on(chain, torch.ones(60, dtype=torch.float64))
+    search.toolkit.look_for_band(search.state.anchor, search.generator, thorough=False)
+    cohort = search._cohort(np.arange(1))
+    x = torch.zeros(1, 2, 60, dtype=torch.float64)
+    x[0, 0, 5:10], x[0, 1, 40:50] = 1, 1
+    ends = Ends(x, torch.stack([chain(row) for row in x[0]]).unsqueeze(0), np.ones((1, 2), int))
+    cohort.admit(ends)
+    blend_with_leader(cohort, ends)
+    assert search.state.parents.f[0, :3].tolist() == [0, 7, 12]
+
+
+def test_lanes_shift_to_the_operator_that_pays_and_the_others_keep_some():
+    toolkit = search_on(lambda x: x.square().sum(), torch.ones(3)).toolkit
+    payoff, names = operators.Payoff(), np.array([op.name for op in operators.OPERATORS])
+    shares = []
+    for _ in range(30):
+        shares.append(payoff.share(32, 21, toolkit))
+        payoff.record(shares[-1], 1.0 * (names.repeat(shares[-1]) == "differences"))
+    assert {int(share.sum()) for share in shares} == {32}
+    late = np.sum(shares[-10:], axis=0)
+    assert late[names == "differences"] > 2 * 10 * shares[0][names == "differences"]
+    assert late[names == "midpoints"] > 0
+
+
+def test_a_stuck_population_starts_afresh_and_the_answer_is_kept():
+    search = search_on(lambda x: (x - 2).square().sum(), torch.ones(2, dtype=torch.float64))
+    parents = []
+    for _ in range(9):
+        search.advance()
+        parents.append(int(search.state.parents.filled))
+        assert search.answer().best.x.tolist() == [pytest.approx([2, 2])]
+    assert 0 in parents[1:-1]
+    assert parents[-1] > 0
