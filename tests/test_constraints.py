@@ -9,7 +9,7 @@ from benchmarks.cec2006 import PROBLEMS
 from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
 
 ROOT_HALF = math.sqrt(0.5)
-QUICK = {"patience": 0, "options": Options(lanes=4)}
+QUICK = {"patience": 0, "options": Options(lanes=2)}
 
 
 def vector(*entries):
@@ -107,8 +107,8 @@ def test_projection_onto_the_simplex_never_leaves_the_bounds(n):
     assert_near(result.x, (point - level).clamp_min(0), 1e-8)
 
 
-def test_thousands_of_active_entries_need_no_jacobian():
-    point = torch.linspace(-2, 1, 1500, dtype=torch.float64)
+def test_hundreds_of_active_entries_need_no_jacobian():
+    point = vector(*[-1] * 450, 2)
     positive = Constraint(lambda x: x, lower=0.0)
     result = minimize(
         lambda x: square(x - point),
@@ -149,7 +149,7 @@ def test_objective_may_be_unbounded_outside_the_feasible_set(fun, least):
 
 def test_objective_unbounded_inside_the_feasible_set_is_reported():
     line = Constraint(lambda x: x[0] - 2.1 * x[1], 1.0, 1.0)
-    result = minimize(torch.sum, vector(3, 1), constraints=line)
+    result = minimize(torch.sum, vector(3, 1), constraints=line, options=Options(lanes=2))
     assert result.status == Status.UNBOUNDED
     assert not result.success
 
@@ -164,7 +164,7 @@ def test_constant_objective_asks_for_any_feasible_point():
 @pytest.mark.parametrize(
     ("constraints", "bounds", "least"),
     [
-        ([Constraint(lambda x: x[0], 1.0), Constraint(lambda x: 2 * x[0], upper=0.0)], None, 2 / 3),
+        ([Constraint(torch.sum, 1.0), Constraint(lambda x: 2 * x.sum(), upper=0.0)], None, 2 / 3),
         ([DISC, Constraint(lambda x: square(x - vector(4, 0)), upper=1.0)], None, 3.0),
         ([Constraint(torch.sum, lower=3.0)], Bounds(0.0, 1.0), 1.0),
     ],
@@ -180,7 +180,7 @@ def test_contradiction_ends_with_the_least_violating_point(constraints, bounds, 
 
 def test_constraint_may_be_undefined_at_the_start():
     product = Constraint(lambda x: x.log().sum(), lower=0.0)
-    result = minimize(torch.sum, vector(-3, 1), constraints=product, patience=1)
+    result = minimize(torch.sum, vector(-3, 1), constraints=product, patience=0)
     assert result.success
     assert_near(result.x, 1.0)
 

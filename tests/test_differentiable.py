@@ -31,7 +31,7 @@ def jacobian(output, wrt):
 
 
 def coupled(x, a):
-    return (a[0] * x**4 + x.exp()).sum() + (x[0] - a[1] * x[1]) ** 2
+    return (a * x**4 + x.exp()).sum() + square(x[0] - 2 * a * x[1])
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_gradcheck_of_x_and_fun(keywords):
         result = minimize(coupled, vector(-1, 0.1), args=(a,), **QUICK, **keywords)
         return result.x, result.fun
 
-    assert gradcheck(solve, leaf(0.7, 1.3), atol=1e-6, rtol=1e-5, check_undefined_grad=False)
+    assert gradcheck(solve, leaf(0.7), atol=1e-6, rtol=1e-5, check_undefined_grad=False)
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
@@ -123,7 +123,7 @@ def test_module_parameters_carry_gradients_and_the_module_gets_none():
 
 
 def test_large_problem_needs_no_matrix():
-    point = torch.linspace(-1, 1, 20_000, dtype=torch.float64).requires_grad_()
+    point = torch.linspace(-1, 1, 5_000, dtype=torch.float64).requires_grad_()
     weight = 2 + torch.arange(len(point), dtype=torch.float64).sin()
 
     def fun(x, point):

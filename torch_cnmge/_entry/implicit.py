@@ -88,7 +88,8 @@ class _Minimum(torch.autograd.Function):
         inputs, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         x_bar, fun_bar = (bar if bar is None else bar.detach() for bar in cotangents)
         with solver_modes():
-            grads = _gradients(ctx.task, *ctx.found, x_bar, fun_bar, wanted)
+            x, fun, failed = ctx.found
+            grads = _gradients(ctx.task, x, fun, failed, x_bar, fun_bar, wanted)
         if torch.is_grad_enabled():  # create_graph=True
             sources = [t for t in (*inputs, *cotangents) if t is not None]
             grads = [g if g is None else _FirstOrderOnly.apply(g, *sources) for g in grads]

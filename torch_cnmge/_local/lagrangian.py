@@ -24,6 +24,7 @@ _STRAGGLERS = 0.15  # A search does not wait for this share of its lanes; it can
 _SOFT = 30.0  # The first stiffness, for solvers that find a wall only by running into it.
 _SAME_PLACE = 1e-2  # In spans.
 _REWEIGHTINGS = 8
+_REWEIGHTED_ROUNDS = 24
 
 
 def descend_constrained(
@@ -106,7 +107,7 @@ def _violate_least(
     for _ in range(_REWEIGHTINGS):
         weight = (heavy * share).nan_to_num(1.0).clamp_min(torch.finfo(x.dtype).tiny)
         penalty = constraints.penalty(weight, torch.zeros_like(weight))
-        x = inner(x, replace(owners, penalty=penalty), goal, max(8, rounds // 3)).x
+        x = inner(x, replace(owners, penalty=penalty), goal, min(rounds, _REWEIGHTED_ROUNDS)).x
         here = stand(objective, x, owners)
         best = here.where(here.rank < best.rank, best)
         previous, share = (
