@@ -71,22 +71,22 @@ class Cohort:
         state.parents.store(self.index, parents)
 
         converged = ends.verdict == Verdict.CONVERGED
+        credible = to_device(converged, f.device)
         if converged.any():
-            credible = to_device(converged, f.device)
             if ends.first_grad_norm is not None:
                 # A lane also ends where it cannot move: at a saddle, on a plateau, against a kink.
                 credible = credible & (norm < ends.first_grad_norm * 1e-2)
             self.keep_minima(children.where(credible))
 
         lowest, leader = f.min(1)
-        facts = [parents.filled, self.rows(state.minima.filled), leader, lowest < old.f[:, 0] - tol]
+        facts = [parents.filled, (novel & credible).sum(1), leader, lowest < old.f[:, 0] - tol]
         # A place among the parents counts for little, a good one for more, the lead for most.
         merit = 0.05 + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + (f < old.f[:, :1]) * (0.5 + 4 * (f == lowest.unsqueeze(1)))
         reward = merit * (novel & (old.f[:, 1:2] < math.inf))
         host = to_host(torch.cat([torch.stack(facts, dim=1), reward], dim=1))
         parent_count, minimum_count, row, leads = host[:, :4].astype(np.int64).T
         state.distinct_parents[problems] = parent_count
-        state.distinct_minima[problems] = minimum_count
+        state.minima_met[problems] += minimum_count
         ended = ends.verdict[np.arange(len(problems)), row] != Verdict.RUNNING
         state.leader_converged[problems] = np.where(leads, ended, state.leader_converged[problems])
         return host[:, 4:]

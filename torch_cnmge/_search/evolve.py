@@ -48,7 +48,7 @@ def evolve(cohort: Cohort, solver: Solver, lanes: int, payoff: Payoff) -> None:
         blend_with_leader(cohort, ends)
         payoff.record(counts, reward.mean(0))
     # A solver that leaves many lanes unfinished gives way to the other.
-    if (ends.verdict == Verdict.RUNNING).mean() > 0.25 and state.generation >= K.switch:
+    if parents and (ends.verdict == Verdict.RUNNING).mean() > 0.25 and state.generation >= K.switch:
         state.prefers_newton = solver.system is None
 
 

@@ -61,7 +61,7 @@ def select(
     x, f, grad_norm = (torch.cat(pair, dim=1) for pair in zip(old, new, strict=True))
     same = _close(x, size)
     if value_tol is not None:
-        tol = f.abs() * (ROUNDING * torch.finfo(f.dtype).eps) + value_tol.unsqueeze(1)
+        tol = f.abs() * (8 * ROUNDING * torch.finfo(f.dtype).eps) + value_tol.unsqueeze(1)
         same |= (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= tol.unsqueeze(2)
     same &= (f < math.inf).unsqueeze(1)
     rank = f.argsort(dim=1, stable=True).argsort(dim=1)

@@ -34,7 +34,7 @@ class State:
     stale: np.ndarray  # Generations since `record` fell.
     stuck: np.ndarray  # Generations since the best parent improved.
     distinct_parents: np.ndarray
-    distinct_minima: np.ndarray
+    minima_met: np.ndarray  # Converged children that became parents.
     confirmed: np.ndarray  # Whether several independent starts ended at the best value.
     generation: int = 0
     prefers_newton: bool | None = None  # Set once one solver has left its lanes unfinished.
@@ -42,7 +42,7 @@ class State:
     @staticmethod
     def initial(space: Space, population: int, kept_minima: int) -> "State":
         x0, problems = space.x0, space.problems
-        counts = ("attempts", "spent_at_record", "stale", "stuck", "distinct_parents", "distinct_minima")
+        counts = ("attempts", "spent_at_record", "stale", "stuck", "distinct_parents", "minima_met")
         return State(
             parents=Pool.empty(x0, population),
             minima=Pool.empty(x0, kept_minima),

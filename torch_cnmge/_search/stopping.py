@@ -48,7 +48,7 @@ def is_tired(cohort: Cohort, patience: float | None) -> np.ndarray:
     if patience is not None:
         return state.stale[problems] >= patience
     stale, fruitful = state.stale[problems], state.spent_at_record[problems]
-    tired = stale >= plan.patience(state.distinct_minima[problems], state.confirmed[problems])
+    tired = stale >= plan.patience(state.minima_met[problems], state.confirmed[problems])
     # Where generations are dear, the wait is kept in proportion to the work that paid off.
     barren = cohort.objective.ledger.spent[problems] - fruitful
     tired |= (stale >= _SHORTEST_WAIT) & (barren >= 2 * fruitful + plan.spare_evals)
