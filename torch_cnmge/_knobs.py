@@ -14,4 +14,8 @@ pieces=1; memo=0; watch=1
 switch=4
 allow=12; lq0=.25; wide=2; rs0=1000; rs=2; bladder=(0.,.03,1.)
 rs0=4; rs=3; reg=1e-4
+brounds0=24; group=16; exa=1; lmin=2; lgrow=2
+manners=[(2,2),(1,1),(8,1),(.4,1.5),(2,1)]; gent=4000; lq0=.1; rounds0=96; ladder=(0,1e-6,1e-3,.05,1.)
+nr0=2.; group=64; gent=16000; nrounds0=40
+sw0=6.;sweep0=64;unev=.15
 globals().update(eval("dict(%s)"%os.environ.get("K","")))

@@ -21,7 +21,7 @@ class Status(IntEnum):
 
 
 MESSAGES = {
-    Status.SETTLED: "The search stopped improving. Raise `patience` to search for longer.",
+    Status.SETTLED: "The search settled: further generations found nothing lower.",
     Status.TARGET: "A value at or below `target` was found.",
     Status.MAX_EVALS: "The evaluation budget is spent. Raise `max_evals` to search for longer.",
     Status.MAX_TIME: "The time is up. Raise `max_time` to search for longer.",

@@ -39,7 +39,7 @@ class NewtonDescent(Descent):
         # How far uphill the next trial may be: anywhere after a success, and then ever less.
         self.lowest_fall = torch.full_like(column, -math.inf)
         self.damping = torch.full_like(column, 4 * self.space.eps)
-        self.radius = torch.ones_like(column) if stencil is None else stencil.clamp_min(1.0)
+        self.radius = torch.full_like(column, K.nr0) if stencil is None else stencil.clamp_min(1.0)
         self.stretch = torch.ones_like(column)
         # Of the last step from the lowest point: its length, its promise, and the damping to
         # try if it fails.
@@ -86,10 +86,9 @@ class NewtonDescent(Descent):
         self.damping = eased.where(advance, self.harder)
         wider = self.radius.fmax(self.stride * c[K.ngrow]).where(good, self.radius)
         self.radius = wider.where(advance, c[eps**2].add(self.stride, alpha=K.nret))
-        if K.stretch:
+        if self.system.stretches:
             # Where Newton's step falls short, as on x⁴ or an exponential, the next is longer.
-            short = good & (new_slope < slope * c[K.short])
-            self.stretch = c[K.stretch].where(short, c[1])
+            self.stretch = c[2].where(good & (new_slope < slope * c[0.1]), c[1])
 
     def _measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value (lanes,), and the point, gradient and Hessian side by side in one row."""

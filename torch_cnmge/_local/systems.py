@@ -25,6 +25,7 @@ class System(ABC):
         space = curvature.objective.space
         self.ladder = to_device(np.array(ladder)[:, None], space.device).to(space.dtype)
         self.climbs = climbs and space.device.type == "cpu"  # Elsewhere, looking is a wait.
+        self.stretches = climbs  # Small systems have many lanes, and one will be lucky.
         self.rungs_at_once = 1 if self.climbs else len(ladder)
 
     @abstractmethod

@@ -18,6 +18,7 @@ from .toolkit import Solver, Toolkit
 # As fractions of the spread of the parents' values:
 _NEGLIGIBLE_FALL = 1e-9
 _EQUAL_VALUES = 1e-6
+_FLAT = 1e-4
 
 
 @dataclass
@@ -75,7 +76,7 @@ class Cohort:
         if converged.any():
             if ends.first_grad_norm is not None:
                 # A lane also ends where it cannot move: at a saddle, on a plateau, against a kink.
-                credible = credible & (norm < ends.first_grad_norm * 1e-2)
+                credible = credible & (norm < ends.first_grad_norm * 1e-2) & self._is_flat(children)
             self.keep_minima(children.where(credible))
 
         lowest, leader = f.min(1)
@@ -90,6 +91,12 @@ class Cohort:
         ended = ends.verdict[np.arange(len(problems)), row] != Verdict.RUNNING
         state.leader_converged[problems] = np.where(leads, ended, state.leader_converged[problems])
         return host[:, 4:]
+
+    def _is_flat(self, points: Pool) -> Tensor:
+        """(problems, count) whether the gradient is small beside the values in play."""
+        lengths = (points.x.abs() + self.rows(self.space.size).unsqueeze(1)).amin(2)
+        start = self.rows(self.objective.start_value).nan_to_num(0.0, 0.0, 0.0).unsqueeze(1)
+        return points.grad_norm * lengths <= _FLAT * (points.f.abs() + (start - points.f).abs())
 
     def keep_minima(self, found: Pool) -> None:
         minima, _ = select(self.state.minima.of(self.index), found, self.rows(self.space.size))

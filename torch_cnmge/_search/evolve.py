@@ -13,7 +13,7 @@ from .cohort import Cohort
 from .operators import OPERATORS, Payoff
 from .toolkit import Solver
 
-_FIRST_SWEEP_POINTS = 48
+_FIRST_SWEEP_POINTS = 64
 _RESTART_AFTER = 6  # Generations in which the best parent did not improve.
 
 
@@ -22,7 +22,7 @@ def explore(cohort: Cohort, solver: Solver, lanes: int) -> None:
     state, brood, band = cohort.state, cohort.brood(), cohort.toolkit.band
     children = [brood.parents.x[:, :1]]
     if band is not None and band.ordering.width == 0 and cohort.plan.can_use("sweep", _FIRST_SWEEP_POINTS):
-        children.append(sweep.sweep(brood, 1, _FIRST_SWEEP_POINTS, K.sw0, K.sw0))
+        children.append(sweep.sweep(brood, 1, K.sweep0, K.sw0, K.sw0))
     if lanes > len(children):
         children.append(starts.fresh(brood, lanes - len(children), 0.3, 10.0))
     ends = cohort.descend(solver, torch.cat(children, dim=1), cohort.goal(racing=True))

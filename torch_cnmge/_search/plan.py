@@ -101,7 +101,7 @@ class Plan:
         else:
             least = _clamp(self.default_evals / 2000, 4, 12 if system is None else 6)
             wanted = _clamp(K.wide * free, least, (128 if system is None else 64) * roomy)
-            wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
+            wanted = _clamp(max(free, K.lmin) * K.lgrow ** min(generation, 8), 1, wanted)
         # A small budget goes to few lanes, so that their descents finish.
         cost = objective.evals_per_gradient * (60 if system is None else 30 * (system.probes + 1))
         affordable = objective.ledger.max_evals / 2 / cost

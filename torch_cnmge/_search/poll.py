@@ -21,6 +21,8 @@ class Poll(NamedTuple):
     noise: Tensor  # (problems,) differences in f up to this are rounding
     lower_x: Tensor  # (problems, n) the lowest neighbour
     lower_f: Tensor  # (problems,) its value; infinite unless it is lower by more than the noise
+    steep: Tensor | None = None  # (problems,) whether the gradient is large, as it is on a kink
+    singular: Tensor | None = None  # (problems,) whether it is so large that f is not resolved
 
 
 def poll(brood: Brood, x: Tensor) -> Poll:
@@ -45,11 +47,17 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     noise = 4 * shivers.abs().sort(1).values[:, 1].maximum(-shivers.amin(1))
     # Where f is zero at the minimum, it is resolved against the walls of the basin.
     noise += (f.abs() + far_rise) * (ROUNDING * space.eps)
+    slope = space.free_gradient(x, grad, brood.owners).abs().nan_to_num(0.0)
+    reach = space.reach(x, brood.owners)
     if gtol is not None:  # The fall that the gradient which was tolerated accounts for.
-        slope = space.free_gradient(x, grad, brood.owners).abs().clamp_max(gtol).nan_to_num(0.0)
-        noise += 4 * _FARTHEST * (slope * space.reach(x, brood.owners)).sum(1)
+        noise += 4 * _FARTHEST * (slope.clamp_max(gtol) * reach).sum(1)
     lowest = values.amin(1)
-    return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf))
+    tilt = (slope * reach).norm(dim=1)
+    singular = tilt * space.eps > 1e-3 * (f.abs() + far_rise)
+    steep = tilt * _FARTHEST > far_rise * space.eps**0.3
+    if gtol is not None:
+        steep &= slope.amax(1) > gtol
+    return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf), steep, singular)
 
 
 def _neighbours(brood: Brood, x: Tensor, lengths: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .._local.descent import ROUNDING
 
+_COPIES = 8
+
 
 class Pool(NamedTuple):
     """Points of several problems, in ascending order of value. An empty place is infinite."""
@@ -19,7 +21,9 @@ class Pool(NamedTuple):
     @staticmethod
     def empty(x0: Tensor, places: int) -> "Pool":
         f = x0.new_full((len(x0), places), math.inf)
-        return Pool(x0.unsqueeze(1).repeat(1, places, 1), f, f.clone())
+        x = x0.new_zeros(len(x0), places, x0.shape[1])
+        x.select(1, 0).copy_(x0)  # Where there is no parent yet, the start stands in.
+        return Pool(x, f, f.clone())
 
     def of(self, problems: Tensor) -> "Pool":
         return Pool(*(t.index_select(0, problems) for t in self))
@@ -57,17 +61,29 @@ def select(
     Points are the same if they lie close on the scale of `size` (problems, n). With `value_tol`
     (problems,), equal values also make them the same, so that symmetric copies take one place.
     """
-    places = old.f.shape[1]
+    places, eps = old.f.shape[1], torch.finfo(old.f.dtype).eps
     x, f, grad_norm = (torch.cat(pair, dim=1) for pair in zip(old, new, strict=True))
-    same = _close(x, size)
+    same, seniority = _close(x, size), f
     if value_tol is not None:
-        tol = f.abs() * (8 * ROUNDING * torch.finfo(f.dtype).eps) + value_tol.unsqueeze(1)
+        tol = f.abs() * (8 * ROUNDING * eps) + value_tol.unsqueeze(1)
         same |= (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= tol.unsqueeze(2)
+        # An old point wins a tie. Otherwise rounding errors, which grow with x, would draw the
+        # parents of a periodic function ever farther out.
+        seniority = torch.cat([f[:, :places] - tol[:, :places].nan_to_num(0.0, 0.0), f[:, places:]], dim=1)
     same &= (f < math.inf).unsqueeze(1)
-    rank = f.argsort(dim=1, stable=True).argsort(dim=1)
-    outdone = (same & (rank.unsqueeze(1) < rank.unsqueeze(2))).any(2)
-    f, order = f.masked_fill(outdone, math.inf).sort(dim=1, stable=True)
-    f, order = f[:, :places], order[:, :places]
+    rank = seniority.argsort(dim=1, stable=True).argsort(dim=1)
+    ahead = rank.unsqueeze(1) < rank.unsqueeze(2)
+    outdone = (same & ahead).any(2)
+    f = f.masked_fill(outdone, math.inf)
+    if value_tol is None and places > _COPIES:
+        # Symmetric copies of one minimum give way to other minima when places are short.
+        equal = (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= (f.abs() * eps**0.5).unsqueeze(2)
+        priority = f.masked_fill(((equal & ahead).sum(2) >= _COPIES) & (f < math.inf), torch.finfo(f.dtype).max)
+        order = priority.argsort(dim=1, stable=True)[:, :places]
+        f, place = f.gather(1, order).sort(dim=1, stable=True)
+        order = order.gather(1, place)
+    else:
+        f, order = (t[:, :places] for t in f.sort(dim=1, stable=True))
     kept = torch.zeros_like(outdone).scatter_(1, order, f < math.inf)
     novel = kept[:, places:] & ~same[:, places:, :places].any(2)
     x = x.gather(1, order.unsqueeze(2).expand(-1, -1, x.shape[2]))

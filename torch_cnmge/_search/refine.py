@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _knobs as K
 from .._local.descent import Goal
-from .._local.lanes import Verdict
+from .._local.lanes import Ends, Verdict
 from .._local.verification import appraise, lower_neighbour
 from .._objective.owners import to_device, to_host
 from .cohort import Cohort
@@ -28,7 +29,7 @@ def finish(cohort: Cohort, with_anchor: bool) -> None:
         x = torch.cat([x, anchor], dim=1)
     attempts = int(state.attempts[problems].min())
     # Differences may be what holds a slow descent back.
-    goal = replace(cohort.goal(racing=False), exact=attempts > 0)
+    goal = replace(cohort.goal(racing=False), exact=attempts >= K.exa)
     ends = cohort.descend(toolkit.finisher(attempts), x, goal)
     running = ends.verdict == Verdict.RUNNING
     if with_anchor:
@@ -56,11 +57,12 @@ def polish(cohort: Cohort) -> None:
         for solver in toolkit.polishers(attempt):
             ends = cohort.descend(solver, x.unsqueeze(1), goal)
             x = ends.x[:, 0]
-        # Only the poll decides whether this end is a minimum.
-        cohort.admit(ends._replace(verdict=np.where(ends.verdict, int(Verdict.ABANDONED), 0)))
+        _admit_unverified(cohort, ends)
         ended = ends.verdict[:, 0] != Verdict.RUNNING
         if cohort.objective.constraints is None:
-            found, violation = poll(brood, x), torch.zeros_like(x[:, 0])
+            x, ended, found = _poll_past_kinks(cohort, x, ended, goal)
+            assert found.singular is not None
+            ended, violation = ended & ~to_host(found.singular), torch.zeros_like(x[:, 0])
             norm = cohort.space.free_gradient(x, found.grad, cohort.owners).abs().amax(1)
         else:
             assert ends.grad_norm is not None  # It is that of the Lagrangian.
@@ -71,7 +73,37 @@ def polish(cohort: Cohort) -> None:
         if not again.any():
             break
         cohort = cohort.where(again)
-        x, brood = found.lower_x[to_device(np.flatnonzero(again), x.device)], cohort.brood()
+        x = found.lower_x[to_device(np.flatnonzero(again), x.device)]
+
+
+def _poll_past_kinks(
+    cohort: Cohort, x: Tensor, ended: np.ndarray, goal: Goal
+) -> tuple[Tensor, np.ndarray, Poll]:
+    """Poll `x`, and first slide along any kinks that it is stuck on.
+
+    The way down from where several kinks meet is too narrow for the poll to find.
+    """
+    brood, solver = cohort.brood(), cohort.toolkit.kink_solver()
+    found = poll(brood, x)
+    assert found.steep is not None
+    if solver is None or not (steep := to_host(found.steep)).any():
+        return x, ended, found
+    # Exactly on a kink, the gradient need not point downhill.
+    nudge = brood.normal(1) * cohort.space.reach(x, cohort.owners).unsqueeze(1) * 1e-4
+    rows = to_device(np.flatnonzero(steep), x.device)
+    stuck = cohort.where(steep)
+    ends = stuck.descend(solver, (x.unsqueeze(1) + nudge)[rows], replace(goal, precise=False))
+    _admit_unverified(stuck, ends)
+    better = ends.f < found.f[rows].unsqueeze(1)
+    x, ended = x.index_copy(0, rows, ends.x[:, 0].where(better, x[rows])), ended.copy()
+    finished = ends.verdict[:, 0] != Verdict.RUNNING
+    ended[steep] = np.where(to_host(better[:, 0]), finished, finished | ended[steep])
+    return x, ended, poll(brood, x)
+
+
+def _admit_unverified(cohort: Cohort, ends: Ends) -> None:
+    """Offer `ends` as parents. Only a poll decides whether they are minima."""
+    cohort.admit(ends._replace(verdict=np.where(ends.verdict, int(Verdict.ABANDONED), 0)))
 
 
 def _poll_constrained(cohort: Cohort, x: Tensor) -> tuple[Poll, Tensor]:

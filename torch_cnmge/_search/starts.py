@@ -15,7 +15,7 @@ def fresh(brood: Brood, count: int, low: float = 0.03, high: float = 100.0) -> T
     Where evaluations are nearly free, each child is the best of several of its own scale.
     """
     space, plan = brood.objective.space, brood.plan
-    group = int(max(1, min(16, plan.free_gradients / count, 4000 / (count * brood.n))))
+    group = int(max(1, min(K.group, plan.free_gradients / count, K.gent / (count * brood.n))))
     if space.problems > 1:
         group = max(group, K.cgroup)  # A descent costs dozens of evaluations.
     if brood.objective.constraints is not None or not plan.affords(8 * count * group):

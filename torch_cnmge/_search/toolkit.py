@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _knobs as K
 from .._local.banded import BandedSystem
+from .._local.bfgs import KinkDescent
 from .._local.descent import Goal
 from .._local.krylov import KrylovSystem
 from .._local.lagrangian import descend_constrained
@@ -28,6 +29,7 @@ logger = logging.getLogger("torch_cnmge")
 # Sizes of n: a dense Hessian costs less than a quick look for a band, less than a thorough look,
 # little enough for ordinary descents, and little enough as a last resort.
 _TINY, _SMALL, _MEDIUM, _LARGE = 24, 64, 128, 2000
+_LARGEST_BFGS = 300
 
 
 class Solver(NamedTuple):
@@ -35,6 +37,7 @@ class Solver(NamedTuple):
     rounds: int
     pairs: int = PAIRS
     by_pieces: bool = False  # Let independent pieces descend on their own first.
+    for_kinks: bool = False  # Full BFGS.
 
 
 class Toolkit:
@@ -77,7 +80,7 @@ class Toolkit:
         if self.objective.space.problems > 1:
             return Solver(system, most)
         # Early generations are short, as a better start often beats a longer descent.
-        first = K.rounds0 if system is None else K.nrounds0
+        first = K.rounds0 if system is None else K.brounds0 if system is self.band else K.nrounds0
         return Solver(system, min(most, K.ramp * generation) or first)
 
     def finisher(self, attempts: int) -> Solver:
@@ -95,14 +98,21 @@ class Toolkit:
         system = self.newton if self.curvature.source == "auto" else self.heavy_newton
         if system is None:
             return [self._long_quasi_newton(600)]
-        # Newton stops at the first kink that it meets, and L-BFGS slides along it.
-        thorough = attempt > 0 or not self.plan.is_crowded
-        return [self._long_quasi_newton(400)] * thorough + [Solver(system, 120)]
+        # Where Newton has failed, its Hessian may be the cause.
+        return [self._long_quasi_newton(400)] * (attempt > 0) + [Solver(system, 120)]
+
+    def kink_solver(self) -> Solver | None:
+        """The solver for a best point that is stuck on a kink, if its matrix is affordable."""
+        if self.n > _LARGEST_BFGS or 16 * self.n > self.plan.vectors or self.objective.jac == "finite-difference":
+            return None
+        return Solver(None, int(min(400 + 150 * self.n, self.plan.default_evals / 2)), for_kinks=True)
 
     def descend(self, solver: Solver, x: Tensor, owners: Owners, goal: Goal) -> Ends:
         """Take `x` (lanes, n) downhill."""
 
         def unconstrained(x: Tensor, owners: Owners, goal: Goal, rounds: int) -> Ends:
+            if solver.for_kinks:
+                return run_lanes(KinkDescent(self.objective, x, owners, goal), rounds, 16)
             if solver.system is not None:
                 return run_lanes(NewtonDescent(solver.system, x, owners, goal), rounds)
             pairs = self.plan.pairs(solver.pairs)
