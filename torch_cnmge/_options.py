@@ -21,7 +21,8 @@ class Options:
         memory on CUDA.
     constraint_tol
         The violation up to which a point is feasible. `None` is 1e-8 in float64 and 1e-4 in
-        float32.
+        float32: less for a constraint in small units, and more where one rounding of `x`
+        explains it.
     generations
         Generations of midpoints in the published evolution (N).
     max_steps

@@ -158,11 +158,34 @@ class SilentCube(torch.autograd.Function):
         return grad * ctx.slope
 
 
+class Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        raise NotImplementedError("the derivative is not implemented")
+
+
+class OnceOnlyCube(torch.autograd.Function):
+    """Its backward pass refuses to be differentiated, as that of `cdist` does up to torch 2.13."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x**3
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * Refusal.apply(3 * ctx.saved_tensors[0] ** 2)
+
+
 @pytest.mark.parametrize(
     ("fun", "flaw"),
     [
         (lambda x: SilentCube.apply(x).sum(), "disagrees"),
-        (lambda x: torch.cdist(x[:, None], x.new_zeros(1, 1)).pow(3).sum(), "no second"),
+        (lambda x: OnceOnlyCube.apply(x).sum(), "no second"),
         (lambda x: (x**3 + (0 * x).abs() ** 1.5).sum(), "not finite"),
     ],
 )

@@ -5,8 +5,9 @@ import math
 import pytest
 import torch
 from invariants import minimize
+from scipy.optimize import linprog
 
-from torch_cnmge import Bounds, Status
+from torch_cnmge import Bounds, Options, Status
 
 WELL = -2.903534027771177  # The lower root of 4t³ - 32t + 5.
 
@@ -77,6 +78,30 @@ def test_a_minimum_at_a_kink(kink, n):
     assert (result.x - centre).abs().max() < 1e-7
 
 
+def test_least_absolute_deviations_reach_the_vertex_of_the_linear_programme():
+    generator = torch.Generator().manual_seed(1)
+    data = torch.randn(40, 6, generator=generator, dtype=torch.float64)
+    a, y = data[:, :5], data[:, 5]
+    bounds = [(None, None)] * 5 + [(0, None)] * 80
+    eye = torch.eye(40)
+    vertex = linprog([0] * 5 + [1] * 80, A_eq=torch.cat([a, eye, -eye], 1), b_eq=y, bounds=bounds)
+    result = minimize(lambda w: (a @ w - y).abs().sum(), torch.ones_like(a[0]), patience=0)
+    assert result.success
+    assert result.x.tolist() == pytest.approx(vertex.x[:5], abs=1e-8)
+    assert len(result.minima) == 1
+
+
+def test_a_periodic_function_with_a_flat_direction_is_not_chased_out_to_rounding_errors():
+    result = minimize(lambda t: (t - t.roll(1)).cos().sum(), torch.zeros(7, dtype=torch.float64))
+    assert result.success
+    assert float(result.fun) == pytest.approx(-7 * math.cos(math.pi / 7), abs=1e-12)
+
+
+def test_a_logarithmic_pit_is_no_success():
+    result = minimize(lambda x: (x.log() + x).sum(), vector(1.0), patience=1)
+    assert not result.success
+
+
 def test_a_start_on_a_plateau():
     result = minimize(lambda x: (x - 3).square().sum().clamp(max=4), vector(-1, 1))
     assert result.success
@@ -103,8 +128,6 @@ def test_flat_directions_stay_where_they_are_harmless():
 
 
 def test_a_start_at_a_maximum_is_left_even_by_one_lane():
-    from torch_cnmge import Options
-
     result = minimize(
         lambda x: (x.square() - 1).square().sum(),
         vector(0, 0),

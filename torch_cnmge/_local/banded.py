@@ -10,7 +10,6 @@ from .._objective.objective import Evaluation
 from .._objective.owners import Owners, to_device
 from .ordering import Ordering
 from .systems import System, solve_definite
-from .. import _knobs as K
 from .tridiagonal import solve_block_tridiagonal
 
 _LARGEST_PIECE = 16  # Independent pieces up to this size each become one block.
@@ -29,7 +28,7 @@ class BandedSystem(System):
         longest = ordering.longest_piece
         self.chained = longest > _LARGEST_PIECE
         self.is_diagonal = longest == 1 and not self.hub_count
-        super().__init__(curvature, (0.0,) if self.is_diagonal else K.bladder, climbs=True)
+        super().__init__(curvature, (0.0,) if self.is_diagonal else (0.0, 0.03, 1.0), climbs=True)
         positions = np.arange(len(ordering.order))
         if self.chained:
             self.block = ordering.width
@@ -41,7 +40,9 @@ class BandedSystem(System):
         self._index_probes(colour)
         if not self.is_diagonal:
             self._index_blocks(slot)
-        per_rung = self.blocks * self.block * (12 * self.block + 4 * self.hub_count + 64 * self.chained)
+        per_rung = (
+            self.blocks * self.block * (12 * self.block + 4 * self.hub_count + 64 * self.chained)
+        )
         self.entries = self.rungs_at_once * per_rung + (8 + 6 * self.probes) * self.n
 
     def _send(self, array: np.ndarray) -> Tensor:
@@ -85,7 +86,9 @@ class BandedSystem(System):
     def measure(
         self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None
     ) -> tuple[Evaluation, Tensor]:
-        here, change, step = self.curvature.respond(x, owners, self._marks, precise=precise, step=step)
+        here, change, step = self.curvature.respond(
+            x, owners, self._marks, precise=precise, step=step
+        )
         entries = _pick(change.flatten(1), self._response) / _pick(step, self._column)
         return here, pad(entries.nan_to_num_(0.0, 0.0, 0.0), (0, 1))
 
@@ -127,8 +130,8 @@ class BandedSystem(System):
         # Unused places get a one on the diagonal.
         on_diagonal = _pick(pad(shifts, (0, 1), value=1.0), self._variable).view(shape)
         within = on_diagonal.diag_embed() + _pick(hessian, self._within).view(*shape, self.block)
-        border = hessian[:, hessian.shape[1] - 1 - self.hub_count * n : -1].view(lanes, -1, n) if self.hub_count else None
-        right = -g.unsqueeze(1) if border is None else torch.cat([-g.unsqueeze(1), border], dim=1)
+        border = hessian[:, -1 - self.hub_count * n : -1].view(lanes, self.hub_count, n)
+        right = torch.cat([g.neg().unsqueeze(1), border], dim=1)
         right = _pick(pad(right, (0, 1)), self._variable).mT  # (lanes, slots, 1 + hubs)
         blocked_right = right.reshape(*shape, 1 + self.hub_count)
         if self.chained:
@@ -140,7 +143,7 @@ class BandedSystem(System):
         else:
             solved, definite = solve_definite(within, blocked_right)
         solved = solved.reshape(lanes, rungs, -1, 1 + self.hub_count)
-        if border is None:
+        if not self.hub_count:
             if not self.chained:
                 definite = _pick(definite, self._block_of)
             return _pick(solved.squeeze(3), self._slot), definite
@@ -157,5 +160,3 @@ class BandedSystem(System):
 def _pick(values: Tensor, index: Tensor) -> Tensor:
     """values[..., index]; `gather` does this several times faster than `index_select`."""
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
-
-

@@ -10,7 +10,6 @@ from torch import Tensor
 from .._objective.objective import Objective
 from .._objective.owners import Owners
 from .._objective.space import Space
-from .. import _knobs as K
 from .lanes import Lanes, verdicts
 
 ROUNDING = 8  # Values that differ by this many times eps, relatively, cannot be told apart.
@@ -62,13 +61,17 @@ class Descent(Lanes):
         abandoned = ~usable
         bar = self.gate.best.read().rank if goal.chases_best else goal.bar
         if bar is not None:
-            abandoned |= self.f.add(pace, alpha=-K.catch) > owners.gather(bar)
+            abandoned |= self.f.add(pace, alpha=-_CATCH_UP) > owners.gather(bar)
         return verdicts(converged & usable, abandoned)
 
     def gradient_norm(self) -> Tensor:
-        return torch.linalg.vector_norm(self.gate.space.free_gradient(self.x, self.g, self.owners), math.inf, dim=1)
+        return torch.linalg.vector_norm(
+            self.gate.space.free_gradient(self.x, self.g, self.owners), math.inf, dim=1
+        )
 
-    def fall_to(self, f: Tensor, slope: Tensor, new_slope: Tensor, elsewhere: Tensor | None = None) -> Tensor:
+    def fall_to(
+        self, f: Tensor, slope: Tensor, new_slope: Tensor, elsewhere: Tensor | None = None
+    ) -> Tensor:
         """(lanes, 1) how much lower `f` is than now; NaN if the new gradient is not finite.
 
         The slopes are at both ends of the step, which began at `x` except in lanes `elsewhere`.

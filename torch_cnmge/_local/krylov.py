@@ -23,7 +23,9 @@ class KrylovSystem(System):
         generator = torch.Generator(space.device).manual_seed(0)
         self._signs = space.x0.new_empty(1, space.n).bernoulli_(0.5, generator=generator) * 2 - 1
 
-    def measure(self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None) -> tuple[Evaluation, Tensor]:
+    def measure(
+        self, x: Tensor, owners: Owners, precise: bool, step: Tensor | None
+    ) -> tuple[Evaluation, Tensor]:
         here, product = self.curvature.operator(x, owners)
         return here, torch.cat([here.x, self._row_sizes(product, here.x)], dim=1)
 

@@ -9,7 +9,10 @@ from .._objective.objective import Objective
 from .._objective.owners import Owners
 from .descent import Descent, Goal
 from .lanes import constants, dot
-from .. import _knobs as K
+
+_FIRST_RADIUS = 0.1  # Of the length of `Space.reach`.
+_SCALE_FLOOR = 1e-4  # Of the mean square: keeps a variable that has not moved from dividing by 0.
+_CONVINCING = 0.2  # The log of the gain in fit at which the learnt scales are used.
 
 
 class QuasiNewton(Descent):
@@ -18,10 +21,18 @@ class QuasiNewton(Descent):
     All lanes write their pairs to the same slot of a ring; a lane with no usable pair writes a
     null one. The inverse of the triangle R = triu(S Yᵀ) is kept up to date, so a direction takes
     six small products however many pairs there are.
+
+    Unless `shaped` is false, which saves memory, it also learns a scale for each variable.
     """
 
     def __init__(
-        self, objective: Objective, x: Tensor, owners: Owners, goal: Goal, pairs: int, shaped: bool = True
+        self,
+        objective: Objective,
+        x: Tensor,
+        owners: Owners,
+        goal: Goal,
+        pairs: int,
+        shaped: bool = True,
     ) -> None:
         super().__init__(objective, owners, goal)
         self.x, self.f, self.g = objective.evaluate(x, owners)
@@ -33,7 +44,9 @@ class QuasiNewton(Descent):
         self.sy = x.new_zeros(lanes, 1, pairs)
         self.r_inverse = x.new_zeros(lanes, pairs, pairs)
         reach = objective.space.reach(self.x, owners)
-        self.radius = K.r0 * torch.linalg.vector_norm(reach, dim=1, keepdim=True)  # (lanes, 1)
+        self.radius = _FIRST_RADIUS * torch.linalg.vector_norm(
+            reach, dim=1, keepdim=True
+        )  # (lanes, 1)
         self.stretch = torch.ones_like(self.radius)
         # (lanes, n) or (lanes, 1) the diagonal guess at the inverse Hessian; at first, a step to the radius.
         steepest = torch.linalg.vector_norm(self.g, math.inf, dim=1, keepdim=True)
@@ -61,13 +74,13 @@ class QuasiNewton(Descent):
         accept = fall > c[0]
         curvature = new_slope - slope
         # A step that failed narrowly still tells the curvature, which matters most at a kink.
-        useful = (curvature > slope.abs().mul_(c[1e-8])) & (fall > slope * c[K.rej])
+        useful = (curvature > slope.abs().mul_(c[1e-8])) & (fall > slope * c[3])
         self._remember(s, g - self.g, curvature, useful)
 
         # After a failure, go to the lowest point of the parabola through both values.
         retreat = (slope / (fall + slope)).fmax(c[0.2]).fmin(c[1]).mul_(c[0.5])
         length *= fraction
-        self.radius = self.radius.fmax(length * c[K.grow]).where(accept, length * retreat)
+        self.radius = self.radius.fmax(length * c[2]).where(accept, length * retreat)
         still_steep = accept & (new_slope < slope * c[0.9])
         self.stretch = (fraction * c[4]).fmax(c[1]).where(still_steep, c[1])
         self.x, self.g = x.where(accept, self.x), g.where(accept, self.g)
@@ -103,7 +116,9 @@ class QuasiNewton(Descent):
         if self.shaped and (self.rounds <= 4 or self.rounds % 3 == 0):
             self._rescale(torch.stack([s, y], dim=1), inverse, useful)
         else:
-            self.diagonal = self.diagonal * (curvature / dot(y * self.diagonal, y)).where(useful, c[1])
+            self.diagonal = self.diagonal * (curvature / dot(y * self.diagonal, y)).where(
+                useful, c[1]
+            )
 
     def _rescale(self, pair: Tensor, inverse: Tensor, useful: Tensor) -> None:
         """Choose the diagonal: a scale for each variable, while that predicts the pairs better."""
@@ -111,11 +126,11 @@ class QuasiNewton(Descent):
         squares = (pair * inverse.unsqueeze(2)).mul_(pair)  # (lanes, 2, n)
         # Each misfit, a product of two sums, is 1 if its diagonal maps y to a multiple of s.
         gain = (squares.sum(2) / (squares * self.shape).sum(2)).prod(1, keepdim=True).log_()
-        self.evidence = self.evidence.lerp(gain.nan_to_num_(0.0, 0.0, 0.0), K.evl)
-        self.squares = squares.add(self.squares, alpha=K.decay)
+        self.evidence = self.evidence.lerp(gain.nan_to_num_(0.0, 0.0, 0.0), 0.3)
+        self.squares = squares.add(self.squares, alpha=0.9)
         floor = self.squares.sum(2, keepdim=True)
-        s_squared, y_squared = self.squares.add(floor, alpha=K.reg / pair.shape[2]).unbind(1)
+        s_squared, y_squared = self.squares.add(floor, alpha=_SCALE_FLOOR / pair.shape[2]).unbind(1)
         scales = s_squared.div_(y_squared).sqrt_()
         self.shape = torch.stack([scales.reciprocal(), scales], dim=1)
-        scales = scales.where(self.evidence > c[K.evt], c[1])
+        scales = scales.where(self.evidence > c[_CONVINCING], c[1])
         self.diagonal = (scales / dot(squares.select(1, 1), scales)).where(useful, self.diagonal)

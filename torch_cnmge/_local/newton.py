@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _knobs as K
 from .._objective.owners import Owners
 from .._objective.space import Space
 from .descent import Descent, Goal
 from .lanes import constants, dot
 from .systems import System
+
+_FIRST_RADIUS = 2.0  # Of `Space.reach`, for any one variable.
 
 
 class NewtonDescent(Descent):
@@ -21,11 +22,17 @@ class NewtonDescent(Descent):
     recovers quickly (a watchdog), which lets it cut the corners of a curved valley.
 
     With a `stencil` (lanes, 1), Hessians are secants over that multiple of `Space.reach`. They
-    see the shape of a funnel and not its ripples.
+    see the shape of a funnel and not its ripples. `space` is given if lanes are not whole points.
     """
 
     def __init__(
-        self, system: System, x: Tensor, owners: Owners, goal: Goal, stencil: Tensor | None = None, space: Space | None = None
+        self,
+        system: System,
+        x: Tensor,
+        owners: Owners,
+        goal: Goal,
+        stencil: Tensor | None = None,
+        space: Space | None = None,
     ) -> None:
         self.system, self.stencil = system, stencil
         super().__init__(system.curvature.objective, owners, goal)
@@ -39,7 +46,9 @@ class NewtonDescent(Descent):
         # How far uphill the next trial may be: anywhere after a success, and then ever less.
         self.lowest_fall = torch.full_like(column, -math.inf)
         self.damping = torch.full_like(column, 4 * self.space.eps)
-        self.radius = torch.full_like(column, K.nr0) if stencil is None else stencil.clamp_min(1.0)
+        self.radius = (
+            torch.full_like(column, _FIRST_RADIUS) if stencil is None else stencil.clamp_min(1.0)
+        )
         self.stretch = torch.ones_like(column)
         # Of the last step from the lowest point: its length, its promise, and the damping to
         # try if it fails.
@@ -71,21 +80,21 @@ class NewtonDescent(Descent):
         accept = fall > c[0]
         climb = (fall > self.lowest_fall).logical_xor_(accept)
         self.uphill, advance = climb, accept | climb
-        self.lowest_fall = (fall * c[K.recover]).where(climb, c[-math.inf].where(accept, c[0]))
+        self.lowest_fall = (fall * c[0.5]).where(climb, c[-math.inf].where(accept, c[0]))
         self.f = f.where(accept.squeeze(1), self.f)
         self.lowest = trial.where(accept, self.lowest)
         self.here = trial.where(climb, self.lowest)
 
-        # Adding the matrix's own size along s to the damping about halves the step.
-        harder = self.damping.addcdiv(slope, dot(metric * s, s), value=-K.harder)
+        # After a failure, three times the matrix's own size along s cuts the step to a quarter.
+        harder = self.damping.addcdiv(slope, dot(metric * s, s), value=-3)
         self.harder = self.harder.where(uphill, harder.fmin(c[1 / eps]))
         self.stride = self.stride.where(uphill, stride * fraction)
         self.hope = self.hope.where(uphill, hope)
-        good = fall.add(self.hope, alpha=K.good) > c[0]
+        good = fall.add(self.hope, alpha=0.25) > c[0]
         eased = self.damping.lerp(c[4 * eps], 0.9).where(good, self.damping)
         self.damping = eased.where(advance, self.harder)
-        wider = self.radius.fmax(self.stride * c[K.ngrow]).where(good, self.radius)
-        self.radius = wider.where(advance, c[eps**2].add(self.stride, alpha=K.nret))
+        wider = self.radius.fmax(self.stride * c[4]).where(good, self.radius)
+        self.radius = wider.where(advance, c[eps**2].add(self.stride, alpha=0.25))
         if self.system.stretches:
             # Where Newton's step falls short, as on x⁴ or an exponential, the next is longer.
             self.stretch = c[2].where(good & (new_slope < slope * c[0.1]), c[1])

@@ -38,7 +38,9 @@ def find_band(probe: CouplingProbe, thorough: bool) -> Ordering | None:
     if ordering is None or not thorough:
         return ordering
     # The band may owe its width to a few couplings that are only chance.
-    return order_variables(probe.prune(ordering.pattern, ordering.position % (2 * ordering.width + 1)))
+    return order_variables(
+        probe.prune(ordering.pattern, ordering.position % (2 * ordering.width + 1))
+    )
 
 
 def order_variables(pattern: Pattern) -> Ordering | None:

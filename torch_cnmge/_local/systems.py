@@ -9,7 +9,6 @@ from torch import Tensor
 from .._objective.curvature import Curvature
 from .._objective.objective import Evaluation
 from .._objective.owners import Owners, to_device
-from .. import _knobs as K
 
 
 class System(ABC):
@@ -75,7 +74,7 @@ class System(ABC):
 class DenseSystem(System):
     def __init__(self, curvature: Curvature, n: int) -> None:
         self.n = n
-        super().__init__(curvature, K.ladder, climbs=n > 40)
+        super().__init__(curvature, (0.0, 1e-6, 1e-3, 0.05, 1.0), climbs=n > 40)
         self.entries, self.probes = (8 + 2 * self.rungs_at_once) * n * n, n
 
     def measure(
@@ -99,6 +98,14 @@ def solve_definite(matrices: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Solve by Cholesky with no wait: the solutions, and which `matrices` were definite."""
     if matrices.shape[-1] == 1:
         return right / matrices, matrices[..., 0, 0] > 0
+    if matrices.shape[-1] == 2:  # By hand, as LAPACK is called once for each matrix.
+        a, _, b, d = matrices.flatten(-2).unsqueeze(-1).unbind(-2)
+        first, second = right.unbind(-2)
+        ratio = b / a
+        pivot = d.addcmul(ratio, b, value=-1)
+        second = second.addcmul(ratio, first, value=-1).div_(pivot)
+        first = (first / a).addcmul_(ratio, second, value=-1)
+        return torch.stack([first, second], dim=-2), (a.minimum(pivot) > 0).squeeze(-1)
     factor, failed = torch.linalg.cholesky_ex(matrices)
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True), failed.logical_not()

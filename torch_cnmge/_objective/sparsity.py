@@ -86,7 +86,9 @@ class CouplingProbe:
             row, column = row[keep], column[keep]
         # The Hessian is symmetric, so each test applies both ways.
         assert digit_hit is not None
-        keep = digit_hit[row % _GROUPS, column] & hit[labels[column], row] & hit[labels[row], column]
+        keep = (
+            digit_hit[row % _GROUPS, column] & hit[labels[column], row] & hit[labels[row], column]
+        )
         return self._pattern(np.stack([row[keep], column[keep]]))
 
     def prune(self, pattern: Pattern, colour: np.ndarray) -> Pattern:

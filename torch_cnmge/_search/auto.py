@@ -134,12 +134,13 @@ class AutoSearch(Search):
             tie = is_minimum & (state.champion_f < objective.constraints.infeasible_rank / 2)
         if objective.target is not None:
             tie &= (state.champion_f <= objective.target) | (best.rank > objective.target)
+        # A differencing point may be the lowest by rounding, and has no gradient of its own.
+        borrows = is_minimum & best.grad.isnan().all(1) & (objective.jac != "autograd")
         best = Sighting(
             state.champion_f.where(tie, best.rank),
             state.champion_x.where(tie.unsqueeze(1), best.x),
             state.champion_f.where(tie, best.fun),
-            # A differencing point may be the lowest by rounding, and has no gradient of its own.
-            state.champion_grad.where(tie.unsqueeze(1) | (is_minimum.unsqueeze(1) & best.grad.isnan() & (objective.jac != "autograd")), best.grad),
+            state.champion_grad.where((tie | borrows).unsqueeze(1), best.grad),
             None if best.violation is None else state.champion_violation.where(tie, best.violation),
         )
         return Answer(best, to_host(is_minimum))

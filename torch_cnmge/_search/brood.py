@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._objective.objective import Objective
 from .._objective.owners import Owners
-from .. import _knobs as K
 from .plan import Plan
 from .population import Pool
 from .toolkit import Toolkit
@@ -60,7 +59,7 @@ class Brood:
 
     def parent(self, count: int, bias: float = 2.0) -> Tensor:
         """Parents drawn with a preference for the better; `bias` 1 is none."""
-        place = (self.uniform(count).pow_(bias * (K.bias if bias > 1 else 1)) * self._filled).long()
+        place = (self.uniform(count).pow_(bias) * self._filled).long()
         return self.parents.x.gather(1, place.expand(-1, -1, self.n))
 
     def extent(self, x: Tensor, uneven: float = 0.3) -> Tensor:
@@ -76,7 +75,9 @@ class Brood:
         if space.box is None:
             return extent
         width = self.own(space.box.upper) - self.own(space.box.lower)
-        return self.either((width / 4).where(width < math.inf, extent), extent.minimum(width), count)
+        return self.either(
+            (width / 4).where(width < math.inf, extent), extent.minimum(width), count
+        )
 
     def fold(self, x: Tensor) -> Tensor:
         """`x` reflected at the bounds, so that children do not pile up on them."""

@@ -18,7 +18,8 @@ from .toolkit import Solver, Toolkit
 # As fractions of the spread of the parents' values:
 _NEGLIGIBLE_FALL = 1e-9
 _EQUAL_VALUES = 1e-6
-_FLAT = 1e-4
+
+_FLAT = 1e-4  # A minimum's gradient changes f by less than this share over the size of x.
 
 
 @dataclass
@@ -82,7 +83,8 @@ class Cohort:
         lowest, leader = f.min(1)
         facts = [parents.filled, (novel & credible).sum(1), leader, lowest < old.f[:, 0] - tol]
         # A place among the parents counts for little, a good one for more, the lead for most.
-        merit = 0.05 + 0.75 * (f < old.quantile(0.25).unsqueeze(1)) + (f < old.f[:, :1]) * (0.5 + 4 * (f == lowest.unsqueeze(1)))
+        merit = 0.05 + 0.75 * (f < old.quantile(0.25).unsqueeze(1))
+        merit += (f < old.f[:, :1]) * (0.5 + 4 * (f == lowest.unsqueeze(1)))
         reward = merit * (novel & (old.f[:, 1:2] < math.inf))
         host = to_host(torch.cat([torch.stack(facts, dim=1), reward], dim=1))
         parent_count, minimum_count, row, leads = host[:, :4].astype(np.int64).T

@@ -4,7 +4,6 @@ import math
 
 import torch
 
-from .. import _knobs as K
 from .._local.lanes import Verdict
 from .._objective.owners import to_device, to_host
 from . import starts, sweep
@@ -21,8 +20,12 @@ def explore(cohort: Cohort, solver: Solver, lanes: int) -> None:
     """The first generation: `x0`, and as much else as costs little beside it."""
     state, brood, band = cohort.state, cohort.brood(), cohort.toolkit.band
     children = [brood.parents.x[:, :1]]
-    if band is not None and band.ordering.width == 0 and cohort.plan.can_use("sweep", _FIRST_SWEEP_POINTS):
-        children.append(sweep.sweep(brood, 1, K.sweep0, K.sw0, K.sw0))
+    if (
+        band is not None
+        and band.ordering.width == 0
+        and cohort.plan.can_use("sweep", _FIRST_SWEEP_POINTS)
+    ):
+        children.append(sweep.sweep(brood, 1, _FIRST_SWEEP_POINTS, 6.0, 6.0))
     if lanes > len(children):
         children.append(starts.fresh(brood, lanes - len(children), 0.3, 10.0))
     ends = cohort.descend(solver, torch.cat(children, dim=1), cohort.goal(racing=True))
@@ -48,7 +51,8 @@ def evolve(cohort: Cohort, solver: Solver, lanes: int, payoff: Payoff) -> None:
         blend_with_leader(cohort, ends)
         payoff.record(counts, reward.mean(0))
     # A solver that leaves many lanes unfinished gives way to the other.
-    if parents and (ends.verdict == Verdict.RUNNING).mean() > 0.25 and state.generation >= K.switch:
+    is_full_length = parents > 0 and state.generation >= 4
+    if is_full_length and (ends.verdict == Verdict.RUNNING).mean() > 0.25:
         state.prefers_newton = solver.system is None
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,7 +12,6 @@ from . import starts, sweep, variation
 from .brood import Brood
 from .flights import coarse_newton, deflated_newton
 from .toolkit import Toolkit
-from .. import _knobs as K
 
 
 @dataclass(frozen=True)
@@ -45,42 +45,57 @@ def _has_rows(width: int, toolkit: Toolkit) -> bool:
 
 
 def _is_chain(toolkit: Toolkit) -> bool:
-    return toolkit.band is not None and 0 < toolkit.band.ordering.width + toolkit.band.hub_count <= 4
+    band = toolkit.band
+    return band is not None and 0 < band.ordering.width + band.hub_count <= 4
 
 
-def _has_eigenbasis(toolkit: Toolkit) -> bool:
+def _has_basis(toolkit: Toolkit) -> bool:
     small = 1 < toolkit.objective.space.n <= 256
     return small and toolkit.dense is not None and toolkit.band is None and _unconstrained(toolkit)
 
 
+def _is_long(toolkit: Toolkit) -> bool:
+    return toolkit.n > 8
+
+
+def _sweep(
+    name: str, make: Callable[..., Tensor], points: int, low: float, high: float, **fields: Any
+) -> Operator:
+    fields = {"gradients": points, "usable": _unconstrained, **fields}
+    return Operator(name, partial(make, points=points, low=low, high=high), **fields)
+
+
+def _relocations(width: int) -> Operator:
+    make, usable = partial(variation.relocations, width=width), partial(_has_rows, width)
+    return Operator("relocations", make, gradients=variation.RELOCATION_TRIES, usable=usable)
+
+
 OPERATORS = (
-    Operator("fresh", partial(starts.fresh, low=0.03, high=0.5), 0.5, parents=0),
-    Operator("fresh", partial(starts.fresh, low=0.5, high=4.0), 1.5, parents=0),
-    Operator("fresh", partial(starts.fresh, low=4.0, high=100.0), 1.0, parents=0),
+    Operator("fresh", partial(starts.fresh, low=0.03, high=0.5), prior=0.5, parents=0),
+    Operator("fresh", partial(starts.fresh, low=0.5, high=4.0), prior=1.5, parents=0),
+    Operator("fresh", partial(starts.fresh, low=4.0, high=100.0), parents=0),
     Operator("midpoints", variation.midpoints, parents=2),
     Operator("segments", variation.segments, parents=2),
     Operator("differences", variation.differences, parents=3),
-    Operator("hop_all", partial(variation.hop_all, low=0.003, high=0.1), 0.5),
+    Operator("hop_all", partial(variation.hop_all, low=0.003, high=0.1), prior=0.5),
     Operator("hop_all", partial(variation.hop_all, low=0.1, high=0.5)),
-    Operator("hop_all", partial(variation.hop_all, low=0.5, high=3.0), 0.5),
-    Operator("hop_few", partial(variation.hop_few, low=0.03, high=0.7), 0.5),
+    Operator("hop_all", partial(variation.hop_all, low=0.5, high=3.0), prior=0.5),
+    Operator("hop_few", partial(variation.hop_few, low=0.03, high=0.7), prior=0.5),
     Operator("hop_few", partial(variation.hop_few, low=0.7, high=5.0)),
-    *(
-        Operator("relocations", partial(variation.relocations, width=width), 1.0, 1, variation.RELOCATION_TRIES, partial(_has_rows, width))
-        for width in (2, 3)
-    ),
-    Operator("sweep", partial(sweep.sweep, points=64, low=0.01, high=1.0), 0.5, 1, 64, _unconstrained),
-    Operator("sweep", partial(sweep.sweep, points=K.swp, low=1.5, high=10.0), 1.0, 1, K.swp, _unconstrained, 2.0),
-    Operator("eigenbasis", partial(sweep.sweep_eigenbasis, points=128, low=0.5, high=8.0), 1.0, 1, 256, _has_eigenbasis),
-    Operator("coarse", coarse_newton, 0.7, 1, 64, _has_cheap_newton, 0.5),
-    Operator("deflation", deflated_newton, 0.5, 1, 100, _has_small_hessian),
-    Operator("drift", variation.drifts, 1.0, usable=lambda toolkit: toolkit.n > 8),
-    Operator("colours", partial(sweep.sweep_colours, points=128, low=0.5, high=8.0), 1.0, 1, 384, _is_chain),
+    Operator("drift", variation.drifts, usable=_is_long),
+    _relocations(2),
+    _relocations(3),
+    _sweep("sweep", sweep.sweep, 64, 0.01, 1.0, prior=0.5),
+    _sweep("sweep", sweep.sweep, 128, 1.5, 10.0, head_start=2.0),
+    _sweep("eigenbasis", sweep.sweep_eigenbasis, 128, 0.5, 8.0, gradients=256, usable=_has_basis),
+    _sweep("colours", sweep.sweep_colours, 128, 0.5, 8.0, gradients=384, usable=_is_chain),
+    Operator("coarse", coarse_newton, 0.7, gradients=64, usable=_has_cheap_newton, head_start=0.5),
+    Operator("deflation", deflated_newton, 0.5, gradients=100, usable=_has_small_hessian),
 )
 
 _GRADIENTS = np.array([op.gradients for op in OPERATORS])
 _DEAR = 32  # Gradients a child.
-_MEMORY = 0.8  # What is left of an operator's record after one generation.
+_MEMORY = 0.9  # What is left of an operator's record after one generation.
 
 
 class Payoff:
@@ -96,21 +111,28 @@ class Payoff:
         plan = toolkit.plan
         prior = np.array(
             [
-                op.prior * (op.parents <= parents and op.usable(toolkit) and plan.can_use(op.name, op.gradients))
+                op.prior
+                * (
+                    op.parents <= parents
+                    and op.usable(toolkit)
+                    and plan.can_use(op.name, op.gradients)
+                )
                 for op in OPERATORS
             ]
         )
         # The rate of success, drawn toward the average where there are few trials.
         average = (self.earned.sum() + 0.1) / (self.tried.sum() + 1)
-        weight = prior * (K.floor * average + (self.earned + 2 * average) / (self.tried + 2))
+        weight = prior * (0.15 * average + (self.earned + 2 * average) / (self.tried + 2))
         due = weight / weight.sum() * lanes
         if not self.tried.any() and not plan.is_crowded:
             due = due + [op.head_start for op in OPERATORS]
         self.owed = np.where(prior > 0, self.owed + due, 0.0)
 
         # Operators that evaluate get no more evaluations than the descents will, and take turns.
-        allowance = (2 if plan.is_crowded else K.allow) * lanes / np.maximum(_GRADIENTS, 1)
-        most = np.where(_GRADIENTS > 0, np.floor(allowance + (not plan.is_crowded)), lanes) * (prior > 0)
+        allowance = (2 if plan.is_crowded else 12) * lanes / np.maximum(_GRADIENTS, 1)
+        most = np.where(_GRADIENTS > 0, np.floor(allowance + (not plan.is_crowded)), lanes) * (
+            prior > 0
+        )
         dear = (_GRADIENTS > _DEAR) & (most > 0)
         most[dear & (np.arange(len(most)) != np.argmax(np.where(dear, self.owed, -np.inf)))] = 0
         counts = np.zeros(len(OPERATORS), dtype=np.int64)
@@ -124,5 +146,5 @@ class Payoff:
     def record(self, counts: np.ndarray, reward: np.ndarray) -> None:
         """`reward` (children,) is in the order in which `counts` made them."""
         maker = np.repeat(np.arange(len(OPERATORS)), counts)
-        self.tried = K.mem * self.tried + counts
-        self.earned = K.mem * self.earned + np.bincount(maker, reward, len(OPERATORS))
+        self.tried = _MEMORY * self.tried + counts
+        self.earned = _MEMORY * self.earned + np.bincount(maker, reward, len(OPERATORS))

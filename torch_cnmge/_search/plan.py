@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _knobs as K
 from .._local.systems import System
 from .._objective.objective import Objective
 from .._options import Options
@@ -23,7 +22,7 @@ _FREE_STATE = {"cpu": 200_000}
 _ACCELERATOR_FREE_STATE = 12_000_000
 _LANES_OF_A_CROWD = 8  # What each problem gets when a batch alone fills the device.
 _DEFAULT_WORK = 4e9  # Entries touched before a default run stops, improving or not.
-_SPARE_WORK = 1e9
+_SPARE_WORK = 1e9  # What a default run may always spend on making sure.
 _GENERATION_WORK = 2e7  # What the launches of one generation are worth.
 
 
@@ -89,7 +88,7 @@ class Plan:
         return min(by_state, self.free_gradients / (1 if system is None else system.probes + 1))
 
     def lanes(self, system: System | None, generation: int) -> int:
-        """Children of each problem in a generation. The first few are small, so that easy problems end soon."""
+        """Children of each problem. Early generations are small, so that easy problems end soon."""
         objective, free = self.objective, self.free_lanes(system)
         roomy = 1 if objective.space.device.type == "cpu" else 16
         if self.options.lanes is not None:
@@ -97,15 +96,17 @@ class Plan:
         elif objective.space.problems > 1:
             wanted = _clamp(free, _LANES_OF_A_CROWD, 64 * roomy)
         elif generation == 0:
-            wanted = _clamp(free * (K.l0 if system else K.lq0), 1, K.lmax0 * roomy)
+            wanted = _clamp(free * (0.5 if system else 0.1), 1, 32 * roomy)
         else:
             least = _clamp(self.default_evals / 2000, 4, 12 if system is None else 6)
-            wanted = _clamp(K.wide * free, least, (128 if system is None else 64) * roomy)
-            wanted = _clamp(max(free, K.lmin) * K.lgrow ** min(generation, 8), 1, wanted)
+            wanted = _clamp(2 * free, least, (128 if system is None else 64) * roomy)
+            wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
         # A small budget goes to few lanes, so that their descents finish.
         cost = objective.evals_per_gradient * (60 if system is None else 30 * (system.probes + 1))
         affordable = objective.ledger.max_evals / 2 / cost
-        return _clamp(min(affordable, self.vectors * 0.6 / self.vectors_per_lane(system)), 1, wanted)
+        return _clamp(
+            min(affordable, self.vectors * 0.6 / self.vectors_per_lane(system)), 1, wanted
+        )
 
     def problems_at_once(self, lanes: int, system: System | None) -> int:
         each = lanes * self.vectors_per_lane(system) + 6 * (self.population + self.kept_minima)
@@ -119,7 +120,7 @@ class Plan:
 
     def can_use(self, part: str, gradients: float = 0) -> bool:
         """Whether a part of the search is affordable, and not left out for an ablation."""
-        return part not in LEFT_OUT and part not in K.off and self.affords(gradients)
+        return part not in LEFT_OUT and self.affords(gradients)
 
     @property
     def default_evals(self) -> float:
@@ -132,7 +133,7 @@ class Plan:
 
     @property
     def spare_evals(self) -> float:
-        """Evaluations that cost so little, with the solver's share, that no one would grudge them."""
+        """Evaluations that cost too little to grudge, the solver's share included."""
         n = self.objective.space.n
         return _SPARE_WORK / (_DEFAULT_WORK / self.default_evals + _VECTORS_PER_LANE * n)
 
@@ -148,5 +149,5 @@ class Plan:
         A crowd has no spare evaluations, so it trusts a best that several starts `confirmed`.
         """
         if self.is_crowded:
-            return np.where(confirmed, 1, K.cpat)
+            return np.where(confirmed, 1, 3)
         return 3 + 0.6 * np.minimum(minima, 20)

@@ -57,7 +57,15 @@ def poll(brood: Brood, x: Tensor) -> Poll:
     steep = tilt * _FARTHEST > far_rise * space.eps**0.3
     if gtol is not None:
         steep &= slope.amax(1) > gtol
-    return Poll(f, grad, noise, lower_x, lowest.masked_fill(~(lowest < f - noise), math.inf), steep, singular)
+    return Poll(
+        f,
+        grad,
+        noise,
+        lower_x,
+        lowest.masked_fill(~(lowest < f - noise), math.inf),
+        steep,
+        singular,
+    )
 
 
 def _neighbours(brood: Brood, x: Tensor, lengths: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

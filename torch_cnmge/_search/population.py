@@ -69,21 +69,21 @@ def select(
         same |= (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= tol.unsqueeze(2)
         # An old point wins a tie. Otherwise rounding errors, which grow with x, would draw the
         # parents of a periodic function ever farther out.
-        seniority = torch.cat([f[:, :places] - tol[:, :places].nan_to_num(0.0, 0.0), f[:, places:]], dim=1)
+        seniority = torch.cat([old.f - tol[:, :places].nan_to_num(0.0, 0.0), new.f], dim=1)
     same &= (f < math.inf).unsqueeze(1)
     rank = seniority.argsort(dim=1, stable=True).argsort(dim=1)
     ahead = rank.unsqueeze(1) < rank.unsqueeze(2)
     outdone = (same & ahead).any(2)
     f = f.masked_fill(outdone, math.inf)
+    priority = f
     if value_tol is None and places > _COPIES:
         # Symmetric copies of one minimum give way to other minima when places are short.
         equal = (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= (f.abs() * eps**0.5).unsqueeze(2)
-        priority = f.masked_fill(((equal & ahead).sum(2) >= _COPIES) & (f < math.inf), torch.finfo(f.dtype).max)
-        order = priority.argsort(dim=1, stable=True)[:, :places]
-        f, place = f.gather(1, order).sort(dim=1, stable=True)
-        order = order.gather(1, place)
-    else:
-        f, order = (t[:, :places] for t in f.sort(dim=1, stable=True))
+        surplus = ((equal & ahead).sum(2) >= _COPIES) & (f < math.inf)
+        priority = f.masked_fill(surplus, torch.finfo(f.dtype).max)
+    order = priority.argsort(dim=1, stable=True)[:, :places]
+    f, place = f.gather(1, order).sort(dim=1, stable=True)
+    order = order.gather(1, place)
     kept = torch.zeros_like(outdone).scatter_(1, order, f < math.inf)
     novel = kept[:, places:] & ~same[:, places:, :places].any(2)
     x = x.gather(1, order.unsqueeze(2).expand(-1, -1, x.shape[2]))

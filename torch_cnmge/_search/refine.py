@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _knobs as K
 from .._local.descent import Goal
 from .._local.lanes import Ends, Verdict
 from .._local.verification import appraise, lower_neighbour
@@ -29,7 +28,7 @@ def finish(cohort: Cohort, with_anchor: bool) -> None:
         x = torch.cat([x, anchor], dim=1)
     attempts = int(state.attempts[problems].min())
     # Differences may be what holds a slow descent back.
-    goal = replace(cohort.goal(racing=False), exact=attempts >= K.exa)
+    goal = replace(cohort.goal(racing=False), exact=attempts > 0)
     ends = cohort.descend(toolkit.finisher(attempts), x, goal)
     running = ends.verdict == Verdict.RUNNING
     if with_anchor:

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _knobs as K
 from .brood import Brood
 
 
@@ -15,11 +14,12 @@ def fresh(brood: Brood, count: int, low: float = 0.03, high: float = 100.0) -> T
     Where evaluations are nearly free, each child is the best of several of its own scale.
     """
     space, plan = brood.objective.space, brood.plan
-    group = int(max(1, min(K.group, plan.free_gradients / count, K.gent / (count * brood.n))))
+    group = int(max(1, min(64, plan.free_gradients / count, 16_000 / (count * brood.n))))
     if space.problems > 1:
-        group = max(group, K.cgroup)  # A descent costs dozens of evaluations.
-    if brood.objective.constraints is not None or not plan.affords(8 * count * group):
-        group = 1
+        group = max(group, 6)  # A descent costs dozens of evaluations.
+    group = int(max(1, min(group, brood.objective.ledger.max_evals / 32 / count)))
+    if brood.objective.constraints is not None:
+        group = 1  # Values alone would pick the infeasible.
 
     def for_group(per_child: Tensor) -> Tensor:
         return per_child.repeat_interleave(group, dim=1) if group > 1 else per_child
@@ -33,7 +33,11 @@ def fresh(brood: Brood, count: int, low: float = 0.03, high: float = 100.0) -> T
     extent = size.where(kind[..., :1] < 0.4, typical.where(kind[..., :1] < 0.85, 1.0))
     offset = (2 * cube - 1) * math.sqrt(3)
     # Independent offsets never move the mean of many variables, so some children share one.
-    offset = offset.lerp(offset[..., :1], (kind[..., 3:] < 0.3).to(offset.dtype) * 0.9) if brood.n > 8 else offset
+    offset = (
+        offset.lerp(offset[..., :1], (kind[..., 3:] < 0.3).to(offset.dtype) * 0.9)
+        if brood.n > 8
+        else offset
+    )
     x = (x0 * (kind[..., 1:2] < 0.6)).addcmul(offset, extent * scale)
     # Rates, widths and amplitudes are wrong by a factor rather than by a sum.
     x = (x0 * (offset * scale.log1p()).exp()).where(kind[..., 1:2] < 0.15, x)

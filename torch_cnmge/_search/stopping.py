@@ -25,7 +25,9 @@ def take_stock(cohort: Cohort, leader_before: Tensor) -> None:
     away = ((x - cohort.rows(state.champion_x)).abs() / space.reach(x, cohort.owners)).amax(1)
     facts = [rank, parents.f[:, 0], leader_before, parents.spread, away]
     facts += [cohort.rows(state.champion_f), rounding + cohort.rows(state.champion_noise)]
-    best, leader, before, spread, distance, champion, noise = to_host(torch.stack(facts)).astype(float)
+    best, leader, before, spread, distance, champion, noise = to_host(torch.stack(facts)).astype(
+        float
+    )
 
     record, first = state.record[problems], state.first_record[problems]
     with np.errstate(invalid="ignore", over="ignore"):

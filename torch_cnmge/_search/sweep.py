@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .brood import Brood
 
+_CACHED_ENTRIES = 1 << 16  # A stretch of a line that stays in the processor's cache.
+
 
 def sweep(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
     """Each variable at the lowest point of its profile, within `low` to `high` times the extent."""
@@ -42,10 +44,10 @@ def sweep_colours(brood: Brood, count: int, points: int, low: float, high: float
     return x
 
 
-def _line(brood: Brood, centre: Tensor, low: float, high: float, uneven: float = 0.15) -> tuple[Tensor, Tensor]:
+def _line(brood: Brood, centre: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
     """The start and the span (problems, count, n) of lines that cross a window round `centre`."""
     count, box = centre.shape[1], brood.objective.space.box
-    radius = brood.extent(centre, uneven) * brood.log_uniform(count, low, high)
+    radius = brood.extent(centre, uneven=0.15) * brood.log_uniform(count, low, high)
     lower, upper = centre - radius, centre + radius
     if box is not None:
         floor, ceiling = brood.own(box.lower), brood.own(box.upper)
@@ -71,7 +73,9 @@ def _lowest_points(
     """
     problems, count, n = start.shape
     start, span = start.unsqueeze(2), span.unsqueeze(2)
-    stretch = int(min(brood.plan.vectors / 16, _CACHED_ENTRIES / n * problems) / (problems * count))
+    fitting = brood.plan.vectors / 16 / problems
+    cached = _CACHED_ENTRIES / n if start.device.type == "cpu" else math.inf
+    stretch = int(min(fitting, cached) / count)
     grid = torch.linspace(0, 1, points, dtype=start.dtype, device=start.device).unsqueeze(1)
     level = lowest = place = torch.zeros_like(start)
     last = None
@@ -88,12 +92,11 @@ def _lowest_points(
         # upward, or else at its far end. Values are in units of half the grid's step.
         before, after = slope[:, :, :-1], slope[:, :, 1:]
         ends = (before + after).cumsum_(2).add_(level)
-        beyond = (after.clamp_min(0) / (after - before.clamp_max(0))).nan_to_num_(0.0).mul_(before < 0)
+        beyond = (
+            (after.clamp_min(0) / (after - before.clamp_max(0))).nan_to_num_(0.0).mul_(before < 0)
+        )
         low, interval = ends.addcmul(after, beyond, value=-1).min(2, keepdim=True)
         found = t[1:, 0][interval] - beyond.gather(2, interval) / (points - 1)
         place, lowest = found.where(low < lowest, place), low.minimum(lowest)
         level = ends[:, :, -1:]
     return start.addcmul(place, span).squeeze(2)
-
-
-_CACHED_ENTRIES = 1 << 16

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _knobs as K
 from .._local.banded import BandedSystem
 from .._local.bfgs import KinkDescent
 from .._local.descent import Goal
@@ -30,6 +29,7 @@ logger = logging.getLogger("torch_cnmge")
 # little enough for ordinary descents, and little enough as a last resort.
 _TINY, _SMALL, _MEDIUM, _LARGE = 24, 64, 128, 2000
 _LARGEST_BFGS = 300
+_SHORT = 24  # Rounds.
 
 
 class Solver(NamedTuple):
@@ -70,27 +70,28 @@ class Toolkit:
 
     def explorer(self, generation: int, prefers_newton: bool | None) -> Solver:
         """The solver for children. Until one has failed, Newton where its lanes are cheap."""
-        system, free = self.newton, 0.0
+        system = self.newton
         if system is not None:
             free = self.plan.free_lanes(system)
+            wanted = free >= 4 if prefers_newton is None else prefers_newton and free >= 0.5
             narrow = generation == 0 and system is self.band and system.probes <= 12
-            wanted = free >= K.nfree0 if prefers_newton is None else prefers_newton and free >= K.nfree
             system = system if wanted or narrow else None
-        most = K.rounds if system is None else K.nrounds
+        most = 120 if system is None else 40
         if self.objective.space.problems > 1:
             return Solver(system, most)
         # Early generations are short, as a better start often beats a longer descent.
-        first = K.rounds0 if system is None else K.brounds0 if system is self.band else K.nrounds0
-        return Solver(system, min(most, K.ramp * generation) or first)
+        first = 96 if system is None else _SHORT if system is self.band else most
+        return Solver(system, min(most, _SHORT * generation) or first)
 
     def finisher(self, attempts: int) -> Solver:
         """The solver for a descent that is slow. They take turns, for ever longer."""
         system = self.newton
         if system is not None and attempts % 3 < 2:
-            by_pieces = system is self.band and self.band.has_pieces
-            return Solver(system, K.frounds * min(attempts + 1, 6) * (4 if by_pieces else 1), by_pieces=by_pieces)
+            by_pieces = isinstance(system, BandedSystem) and system.has_pieces
+            rounds = _SHORT * min(attempts + 1, 6) * (4 if by_pieces else 1)
+            return Solver(system, rounds, by_pieces=by_pieces)
         if system is None and attempts % 2 and self.heavy_newton is not None:
-            return Solver(self.heavy_newton, 24)
+            return Solver(self.heavy_newton, _SHORT)
         return self._long_quasi_newton(300 * min(attempts + 1, 4))
 
     def polishers(self, attempt: int) -> list[Solver]:
@@ -103,9 +104,15 @@ class Toolkit:
 
     def kink_solver(self) -> Solver | None:
         """The solver for a best point that is stuck on a kink, if its matrix is affordable."""
-        if self.n > _LARGEST_BFGS or 16 * self.n > self.plan.vectors or self.objective.jac == "finite-difference":
+        if (
+            self.n > _LARGEST_BFGS
+            or 16 * self.n > self.plan.vectors
+            or self.objective.jac == "finite-difference"
+        ):
             return None
-        return Solver(None, int(min(400 + 150 * self.n, self.plan.default_evals / 2)), for_kinks=True)
+        return Solver(
+            None, int(min(400 + 150 * self.n, self.plan.default_evals / 2)), for_kinks=True
+        )
 
     def descend(self, solver: Solver, x: Tensor, owners: Owners, goal: Goal) -> Ends:
         """Take `x` (lanes, n) downhill."""
@@ -124,7 +131,9 @@ class Toolkit:
                 unconstrained, self.objective, solver.system, x, owners, goal, solver.rounds
             )
         if solver.by_pieces and self.band is not None:
-            moved = torch.cat([descend_pieces(self.band, row, goal, solver.rounds) for row in x.split(1)])
+            moved = torch.cat(
+                [descend_pieces(self.band, row, goal, solver.rounds) for row in x.split(1)]
+            )
             before, after = self.objective.values(torch.cat([x, moved]), owners)[1].chunk(2)
             x, solver = moved.where((after < before).unsqueeze(1), x), solver._replace(rounds=8)
         return unconstrained(x, owners, goal, solver.rounds)
@@ -151,13 +160,17 @@ class Toolkit:
         sizes = x.new_empty(2, space.n).uniform_(0.01, 0.02, generator=generator)
         sizes *= space.reach(x, SOLE)
         x = x + space.inward(x, sizes[:1], SOLE)
-        self.use_band(find_band(CouplingProbe(objective, x, space.inward(x, sizes[1:], SOLE)), thorough))
+        self.use_band(
+            find_band(CouplingProbe(objective, x, space.inward(x, sizes[1:], SOLE)), thorough)
+        )
 
     def use_band(self, ordering: Ordering | None) -> None:
         if ordering is not None:
             system = BandedSystem(self.curvature, ordering)
             self.band = system if self._if_affordable(system) else None
-            logger.debug("The Hessian has bandwidth %d and %d hubs.", ordering.width, system.hub_count)
+            logger.debug(
+                "The Hessian has bandwidth %d and %d hubs.", ordering.width, system.hub_count
+            )
 
     def _long_quasi_newton(self, rounds: int) -> Solver:
         gradients = self.plan.default_evals / self.objective.evals_per_gradient

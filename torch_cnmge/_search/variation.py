@@ -30,7 +30,9 @@ def differences(brood: Brood, count: int) -> Tensor:
 def hop_all(brood: Brood, count: int, low: float, high: float) -> Tensor:
     """A Gaussian hop in every variable, of `low` to `high` times the extent."""
     x = brood.parent(count)
-    return brood.fold(x.addcmul(brood.normal(count), brood.extent(x) * brood.log_uniform(count, low, high)))
+    return brood.fold(
+        x.addcmul(brood.normal(count), brood.extent(x) * brood.log_uniform(count, low, high))
+    )
 
 
 def hop_few(brood: Brood, count: int, low: float, high: float) -> Tensor:
