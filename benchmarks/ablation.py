@@ -25,7 +25,10 @@ NOTHING = "nothing"
 # Fresh starts cannot be left out: a generation with no parents has no other children.
 OPERATOR_NAMES = [name for name in dict.fromkeys(op.name for op in OPERATORS) if name != "fresh"]
 PARTS = [NOTHING, *OPERATOR_NAMES, "blend", "restarts", "sparsity", "newton"]
-SHIFTED = ["ackley", "styblinski_tang", "schubert", "trefethen_4", "eggholder", "genhumps", "meyer3", "heart8ls", "methanb8", "chainwoo", "cosine", "fletchbv", "extended_hiebert"]
+SHIFTED = [
+    *("ackley", "styblinski_tang", "schubert", "trefethen_4", "eggholder", "genhumps", "meyer3"),
+    *("heart8ls", "methanb8", "chainwoo", "cosine", "fletchbv", "extended_hiebert"),
+]
 ROTATED = {"rastrigin": 6, "styblinski_tang": 16, "levy": 24, "griewank": 4}
 
 

@@ -101,9 +101,9 @@ class Result:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a search. `result` holds the best so far."""
+    """Ctrl-C during a search. `result` holds the best so far, or the points found so far."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Result | Points) -> None:
         super().__init__("The search was interrupted; the best so far is in `.result`.")
         self.result = result
 

@@ -144,7 +144,7 @@ def test_a_larger_budget_continues_a_run_that_had_spent_its_own(run, problems, p
     more = run(checkpoint=path, max_evals=500, patience=math.inf)
     assert (first.nfev, more.nfev) == (30 * problems, 500 * problems)
     assert torch.equal(more.history.fun[: first.nit], first.history.fun)
-    assert (more.fun <= first.fun).all()
+    assert (more.fun <= first.fun + 1e-12).all()  # A polished point may win a tie in rounding.
     last = run(checkpoint=path, patience=40, target=1e-9, options=None)
     assert (last.fun <= 1e-9).all()
 

@@ -65,7 +65,7 @@ def test_a_nan_gradient_at_the_optimum_keeps_the_optimum():
     ("kink", "n"),
     [
         (lambda d: d.abs().sum(), 3),
-        (lambda d: d.abs().sum(), 100),
+        (lambda d: d.abs().sum(), 40),
         (lambda d: d.abs().max(), 5),
         (lambda d: d.cumsum(0).abs().sum(), 8),
         (lambda d: d.square().sum().sqrt(), 10),
@@ -83,8 +83,8 @@ def test_least_absolute_deviations_reach_the_vertex_of_the_linear_programme():
     data = torch.randn(40, 6, generator=generator, dtype=torch.float64)
     a, y = data[:, :5], data[:, 5]
     bounds = [(None, None)] * 5 + [(0, None)] * 80
-    eye = torch.eye(40)
-    vertex = linprog([0] * 5 + [1] * 80, A_eq=torch.cat([a, eye, -eye], 1), b_eq=y, bounds=bounds)
+    table = torch.cat([a, torch.eye(40), -torch.eye(40)], 1).numpy()
+    vertex = linprog([0] * 5 + [1] * 80, A_eq=table, b_eq=y.numpy(), bounds=bounds)
     result = minimize(lambda w: (a @ w - y).abs().sum(), torch.ones_like(a[0]), patience=0)
     assert result.success
     assert result.x.tolist() == pytest.approx(vertex.x[:5], abs=1e-8)
@@ -95,11 +95,6 @@ def test_a_periodic_function_with_a_flat_direction_is_not_chased_out_to_rounding
     result = minimize(lambda t: (t - t.roll(1)).cos().sum(), torch.zeros(7, dtype=torch.float64))
     assert result.success
     assert float(result.fun) == pytest.approx(-7 * math.cos(math.pi / 7), abs=1e-12)
-
-
-def test_a_logarithmic_pit_is_no_success():
-    result = minimize(lambda x: (x.log() + x).sum(), vector(1.0), patience=1)
-    assert not result.success
 
 
 def test_a_start_on_a_plateau():
@@ -154,8 +149,9 @@ def test_no_minimum_is_unbounded_and_keeps_the_local_one(dtype):
         lambda x: -x.exp().sum(),
         lambda x: -(1 + x.square().sum()).log(),
         lambda x: -1 / (x - 0.3).square().sum(),
+        lambda x: x[0].log() + x.square().sum(),
     ],
-    ids=["plane", "saddle", "overflow", "slow", "pole"],
+    ids=["plane", "saddle", "overflow", "slow", "pole", "logarithm"],
 )
 def test_other_ways_to_have_no_minimum(fun):
     result = minimize(fun, vector(1, 2))

@@ -11,7 +11,7 @@ from .checkpoint import Checkpoint
 from .division import Division
 from .intake import Task
 from .meeting import meet
-from .progress import Progress
+from .progress import Progress, asks_to_stop, describe_best
 from .report import build_result
 from .run import Run
 from .summary import Summary
@@ -39,12 +39,13 @@ class Driver:
         """Advance until every problem has stopped on every rank."""
         if self.run is None or self.team.rank > 0:
             return self._finish()
-        bar = Progress(self.run.objective, progress)
-        self.run.objective.on_check = bar.update
+        objective = self.run.objective
+        bar = Progress(objective.ledger, progress, "minimize", lambda: describe_best(objective))
+        objective.on_check = bar.update
         try:
             return self._finish()
         finally:
-            self.run.objective.on_check = None
+            objective.on_check = None
             bar.close()
 
     def _finish(self) -> Result:
@@ -90,7 +91,9 @@ class Driver:
     def _is_asked_to_stop(self) -> bool:
         """Show the result to each rank's callback. Any of them can stop all ranks."""
         result = self._result()
-        stop = any(self.team.exchange(self.callback is not None and _asks(self.callback, result)))
+        stop = any(
+            self.team.exchange(self.callback is not None and asks_to_stop(self.callback, result))
+        )
         if stop:
             self._stop()
         return stop
@@ -107,13 +110,3 @@ class Driver:
         plain = self.team.exchange(mine and mine.to_plain())
         parts = [Summary.from_plain(part, task.layout.device) for part in plain if part]
         return build_result(task, self.division.join(parts))
-
-
-def _asks(callback: Callback, result: Result) -> bool:
-    try:
-        answer = callback(result)
-    except StopIteration:
-        return True
-    # Only a boolean counts, so that a callback such as `file.write` does not stop the search.
-    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-    return is_boolean and bool(answer)

@@ -27,7 +27,7 @@ from .._result import Interrupted
 from .._status import Status
 from . import checks
 from .intake import Task, read_task, solver_modes
-from .landscape_progress import PointsProgress
+from .progress import Progress, asks_to_stop
 
 Function = Callable[..., Any]
 
@@ -209,20 +209,18 @@ def _drive(
     callback: Callable[[Points], Any] | None,
     progress: bool | None,
 ) -> Points:
-    from .driver import _asks  # Which imports this module, for `classifier`.
-
     gate, ledger = search.field.gate, search.ledger
-    bar = PointsProgress(gate, progress, search.count)
+    bar = Progress(ledger, progress, "searching", lambda: f"points={search.count()}")
     gate.on_check = bar.update
     try:
         while ledger.running.any():
             with suppress(SearchStopped):
                 search.advance()
-            if callback is not None and _asks(callback, report(search.wanted(), ledger)):  # type: ignore[arg-type]
+            if callback is not None and asks_to_stop(callback, report(search.wanted(), ledger)):
                 ledger.stop(Status.CALLBACK)
     except KeyboardInterrupt as interrupt:
         ledger.stop(Status.CALLBACK)
-        raise Interrupted(report(search.wanted(), ledger)) from interrupt  # type: ignore[arg-type]
+        raise Interrupted(report(search.wanted(), ledger)) from interrupt
     finally:
         gate.on_check = None
         bar.close()

@@ -48,7 +48,7 @@ class QuasiNewton(Descent):
             reach, dim=1, keepdim=True
         )  # (lanes, 1)
         self.stretch = torch.ones_like(self.radius)
-        # (lanes, n) or (lanes, 1) the diagonal guess at the inverse Hessian; at first, a step to the radius.
+        # (lanes, n or 1) the diagonal guess at the inverse Hessian: first, a step to the radius.
         steepest = torch.linalg.vector_norm(self.g, math.inf, dim=1, keepdim=True)
         self.diagonal = (self.radius / steepest).nan_to_num_(0.0, 0.0)
         # Fading sums of s² and y² for each variable, the scales that they suggest, and how much

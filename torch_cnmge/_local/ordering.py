@@ -34,7 +34,7 @@ class Ordering:
 def find_band(probe: CouplingProbe, thorough: bool) -> Ordering | None:
     """Detect the Hessian's pattern and order it; `None` if it is no narrow band."""
     pattern = probe.any_pattern() if thorough else probe.near_pattern()
-    ordering = pattern and order_variables(pattern)
+    ordering = None if pattern is None else order_variables(pattern)
     if ordering is None or not thorough:
         return ordering
     # The band may owe its width to a few couplings that are only chance.

@@ -92,7 +92,7 @@ class CouplingProbe:
         return self._pattern(np.stack([row[keep], column[keep]]))
 
     def prune(self, pattern: Pattern, colour: np.ndarray) -> Pattern:
-        """Drop the chance couplings, given a `colour` (n,) that no two neighbours of a row share."""
+        """Drop chance couplings, given a `colour` (n,) that no two neighbours of a row share."""
         hit = self._changed(colour)
         row, column = pattern.edges
         return pattern if hit is None else self._pattern(pattern.edges[:, hit[colour[column], row]])

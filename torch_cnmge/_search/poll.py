@@ -22,7 +22,7 @@ class Poll(NamedTuple):
     lower_x: Tensor  # (problems, n) the lowest neighbour
     lower_f: Tensor  # (problems,) its value; infinite unless it is lower by more than the noise
     steep: Tensor | None = None  # (problems,) whether the gradient is large, as it is on a kink
-    singular: Tensor | None = None  # (problems,) whether it is so large that f is not resolved
+    singular: Tensor | None = None  # (problems,) whether it is so large that f has no floor
 
 
 def poll(brood: Brood, x: Tensor) -> Poll:
@@ -53,7 +53,8 @@ def poll(brood: Brood, x: Tensor) -> Poll:
         noise += 4 * _FARTHEST * (slope.clamp_max(gtol) * reach).sum(1)
     lowest = values.amin(1)
     tilt = (slope * reach).norm(dim=1)
-    singular = tilt * space.eps > 1e-3 * (f.abs() + far_rise)
+    pull = (slope * x).abs().amax(1)  # It vanishes at a cusp, but not at a pole or a logarithm.
+    singular = (tilt * space.eps).minimum(pull * 10) > 1e-3 * (f.abs() + far_rise)
     steep = tilt * _FARTHEST > far_rise * space.eps**0.3
     if gtol is not None:
         steep &= slope.amax(1) > gtol

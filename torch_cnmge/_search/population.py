@@ -22,7 +22,7 @@ class Pool(NamedTuple):
     def empty(x0: Tensor, places: int) -> "Pool":
         f = x0.new_full((len(x0), places), math.inf)
         x = x0.new_zeros(len(x0), places, x0.shape[1])
-        x.select(1, 0).copy_(x0)  # Where there is no parent yet, the start stands in.
+        x[:, :1] = x0.unsqueeze(1)  # Where there is no parent yet, the start stands in.
         return Pool(x, f, f.clone())
 
     def of(self, problems: Tensor) -> "Pool":

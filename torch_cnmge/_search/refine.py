@@ -11,6 +11,7 @@ from .._local.descent import Goal
 from .._local.lanes import Ends, Verdict
 from .._local.verification import appraise, lower_neighbour
 from .._objective.owners import to_device, to_host
+from .._status import Status
 from .cohort import Cohort
 from .poll import Poll, poll
 from .population import Pool
@@ -47,7 +48,7 @@ def needs_polish(cohort: Cohort) -> np.ndarray:
 
 def polish(cohort: Cohort) -> None:
     """Take the best point seen as far as the dtype allows, and crown it if it is a minimum."""
-    state, toolkit = cohort.state, cohort.toolkit
+    toolkit = cohort.toolkit
     seen, brood = cohort.objective.best.read(), cohort.brood()
     is_leader = brood.parents.f[:, 0] <= cohort.rows(seen.rank)
     x = brood.parents.x[:, 0].where(is_leader.unsqueeze(1), cohort.rows(seen.x))
@@ -61,7 +62,9 @@ def polish(cohort: Cohort) -> None:
         if cohort.objective.constraints is None:
             x, ended, found = _poll_past_kinks(cohort, x, ended, goal)
             assert found.singular is not None
-            ended, violation = ended & ~to_host(found.singular), torch.zeros_like(x[:, 0])
+            singular, violation = ended & to_host(found.singular), torch.zeros_like(x[:, 0])
+            cohort.objective.ledger.stop(Status.UNBOUNDED, cohort.problems[singular])
+            ended = ended & ~singular
             norm = cohort.space.free_gradient(x, found.grad, cohort.owners).abs().amax(1)
         else:
             assert ends.grad_norm is not None  # It is that of the Lagrangian.

@@ -73,6 +73,6 @@ def _is_unbounded(cohort: Cohort) -> np.ndarray:
     # At a pole f is hugely negative, and one rounding of x changes it.
     depth = cohort.rows(cohort.objective.start_value).abs().nan_to_num(0.0, 0.0) / space.eps**0.5
     jump = (best.grad * best.x).abs().amax(1) * space.eps
-    pole = (best.rank < -depth) & (jump > best.rank.abs() * 1e-3)
+    pole = (depth > 0) & (best.rank < -depth) & (jump > best.rank.abs() * space.eps**0.4)
     feasible = True if best.violation is None else best.rank == best.fun
     return to_host((away | pole) & (best.rank < math.inf) & feasible)

@@ -74,7 +74,7 @@ class Toolkit:
         if system is not None:
             free = self.plan.free_lanes(system)
             wanted = free >= 4 if prefers_newton is None else prefers_newton and free >= 0.5
-            narrow = generation == 0 and system is self.band and system.probes <= 12
+            narrow = generation == 0 and isinstance(system, BandedSystem) and system.probes <= 12
             system = system if wanted or narrow else None
         most = 120 if system is None else 40
         if self.objective.space.problems > 1:
