@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._local.descent import ROUNDING
 
@@ -63,7 +64,7 @@ def select(
     """
     places, eps = old.f.shape[1], torch.finfo(old.f.dtype).eps
     x, f, grad_norm = (torch.cat(pair, dim=1) for pair in zip(old, new, strict=True))
-    same, seniority = _close(x, size), f
+    same, seniority = _close(x, places, size), f
     if value_tol is not None:
         tol = f.abs() * (8 * ROUNDING * eps) + value_tol.unsqueeze(1)
         same |= (f.unsqueeze(1) - f.unsqueeze(2)).abs() <= tol.unsqueeze(2)
@@ -90,9 +91,14 @@ def select(
     return Pool(x, f, grad_norm.gather(1, order)), novel
 
 
-def _close(x: Tensor, size: Tensor) -> Tensor:
-    """(problems, points, points) whether two points agree in every variable, nearly."""
+def _close(x: Tensor, old: int, size: Tensor) -> Tensor:
+    """(problems, points, points) whether two points agree in every variable, nearly.
+
+    The first `old` points are known to differ from each other.
+    """
     tol = max(1e-3, 10 * math.sqrt(torch.finfo(x.dtype).eps))
     # Relative far from zero and absolute near it.
-    z = (x / size.unsqueeze(1)).asinh()
-    return torch.cdist(z, z, p=math.inf) <= tol
+    z = x / size.unsqueeze(1)
+    z = z.abs().log1p_().copysign_(z)
+    close = pad(torch.cdist(z[:, old:], z, p=math.inf) <= tol, (0, 0, old, 0))
+    return close | close.mT
