@@ -29,7 +29,7 @@ from benchmarks.rows import RUNS, RowFile
 from benchmarks.tables import print_table
 from torch_cnmge._entry.intake import read_task
 from torch_cnmge._landscape.search import Kind, LandscapeSearch
-from torch_cnmge._local.field import GradientField
+from torch_cnmge._local.stationary.field import GradientField
 from torch_cnmge._objective.inspection import inspect
 from torch_cnmge._objective.ledger import SearchStopped
 

@@ -6,17 +6,17 @@ import torch
 
 from torch_cnmge import Options
 from torch_cnmge._entry.intake import read_task
-from torch_cnmge._local.continuation import (
+from torch_cnmge._local.lanes import Verdict
+from torch_cnmge._local.stationary.continuation import (
     ContinuationNewton,
     Rules,
     find_stationary,
     follow_flow,
     next_time_step,
 )
-from torch_cnmge._local.deflation import LocalDeflation, PublishedDeflation, deflate_step
-from torch_cnmge._local.factors import factorise, solve_factored
-from torch_cnmge._local.field import GradientField
-from torch_cnmge._local.lanes import Verdict
+from torch_cnmge._local.stationary.deflation import LocalDeflation, PublishedDeflation, deflate_step
+from torch_cnmge._local.stationary.factors import factorise, solve_factored
+from torch_cnmge._local.stationary.field import GradientField
 from torch_cnmge._objective.inspection import inspect
 from torch_cnmge._objective.owners import SOLE
 

@@ -10,7 +10,7 @@ from torch_cnmge import Bounds, Options, Status, suite
 from torch_cnmge._entry.intake import read_task
 from torch_cnmge._entry.landscape import _gradient_field, classifier
 from torch_cnmge._landscape.verification import Verifier
-from torch_cnmge._local.frame import Frame
+from torch_cnmge._local.stationary.frame import Frame
 
 D = torch.float64
 QUICK = {"patience": 2, "options": Options(lanes=32)}

@@ -8,11 +8,11 @@ from local.gates import curvature_of
 
 from torch_cnmge import Bounds
 from torch_cnmge._local.descent import Goal
-from torch_cnmge._local.krylov import KrylovSystem, conjugate_gradients
+from torch_cnmge._local.hessians.krylov import KrylovSystem, conjugate_gradients
+from torch_cnmge._local.hessians.systems import DenseSystem
 from torch_cnmge._local.lanes import Verdict, run_lanes
 from torch_cnmge._local.lbfgs import QuasiNewton
 from torch_cnmge._local.newton import NewtonDescent
-from torch_cnmge._local.systems import DenseSystem
 from torch_cnmge._objective.owners import SOLE
 
 SOLVERS = ["lbfgs", "dense", "krylov"]

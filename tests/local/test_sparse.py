@@ -5,9 +5,9 @@ import pytest
 import torch
 from local.gates import curvature_of
 
-from torch_cnmge._local.banded import BandedSystem
 from torch_cnmge._local.descent import Goal
-from torch_cnmge._local.ordering import find_band
+from torch_cnmge._local.hessians.banded import BandedSystem
+from torch_cnmge._local.hessians.ordering import find_band
 from torch_cnmge._local.pieces import descend_pieces
 from torch_cnmge._objective.owners import SOLE
 from torch_cnmge._objective.sparsity import CouplingProbe

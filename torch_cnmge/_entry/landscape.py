@@ -15,8 +15,8 @@ from .._landscape.descents import join_minima
 from .._landscape.key import Key
 from .._landscape.search import LandscapeSearch
 from .._landscape.verification import Verified
-from .._local.field import Field, GradientField, ResidualField
-from .._local.spectrum import classify
+from .._local.stationary.field import Field, GradientField, ResidualField
+from .._local.stationary.spectrum import classify
 from .._objective.inspection import inspect
 from .._objective.ledger import RUNNING, Ledger, SearchStopped
 from .._objective.objective import Jacobian

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._local.constrained.tangent import estimate_multipliers, on_bounds
+from .._local.constrained.tangent_solve import Solution, Tangent, solve_dense, solve_matrix_free
 from .._local.lanes import dot
-from .._local.tangent import estimate_multipliers, on_bounds
-from .._local.tangent_solve import Solution, Tangent, solve_dense, solve_matrix_free
 from .._objective.curvature import Product
 from .._objective.inspection import inspect
 from .._objective.layout import map_tensors

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._local.deflation import Deflation, LocalDeflation
-from .._local.frame import Frame
+from .._local.stationary.deflation import Deflation, LocalDeflation
+from .._local.stationary.frame import Frame
 from .key import Key, KeyDeflation
 from .verification import Verified, wiggles
 

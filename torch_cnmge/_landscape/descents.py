@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._local.field import Field
-from .._local.following import GradientFlow
-from .._local.frame import Frame
 from .._local.lanes import run_lanes
-from .._local.modes import decompose
+from .._local.stationary.field import Field
+from .._local.stationary.following import GradientFlow
+from .._local.stationary.frame import Frame
+from .._local.stationary.modes import decompose
 from .._objective.owners import SOLE
 from .catalogue import Catalogue
 from .key import Key

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._local.deflation import Deflation, LocalDeflation
+from .._local.stationary.deflation import Deflation, LocalDeflation
 from .._objective.layout import Layout
 from .._objective.owners import Owners
 from .._objective.residual import flatten_output

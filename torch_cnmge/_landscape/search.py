@@ -6,11 +6,11 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from .._local.field import Field
-from .._local.following import EigenvectorFollowing
-from .._local.frame import Frame
 from .._local.lanes import Verdict, run_lanes
-from .._local.roaming import BoldNewton, Roaming
+from .._local.stationary.field import Field
+from .._local.stationary.following import EigenvectorFollowing
+from .._local.stationary.frame import Frame
+from .._local.stationary.roaming import BoldNewton, Roaming
 from .._objective.owners import SOLE, to_device
 from .._status import Status
 from .catalogue import Catalogue

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._local.frame import Frame
+from .._local.stationary.frame import Frame
 from .._objective.space import Space
 from .verification import Verified
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._local.field import Field
-from .._local.frame import Frame, effect
 from .._local.lanes import Verdict, run_lanes
-from .._local.modes import Modes, decompose, find_zero_modes
-from .._local.polish import Polish
-from .._local.spectrum import count_modes
+from .._local.stationary.field import Field
+from .._local.stationary.frame import Frame, effect
+from .._local.stationary.modes import Modes, decompose, find_zero_modes
+from .._local.stationary.polish import Polish
+from .._local.stationary.spectrum import count_modes
 from .._objective.owners import SOLE, to_device
 
 _POLISH_ROUNDS = 80

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._objective.owners import Owners
 from .._objective.space import Space
 from .descent import Descent, Goal
+from .hessians.systems import System
 from .lanes import constants, dot
-from .systems import System
 
 _FIRST_RADIUS = 2.0  # Of `Space.reach`, for any one variable.
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from .._objective.bounds import Box
 from .._objective.owners import SOLE, Owners, to_device, to_host
 from .._objective.space import Space
-from .banded import BandedSystem
 from .descent import Goal
+from .hessians.banded import BandedSystem
+from .hessians.systems import DenseSystem
 from .lanes import dot
 from .newton import NewtonDescent
-from .systems import DenseSystem
 
 _CHECK_EVERY = 4
 

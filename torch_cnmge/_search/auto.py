@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._local.descent import ROUNDING
+from .._local.hessians.ordering import order_variables
 from .._local.lanes import Ends, Verdict
-from .._local.ordering import order_variables
 from .._objective.best import Sighting
 from .._objective.curvature import Curvature
 from .._objective.owners import to_host

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._local.banded import BandedSystem
+from .._local.hessians.banded import BandedSystem
 from .._local.lanes import Ends, Verdict
 from .._objective.owners import SOLE, to_device
 from .cohort import Cohort

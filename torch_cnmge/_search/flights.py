@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from .._local.continuation import find_stationary
 from .._local.descent import Goal
 from .._local.lanes import run_lanes
 from .._local.newton import NewtonDescent
+from .._local.stationary.continuation import find_stationary
 from .brood import Brood
 from .starts import fresh
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._local.systems import System
+from .._local.hessians.systems import System
 from .._objective.objective import Objective
 from .._options import Options
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._local.continuation import follow_flow
 from .._local.descent import has_run_away
-from .._local.field import GradientField
 from .._local.lanes import Ends, Verdict
+from .._local.stationary.continuation import follow_flow
+from .._local.stationary.field import GradientField
 from .._objective.curvature import Curvature
 from .._objective.owners import to_device, to_host
 from .._options import Options

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._local.continuation import Rules, follow_flow
-from .._local.deflation import PublishedDeflation
-from .._local.field import GradientField
 from .._local.lanes import Ends, Verdict
+from .._local.stationary.continuation import Rules, follow_flow
+from .._local.stationary.deflation import PublishedDeflation
+from .._local.stationary.field import GradientField
 from .._objective.curvature import Curvature
 from .._objective.owners import to_device, to_host
 from .._objective.space import Space

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._local.constrained.verification import appraise, lower_neighbour
 from .._local.descent import Goal
 from .._local.lanes import Ends, Verdict
-from .._local.verification import appraise, lower_neighbour
 from .._objective.owners import to_device, to_host
 from .._status import Status
 from .cohort import Cohort

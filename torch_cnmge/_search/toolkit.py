@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._local.banded import BandedSystem
 from .._local.bfgs import KinkDescent
+from .._local.constrained.lagrangian import descend_constrained
 from .._local.descent import Goal
-from .._local.krylov import KrylovSystem
-from .._local.lagrangian import descend_constrained
+from .._local.hessians.banded import BandedSystem
+from .._local.hessians.krylov import KrylovSystem
+from .._local.hessians.ordering import Ordering, find_band
+from .._local.hessians.systems import DenseSystem, System
 from .._local.lanes import Ends, run_lanes
 from .._local.lbfgs import QuasiNewton
 from .._local.newton import NewtonDescent
-from .._local.ordering import Ordering, find_band
 from .._local.pieces import descend_pieces
-from .._local.systems import DenseSystem, System
 from .._objective.batching import Batched
 from .._objective.curvature import Curvature
 from .._objective.owners import SOLE, Owners

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.best import Sighting
-from .._objective.objective import Objective, ranked
-from .._objective.owners import Owners, to_host
-from .descent import ROUNDING
+from ..._objective.best import Sighting
+from ..._objective.objective import Objective, ranked
+from ..._objective.owners import Owners, to_host
+from ..descent import ROUNDING
 from .tangent import normals, on_bounds
 
 # Tried side by side: parts of the whole step, then of the step cut to one span.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.owners import SOLE
+from ..._objective.owners import SOLE
 from .field import Field
 from .frame import Frame
 

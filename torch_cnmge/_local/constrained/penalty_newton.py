@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._objective.best import Sighting
-from .._objective.curvature import Curvature
-from .._objective.objective import Objective, ranked
-from .._objective.owners import Owners
-from .descent import Descent, Goal
-from .lanes import Ends, dot, run_lanes
+from ..._objective.best import Sighting
+from ..._objective.curvature import Curvature
+from ..._objective.objective import Objective, ranked
+from ..._objective.owners import Owners
+from ..descent import Descent, Goal
+from ..hessians.systems import DenseSystem, System
+from ..lanes import Ends, dot, run_lanes
 from .penalty_model import LADDER, PenaltyModel
-from .systems import DenseSystem, System
 
 _FIRST_RADIUS = 0.5  # As a fraction of `Space.reach`.
 _ITERATIONS = 6  # On the model, in one round.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.objective import Objective
-from .._objective.owners import Owners
-from .descent import ROUNDING
+from ..._objective.objective import Objective
+from ..._objective.owners import Owners
+from ..descent import ROUNDING
 from .restoration import Standing, restore, stand
 from .tangent import estimate_multipliers, on_bounds, touching
 

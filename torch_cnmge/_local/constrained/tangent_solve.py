@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Product
-from .._objective.owners import to_host
-from .lanes import dot
+from ..._objective.curvature import Product
+from ..._objective.owners import to_host
+from ..lanes import dot
 
 _CHECK_EVERY = 8
 

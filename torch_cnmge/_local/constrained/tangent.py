@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.constraints import ConstraintSet
-from .._objective.objective import Objective
-from .._objective.owners import Owners, to_host
-from .._objective.space import Space
-from .systems import solve_definite
+from ..._objective.constraints import ConstraintSet
+from ..._objective.objective import Objective
+from ..._objective.owners import Owners, to_host
+from ..._objective.space import Space
+from ..hessians.systems import solve_definite
 
 _MOST_ROWS = 400  # Beyond this, factorising costs more than further updates of the multipliers.
 _ENTRIES_PER_CALL = 1 << 21

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._objective.owners import Owners
-from .lanes import dot
+from ..._objective.owners import Owners
+from ..lanes import dot
 
 
 class Deflation(ABC):

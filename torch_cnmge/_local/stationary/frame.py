@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.owners import Owners
-from .._objective.space import Space
+from ..._objective.owners import Owners
+from ..._objective.space import Space
 
 _SAME_UNITS = 300  # Entries of x0 within this factor of their median are taken to share units.
 

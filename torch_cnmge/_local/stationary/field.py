@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Curvature, Product
-from .._objective.gate import Gate
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners
-from .._objective.residual import Residual
+from ..._objective.curvature import Curvature, Product
+from ..._objective.gate import Gate
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners
+from ..._objective.residual import Residual
 
 _MATRICES_PER_LANE = 16  # Held at once while a Jacobian is measured and decomposed.
 

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Curvature
-from .._objective.owners import Owners, to_device, to_host
-from .._options import Options
+from ..._objective.curvature import Curvature
+from ..._objective.owners import Owners, to_device, to_host
+from ..._options import Options
+from ..lanes import Ends, Lanes, run_lanes, verdicts
 from .deflation import Deflation, LocalDeflation, deflate_step
 from .factors import factorise, solve_factored
 from .field import Field, GradientField
 from .frame import Frame
-from .lanes import Ends, Lanes, run_lanes, verdicts
 from .roaming import BoldNewton
 
 

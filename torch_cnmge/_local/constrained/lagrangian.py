@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective.objective import Objective
-from .._objective.owners import Owners, to_device, to_host
-from .descent import Goal
-from .lanes import Ends, Verdict
+from ..._objective.objective import Objective
+from ..._objective.owners import Owners, to_device, to_host
+from ..descent import Goal
+from ..hessians.systems import System
+from ..lanes import Ends, Verdict
 from .multipliers import InnerDescent, Multipliers, units_of_f
 from .penalty_newton import descend_on_model, suits
 from .restoration import Standing, restore, stand
-from .systems import System
 from .verification import appraise
 
 _UPDATES = 8

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Product
-from .._objective.owners import SOLE, to_host
-from .._status import warn
+from ..._objective.curvature import Product
+from ..._objective.owners import SOLE, to_host
+from ..._status import warn
 from .field import GradientField
 from .frame import Frame
 from .modes import Modes, decompose, find_zero_modes

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective.owners import to_host
-from .lanes import dot
-from .systems import solve_definite
+from ..._objective.owners import to_host
+from ..hessians.systems import solve_definite
+from ..lanes import dot
 
 LADDER = (0.0, 1e-3, 0.05, 1.01)  # Shifts, in row sums of |H|. The last makes any H definite.
 _LENGTHS = 6  # Of a step, tried side by side.

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective.objective import Objective
-from .._objective.owners import Owners, to_device, to_host
-from .descent import Goal
-from .lanes import Ends, Verdict
+from ..._objective.objective import Objective
+from ..._objective.owners import Owners, to_device, to_host
+from ..descent import Goal
+from ..lanes import Ends, Verdict
 from .tangent import estimate_multipliers
 
 # Runs lanes on their penalised values from the given starts, for at most so many rounds.

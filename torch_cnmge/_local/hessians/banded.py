@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._objective.curvature import Curvature
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners, to_device
+from ..._objective.curvature import Curvature
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners, to_device
 from .ordering import Ordering
 from .systems import System, solve_definite
 from .tridiagonal import solve_block_tridiagonal

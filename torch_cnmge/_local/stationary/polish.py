@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._objective.owners import Owners
+from ..._objective.owners import Owners
+from ..lanes import Lanes, verdicts
 from .field import Field
 from .frame import Frame, backward_error, effect
-from .lanes import Lanes, verdicts
 from .modes import decompose
 from .roaming import SYMMETRY_DAMPING
 

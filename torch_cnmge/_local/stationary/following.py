@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners
 from .field import Field
 from .frame import Frame
 from .modes import decompose

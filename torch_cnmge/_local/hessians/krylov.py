@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Curvature, Product
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners, to_host
-from .lanes import dot
+from ..._objective.curvature import Curvature, Product
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners, to_host
+from ..lanes import dot
 from .systems import System
 
 _CHECK_EVERY = 8

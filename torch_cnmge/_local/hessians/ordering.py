@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._objective.sparsity import CouplingProbe, Pattern
+from ..._objective.sparsity import CouplingProbe, Pattern
 
 _WIDEST_BAND = 48
 

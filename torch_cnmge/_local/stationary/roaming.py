@@ -6,13 +6,13 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners
+from ..lanes import Lanes, dot, verdicts
 from .deflation import Deflation, deflate_step
 from .factors import factorise, solve_factored
 from .field import Field
 from .frame import Frame, backward_error
-from .lanes import Lanes, dot, verdicts
 
 # Near a zero, a symmetry's slope and curvature vanish together, and their ratio is a long step.
 # Damping in proportion to ‖g‖ removes that step and keeps the convergence quadratic.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective.curvature import Curvature
-from .._objective.objective import Evaluation
-from .._objective.owners import Owners, to_device
+from ..._objective.curvature import Curvature
+from ..._objective.objective import Evaluation
+from ..._objective.owners import Owners, to_device
 
 
 class System(ABC):

@@ -1,0 +1,41 @@
+"""Imports point down the layers."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import torch_cnmge
+
+ROOT = Path(torch_cnmge.__file__).parent
+HEIGHT = {
+    **dict.fromkeys(["_status", "_options", "_version"], 0),
+    "_objective": 1,
+    **dict.fromkeys(["_local", "_points", "_result"], 2),
+    **dict.fromkeys(["_search", "_landscape"], 3),
+    "_entry": 4,
+    **dict.fromkeys(["interop", "optim", "paper", "plot"], 5),
+}
+
+
+def imported_parts(path):
+    """The top-level parts of the package that a file imports."""
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                top, part, *_ = f"{module}.{alias.name}".split(".")
+                if top == "torch_cnmge":
+                    yield part
+
+
+@pytest.mark.parametrize("part", [*HEIGHT, "suite"])
+def test_a_part_imports_nothing_above_it(part):
+    files = list((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]
+    imported = {other for path in files for other in imported_parts(path)} - {part}
+    if part == "suite":
+        assert not imported
+    else:
+        assert {other for other in imported if HEIGHT.get(other, 9) > HEIGHT[part]} == set()

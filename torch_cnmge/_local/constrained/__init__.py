@@ -1,0 +1,1 @@
+"""Descent under constraints, and the tests of a constrained minimum."""
