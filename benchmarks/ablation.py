@@ -24,7 +24,7 @@ from torch_cnmge._search.operators import OPERATORS
 NOTHING = "nothing"
 # Fresh starts cannot be left out: a generation with no parents has no other children.
 OPERATOR_NAMES = [name for name in dict.fromkeys(op.name for op in OPERATORS) if name != "fresh"]
-PARTS = [NOTHING, *OPERATOR_NAMES, "blend", "restarts", "sparsity", "newton"]
+PARTS = [NOTHING, *OPERATOR_NAMES, "restarts", "sparsity", "newton"]
 SHIFTED = [
     *("ackley", "styblinski_tang", "schubert", "trefethen_4", "eggholder", "genhumps", "meyer3"),
     *("heart8ls", "methanb8", "chainwoo", "cosine", "fletchbv", "extended_hiebert"),
@@ -56,7 +56,7 @@ def summary(outcomes: list[trial.Outcome], full: list[trial.Outcome], cap: float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--seconds", type=positive, default=1.5)
     parser.add_argument("--out", type=Path, default=RUNS / "ablation.csv")
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""The sweep, selection, the blend, the sharing of lanes and restarts, each on its own."""
+"""The sweep, selection, the sharing of lanes and restarts, each on its own."""
 
 import math
 
@@ -8,10 +8,8 @@ import torch
 from local.gates import curvature_of
 
 from torch_cnmge import Bounds, Options
-from torch_cnmge._local.lanes import Ends
 from torch_cnmge._search import operators, sweep
 from torch_cnmge._search.auto import AutoSearch
-from torch_cnmge._search.blend import blend_with_leader
 from torch_cnmge._search.population import Pool, select
 
 
@@ -51,21 +49,6 @@ def test_mirror_images_take_one_place_among_parents_and_two_among_minima():
     old, new = pool([1, 0], [1.0, math.inf]), pool([-1], [1.0])
     assert select(old, new, torch.ones(1, 1), torch.zeros(1))[0].filled == 1
     assert select(old, new, torch.ones(1, 1))[0].filled == 2
-
-
-def test_the_blend_takes_the_better_stretch_from_each_side():
-    def chain(x):
-        return x.square().sum() + x.diff().pow(4).sum()
-
-    search = search_on(chain, torch.ones(60, dtype=torch.float64))
-    search.toolkit.look_for_band(search.state.anchor, search.generator, thorough=False)
-    cohort = search._cohort(np.arange(1))
-    x = torch.zeros(1, 2, 60, dtype=torch.float64)
-    x[0, 0, 5:10], x[0, 1, 40:50] = 1, 1
-    ends = Ends(x, torch.stack([chain(row) for row in x[0]]).unsqueeze(0), np.ones((1, 2), int))
-    cohort.admit(ends)
-    blend_with_leader(cohort, ends)
-    assert search.state.parents.f[0, :3].tolist() == [0, 7, 12]
 
 
 def test_lanes_shift_to_the_operator_that_pays_and_the_others_keep_some():

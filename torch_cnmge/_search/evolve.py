@@ -7,7 +7,6 @@ import torch
 from .._local.lanes import Verdict
 from .._objective.owners import to_device, to_host
 from . import starts, sweep
-from .blend import blend_with_leader
 from .cohort import Cohort
 from .operators import OPERATORS, Payoff
 from .toolkit import Solver
@@ -48,7 +47,6 @@ def evolve(cohort: Cohort, solver: Solver, lanes: int, payoff: Payoff) -> None:
     ends = cohort.descend(solver, torch.cat(children, dim=1), cohort.goal(racing=True))
     reward = cohort.admit(ends)
     if parents:
-        blend_with_leader(cohort, ends)
         payoff.record(counts, reward.mean(0))
     # A solver that leaves many lanes unfinished gives way to the other.
     is_full_length = parents > 0 and state.generation >= 4

@@ -1,5 +1,6 @@
 """The operators that make children, and how the lanes are shared among them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,7 @@ class Operator:
     gradients: int = 0  # Evaluations that making one child takes.
     usable: Callable[[Toolkit], bool] = lambda toolkit: True
     head_start: float = 0.0  # Lanes that it gets first.
+    most_parents: float = math.inf  # Few parents mean that descents repeat the same basins.
 
 
 def _unconstrained(toolkit: Toolkit) -> bool:
@@ -42,11 +44,6 @@ def _has_small_hessian(toolkit: Toolkit) -> bool:
 def _has_rows(width: int, toolkit: Toolkit) -> bool:
     n = toolkit.objective.space.n
     return n % width == 0 and n >= 4 * width and toolkit.band is None and _unconstrained(toolkit)
-
-
-def _is_chain(toolkit: Toolkit) -> bool:
-    band = toolkit.band
-    return band is not None and 0 < band.ordering.width + band.hub_count <= 4
 
 
 def _has_basis(toolkit: Toolkit) -> bool:
@@ -88,9 +85,10 @@ OPERATORS = (
     _sweep("sweep", sweep.sweep, 64, 0.01, 1.0, prior=0.5),
     _sweep("sweep", sweep.sweep, 128, 1.5, 10.0, head_start=2.0),
     _sweep("eigenbasis", sweep.sweep_eigenbasis, 128, 0.5, 8.0, gradients=256, usable=_has_basis),
-    _sweep("colours", sweep.sweep_colours, 128, 0.5, 8.0, gradients=384, usable=_is_chain),
     Operator("coarse", coarse_newton, 0.7, gradients=64, usable=_has_cheap_newton, head_start=0.5),
-    Operator("deflation", deflated_newton, 0.5, gradients=100, usable=_has_small_hessian),
+    Operator(
+        "deflation", deflated_newton, 0.5, gradients=100, usable=_has_small_hessian, most_parents=8
+    ),
 )
 
 _GRADIENTS = np.array([op.gradients for op in OPERATORS])
@@ -113,7 +111,7 @@ class Payoff:
             [
                 op.prior
                 * (
-                    op.parents <= parents
+                    op.parents <= parents <= op.most_parents
                     and op.usable(toolkit)
                     and plan.can_use(op.name, op.gradients)
                 )

@@ -34,16 +34,6 @@ def sweep_eigenbasis(brood: Brood, count: int, points: int, low: float, high: fl
     return centre + (basis @ along.unsqueeze(3)).squeeze(3)
 
 
-def sweep_colours(brood: Brood, count: int, points: int, low: float, high: float) -> Tensor:
-    """Sweep one colour after another. Coupled variables differ in colour, so each is exact."""
-    x, band = brood.parent(count, bias=4), brood.toolkit.band
-    assert band is not None
-    start, span = _line(brood, x, low, high)
-    for moved in band.colours():
-        x = _lowest_points(brood, start.where(moved, x), span * moved, points)
-    return x
-
-
 def _line(brood: Brood, centre: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
     """The start and the span (problems, count, n) of lines that cross a window round `centre`."""
     count, box = centre.shape[1], brood.objective.space.box

@@ -109,13 +109,6 @@ class BandedSystem(System):
         """One packed Hessian to (blocks, block²)."""
         return _pick(hessian, self._within).view(self.blocks, -1)
 
-    def colours(self) -> Tensor:
-        """(colours, n) masks such that no two variables in one are coupled, but for the hubs'."""
-        width, position = self.ordering.width, self._send(self.ordering.position)
-        colour = (position % (width + 1)).masked_fill(position < 0, -1)
-        names = torch.arange(-1 if self.hub_count else 0, width + 1, device=colour.device)
-        return names.unsqueeze(1) == colour
-
     def diagonal(self, hessian: Tensor) -> Tensor:
         return hessian[:, : self.n]
 
