@@ -26,6 +26,10 @@ class Operator:
     head_start: float = 0.0  # Lanes that it gets first.
     most_parents: float = math.inf  # Few parents mean that descents repeat the same basins.
 
+    def suits(self, parents: int, toolkit: Toolkit) -> bool:
+        enough = self.parents <= parents <= self.most_parents
+        return enough and self.usable(toolkit) and toolkit.plan.can_use(self.name, self.gradients)
+
 
 def _unconstrained(toolkit: Toolkit) -> bool:
     return toolkit.objective.constraints is None
@@ -107,17 +111,7 @@ class Payoff:
     def share(self, lanes: int, parents: int, toolkit: Toolkit) -> np.ndarray:
         """(operators,) how many of `lanes` children each operator makes."""
         plan = toolkit.plan
-        prior = np.array(
-            [
-                op.prior
-                * (
-                    op.parents <= parents <= op.most_parents
-                    and op.usable(toolkit)
-                    and plan.can_use(op.name, op.gradients)
-                )
-                for op in OPERATORS
-            ]
-        )
+        prior = np.array([op.prior * op.suits(parents, toolkit) for op in OPERATORS])
         # The rate of success, drawn toward the average where there are few trials.
         average = (self.earned.sum() + 0.1) / (self.tried.sum() + 1)
         weight = prior * (0.15 * average + (self.earned + 2 * average) / (self.tried + 2))
