@@ -10,6 +10,10 @@ from torch_cnmge._objective.owners import SOLE
 
 X0 = double(3, 1, 2)
 
+counts_graphs = pytest.mark.skipif(
+    torch.__version__ < "2.6", reason="torch 2.5 compiles again as the lanes shrink"
+)
+
 
 class Backend:
     def __init__(self):
@@ -34,6 +38,7 @@ def backend(monkeypatch):
     return backend
 
 
+@counts_graphs
 def test_one_graph_serves_every_number_of_lanes_and_a_second_run(backend):
     def fun(x):
         return wells(x)
@@ -49,6 +54,7 @@ def test_one_graph_serves_every_number_of_lanes_and_a_second_run(backend):
     assert len(backend.graphs) == 1
 
 
+@counts_graphs
 def test_a_batch_with_data_compiles_once(backend):
     centres = double(1, 2, 3, 4).view(2, 2)
     result = minimize_batch(
@@ -59,6 +65,7 @@ def test_a_batch_with_data_compiles_once(backend):
     assert len(backend.graphs) == 1
 
 
+@counts_graphs
 def test_a_module_compiles(backend):
     data = torch.eye(2)
     result = minimize(lambda m: bowl(m(data)), nn.Linear(2, 1, False), compile=True, target=1e-9)
@@ -67,6 +74,7 @@ def test_a_module_compiles(backend):
 
 
 @pytest.mark.parametrize("same_function", [False, True])
+@counts_graphs
 def test_many_objectives_never_meet_the_limit_on_recompiles(backend, same_function):
     def fun(x, word):
         return x.sum(1) * len(word)

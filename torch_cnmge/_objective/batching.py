@@ -39,6 +39,7 @@ class FlatFunction:
         self, fun: Callable[..., Any], read: Reader, layout: Layout, args: tuple[Any, ...]
     ) -> None:
         self.fun, self.read, self.layout, self.args = fun, read, layout, args
+        self.__name__ = "fun"  # Without one, vmap takes a repr, which torch 2.5 cannot compile.
 
     def __call__(self, x: Tensor, *data: Tensor) -> Tensor:
         """`data` stands in for the tensors of `args`, if they differ from problem to problem."""
