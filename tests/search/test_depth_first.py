@@ -1,6 +1,7 @@
 """Where every point is paid for, evaluations go to descents, and to one descent at a time."""
 
 import math
+from unittest import mock
 
 import pytest
 import scipy.optimize
@@ -10,6 +11,7 @@ from objective.gates import WELL, assert_near, double, wells
 
 import torch_cnmge
 from torch_cnmge import Bounds
+from torch_cnmge._search.refine import Refinement
 
 
 def chain(x):
@@ -89,3 +91,17 @@ def test_higher_minima_are_still_listed():
     assert len(result.minima) == 4
     x = result.minima.x
     assert_near((x - WELL).abs().minimum((x - 2.746803).abs()), 0)
+
+
+@pytest.mark.parametrize(("target", "is_polished"), [(-50.0, False), (-1e-3, True)])
+def test_a_costly_record_is_polished_early_only_if_that_might_reach_the_target(target, is_polished):
+    with mock.patch.object(Refinement, "_polish", autospec=True) as polish:
+        minimize(
+            lambda x: (x - 1).square().sum(),
+            torch.full((3,), 4.0, dtype=torch.float64),
+            vectorized=False,
+            target=target,
+            patience=math.inf,
+            callback=lambda result: result.nit >= 4,
+        )
+    assert polish.called == is_polished

@@ -96,7 +96,20 @@ class Refinement(Stateful):
         if budget.deadline < math.inf:
             elapsed = time.monotonic() - budget.began
             is_ending |= elapsed > tuning.LAST_STRETCH * (budget.deadline - budget.began)
-        return bool(is_ending) or self._calls <= tuning.POLISH_SHARE * objective.calls
+        # A costly polish may take as long as the search so far, so it is paid for in advance.
+        ahead = tuning.CALLS_OF_A_POLISH if self._plan.is_costly and not self._is_near else 0
+        return bool(is_ending) or self._calls + ahead <= tuning.POLISH_SHARE * objective.calls
+
+    @property
+    def _is_near(self) -> bool:
+        """Whether the target is so close that a polish might reach it."""
+        objective = self._plan.objective
+        if objective.target is None:
+            return False
+        parents = self._population.parents
+        gap = parents.f[:, 0] - objective.target
+        scale = parents.spread.where(parents.spread > 0, objective.start_value - objective.target)
+        return bool(to_host((gap <= tuning.NEAR_TARGET * scale).any()))
 
     def answer(self) -> Answer:
         objective = self._plan.objective

@@ -39,6 +39,8 @@ class Strategy(Stateful):
         spent = objective.budget.nfev + objective.calls * tuning.CALL_IN_POINTS * self._is_batched
         least = self._spent + self._expected * (objective.jac != "finite-difference")
         is_on = self._is_on and not objective.is_noisy
+        # Where evaluations are costly, a gradient says more for its price than a population.
+        is_on &= objective.jac == "finite-difference" or not plan.is_costly
         return is_on and least <= share * spent and self._samples * 8 <= plan.points
 
     def run(self, subset: ProblemSubset, ctx: OperatorContext) -> Tensor:

@@ -113,5 +113,6 @@ POLLS = 3  # Each may find a lower neighbour, and so start another polish.
 MOVES = 12  # Times that the verdict's scans may send a problem on, with other sizes or a new point.
 AXES = 8  # Variables that the verdict scans, which takes a call each.
 CALLS_OF_A_POLISH = 30
+NEAR_TARGET = 0.05  # Of the parents' spread: a gap that a polish might close.
 POLISH_SHARE, LAST_STRETCH = 0.03, 0.7  # Of the calls, until this share of a budget is spent.
 LISTED = 8  # Parents whose descents a costly search finishes, so that `minima` can list them.
