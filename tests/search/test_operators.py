@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from objective.gates import bowl, double
@@ -97,3 +98,15 @@ def test_a_sweep_in_the_eigenbasis_crosses_those_of_a_rotated_one():
 def test_coarse_newton_steps_reach_the_bottom_of_a_rippled_funnel():
     ctx = context_of(ripples, ONES[:3], double(30, -40, 50)[None])
     assert children("coarse", ctx, 32).abs().amax(1).min() < 1.5
+
+
+def test_a_smooth_hop_moves_neighbours_on_a_chain_alike():
+    def string(u):
+        return 1e3 * u.diff().square().sum() + (u - 3).square().sum()
+
+    x0 = torch.full((400,), 3.0, dtype=torch.float64)
+    ctx = context_of(string, x0, x0.unsqueeze(0))
+    ctx.hessians.look_for_band(x0.unsqueeze(0), np.arange(1), ctx.generator, thorough=False)
+    moves = children("smooth", ctx) - 3
+    assert moves.std(1).median() > 0.5
+    assert (moves.diff().std(1) < 0.2 * moves.square().mean(1).sqrt()).all()

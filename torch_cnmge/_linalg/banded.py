@@ -111,6 +111,14 @@ class BandedSystem(System):
     def diagonal(self, hessian: Array) -> Array:
         return hessian[:, : self.n]
 
+    def laplacian(self, hessian: Tensor) -> Tensor:
+        """Of the graph whose edges are weighted by the sizes of the couplings. Packed alike."""
+        edges = self._send(self.ordering.pattern.edges)
+        couplings = slice(self.n, self.n + edges.shape[1])
+        weights, packed = hessian[:, couplings].abs(), torch.zeros_like(hessian)
+        packed[:, couplings] = -weights
+        return packed.index_add(1, edges[0], weights).index_add(1, edges[1], weights)
+
     def solve(
         self, hessian: Array, shifts: Array, g: Array, metric: Array, tags: LaneTags
     ) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import tuning
 from ..hessians import Hessians
 from ..plan import Plan
-from . import dynamics, starts, sweep, variation
+from . import dynamics, smooth, starts, sweep, variation
 from .context import OperatorContext
 from .newton import coarse_newton
 
@@ -24,10 +24,12 @@ class Operator:
     gradients: int = 0  # Evaluations that making one child takes.
     usable: Callable[[Hessians], bool] = lambda hessians: True
     head_start: float = 0.0  # Children that it gets first.
+    points: int = 1  # That it holds at once for one child.
 
     def weight(self, parents: int, hessians: Hessians) -> float:
         plan = hessians.plan
         suits = self.parents <= parents and self.usable(hessians)
+        suits = suits and self.points <= max(1, 2 * plan.points)
         if not (suits and plan.affords_now(self.gradients)):
             return 0.0
         if callable(self.prior):
@@ -54,6 +56,10 @@ def _has_basis(hessians: Hessians) -> bool:
     return 1 < hessians.n <= 256 and is_dense and _reads_values(hessians)
 
 
+def _has_chain(hessians: Hessians) -> bool:
+    return hessians.band is not None and hessians.band.chained and _has_cheap_newton(hessians)
+
+
 def _has_units(hessians: Hessians) -> bool:
     return hessians.plan.has_typical_starts and bool(hessians.plan.structure.units)
 
@@ -77,7 +83,9 @@ def _fresh(low: float, high: float, for_vectors: float, for_models: float) -> Op
 
 def _redraws(tries: int) -> Operator:
     make, gradients = partial(variation.redraws, tries=tries), tries // 2
-    return Operator("redraws", make, lambda plan: 2.0, gradients=gradients, usable=_has_units)
+    return Operator(
+        "redraws", make, lambda _: 2.0, gradients=gradients, usable=_has_units, points=tries
+    )
 
 
 def _sweep(
@@ -101,7 +109,8 @@ def _has_gradients(hessians: Hessians) -> bool:
 
 def _relocations(width: int) -> Operator:
     make, usable = partial(variation.relocations, width=width), partial(_has_rows, width)
-    return Operator("relocations", make, gradients=variation.RELOCATION_TRIES, usable=usable)
+    tries = variation.RELOCATION_TRIES
+    return Operator("relocations", make, gradients=tries, usable=usable, points=tries)
 
 
 OPERATORS = (
@@ -121,7 +130,11 @@ OPERATORS = (
     Operator("hop_few", partial(variation.hop_few, low=0.7, high=5.0)),
     Operator("drift", variation.drifts, usable=lambda hessians: hessians.n > 8),
     Operator(
-        "redraw_few", partial(variation.redraw_few, tries=8), gradients=8, usable=_reads_values
+        "redraw_few",
+        partial(variation.redraw_few, tries=8),
+        gradients=8,
+        usable=_reads_values,
+        points=8,
     ),
     _dynamics(0.02, 0.07),
     _dynamics(0.07, 0.25),
@@ -130,5 +143,8 @@ OPERATORS = (
     _sweep("sweep", sweep.sweep, 64, 0.01, 1.0, prior=0.5),
     _sweep("sweep", sweep.sweep, 128, 1.5, 10.0, head_start=2.0),
     _sweep("eigenbasis", sweep.sweep_eigenbasis, 128, 0.5, 8.0, gradients=256, usable=_has_basis),
+    Operator(
+        "smooth", smooth.smooth_hops, 4.0, gradients=smooth.PROBES, usable=_has_chain, head_start=1
+    ),
     Operator("coarse", coarse_newton, 0.7, gradients=64, usable=_has_cheap_newton, head_start=0.5),
 )
