@@ -1,7 +1,8 @@
 """The global search as a `torch.optim.Optimizer`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -35,6 +36,9 @@ class CNMGE(torch.optim.Optimizer):
         broadcasts to every parameter. It is the one setting that may differ between groups.
     method, gtol, target, max_evals, max_time, patience, seed, progress, options
         As in `minimize`. Budgets are for each step, and each step draws new random numbers.
+    starts, catch, samples
+        As in `minimize`; a start is a list over the parameters that vary. `state_dict` leaves these
+        three out, so pass them again to an optimiser that loads it.
 
     Attributes
     ----------
@@ -52,6 +56,7 @@ class CNMGE(torch.optim.Optimizer):
     """
 
     result: Result | None = None
+    _unsaved: Mapping[str, Any] = MappingProxyType({})  # Functions and types are not plain values.
 
     def __init__(
         self,
@@ -67,6 +72,9 @@ class CNMGE(torch.optim.Optimizer):
         seed: int | torch.Generator | None = 0,
         progress: bool | None = None,
         options: Options | None = None,
+        starts: Sequence[Any] | Callable[[], Any] | None = None,
+        catch: type[Exception] | Sequence[type[Exception]] | None = None,
+        samples: int | None = None,
     ) -> None:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(progress, "progress", (None, True, False))
@@ -89,6 +97,11 @@ class CNMGE(torch.optim.Optimizer):
             "options": {k: _plain(v) for k, v in asdict(checks.read_options(options)).items()},
         }
         super().__init__(params, defaults)
+        given = {"starts": starts, "catch": catch, "samples": samples}
+        self._unsaved = {name: value for name, value in given.items() if value is not None}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_unsaved": dict(self._unsaved)}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with their own `bounds` if the group has any."""
@@ -132,9 +145,9 @@ class CNMGE(torch.optim.Optimizer):
         final, grads = [p.detach().clone() for p in params], [p.grad for p in params]
         try:
             result = minimize(
-                objective.value,
+                objective,
                 final,
-                jac=objective.gradient,
+                jac=True,
                 bounds=Bounds(list(lower), list(upper)),
                 vectorized=False,
                 **settings,
@@ -157,7 +170,7 @@ class CNMGE(torch.optim.Optimizer):
                 )
         options = first["options"]
         options = Options(**options) if isinstance(options, dict) else options
-        return {**{name: first[name] for name in _SHARED}, "options": options}
+        return {**{name: first[name] for name in _SHARED}, "options": options, **self._unsaved}
 
     def _limits(self) -> dict[Tensor, tuple[Tensor, Tensor]]:
         """The lower and upper limit of each parameter that varies."""
@@ -213,13 +226,13 @@ def _assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 
 class _ClosureObjective:
-    """A closure as `fun` and `jac`, which share one call of it at each point."""
+    """A closure as a function that returns its value and gradient."""
 
     def __init__(self, params: list[Tensor], closure: Callable[[], Any]) -> None:
         self._params, self._closure = params, closure
-        self._grads: list[Tensor] = []
+        self._is_first = True
 
-    def value(self, point: list[Tensor]) -> Any:
+    def __call__(self, point: list[Tensor]) -> tuple[Any, list[Tensor]]:
         params = self._params
         _assign(params, point)
         for param in params:
@@ -231,19 +244,15 @@ class _ClosureObjective:
         if all(grad is None for grad in grads) and getattr(loss, "requires_grad", False):
             grads = torch.autograd.grad(loss, params, allow_unused=True)
         # Later on, no gradient only means a branch of the closure that returns a constant.
-        if not self._grads and all(grad is None for grad in grads):
+        if self._is_first and all(grad is None for grad in grads):
             raise ValueError(
                 "The loss from `closure` has no gradient for `params`. Compute it from them "
                 "inside the closure, and return it without .item() or .detach(), or call "
                 "backward() first."
             )
-        self._grads = [
+        self._is_first = False
+        dense = [
             torch.zeros_like(param) if grad is None else grad.to_dense()
             for param, grad in zip(params, grads, strict=True)
         ]
-        return loss.detach().clone() if isinstance(loss, Tensor) else loss
-
-    def gradient(self, point: list[Tensor]) -> list[Tensor]:
-        if not all(map(torch.equal, point, self._params)):
-            self.value(point)
-        return self._grads
+        return loss.detach().clone() if isinstance(loss, Tensor) else loss, dense

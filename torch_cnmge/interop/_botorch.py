@@ -1,14 +1,16 @@
 """A candidate generator for BoTorch's `optimize_acqf`."""
 
+import inspect
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._api import checks
 from .._api.minimize import minimize_batch
 from .._objective import Bounds, Constraint
 from .._objective.memory import is_out_of_memory
@@ -19,7 +21,7 @@ Linear = tuple[Tensor, Tensor, float]  # Indices, coefficients and the right-han
 Nonlinear = tuple[Callable[[Tensor], Tensor], bool]  # True if it takes one point of the q.
 
 # The search runs at each step of the user's loop and from good starts, so it is kept short.
-_SEARCH = {"patience": 0, "gtol": 1e-4, "max_evals": None}
+_SEARCH = {"patience": 0, "gtol": 1e-4} | dict.fromkeys(("max_evals", "starts", "catch", "samples"))
 _LANES = 4
 # Half of what `optimize_acqf` tolerates, as it adds up the constraints with other rounding.
 _CONSTRAINT_TOL = {torch.float64: 5e-9, torch.float32: 5e-7}
@@ -57,9 +59,9 @@ def gen_candidates(
     nonlinear_inequality_constraints
         `(function, takes_one_point)`, for `function(x) >= 0`.
     options
-        `patience`, `gtol` and `max_evals` as in `minimize_batch`, the fields of `Options`, and
-        `with_grad=False` for differences. Others, such as `maxiter`, belong to other generators
-        and are ignored.
+        `patience`, `gtol`, `max_evals`, `starts`, `catch` and `samples` as in `minimize_batch`, the
+        fields of `Options`, `with_grad=False` for differences, and `batch_limit` for the most sets
+        in one call. Others, such as `maxiter`, belong to other generators and are ignored.
     fixed_features
         Values by column: numbers, or tensors (b,) or (b, q).
     timeout_sec
@@ -79,8 +81,9 @@ def gen_candidates(
     settings = {"lanes": _LANES, "constraint_tol": _CONSTRAINT_TOL.get(starts.dtype)}
     settings.update((f.name, options[f.name]) for f in fields(Options) if f.name in options)
     search: dict[str, Any] = {name: options.get(name, value) for name, value in _SEARCH.items()}
+    loss = _loss(acquisition_function, _batch_limit(options), options.get("with_grad", True))
     result = minimize_batch(
-        lambda x: -acquisition_function(x),
+        loss.fun,
         starts,
         bounds=_box(starts, lower_bounds, upper_bounds, fixed_features or {}),
         constraints=[
@@ -88,7 +91,7 @@ def gen_candidates(
             *(_linear(*item, equal=True) for item in equality_constraints or ()),
             *(Constraint(_OnLanes(*item), 0.0) for item in nonlinear_inequality_constraints or ()),
         ],
-        jac=None if options.get("with_grad", True) else "finite-difference",
+        jac=loss.jac,
         hess="finite-difference",  # One call; GPyTorch's solves have no reliable second derivative.
         vectorized=True,
         # With a target the last digits wait for a stall. They would triple the cost for nothing.
@@ -109,6 +112,44 @@ def gen_candidates(
             OptimizationWarning,
         )
     return result.x.reshape(initial_conditions.shape), -result.fun
+
+
+def _batch_limit(options: Mapping[str, Any]) -> int | None:
+    """`optimize_acqf` keeps this option from its generators, which never widen a batch."""
+    frame = inspect.currentframe()
+    while frame is not None and "batch_limit" not in options:
+        if frame.f_code.co_name == "optimize_acqf":
+            options = frame.f_locals.get("options") or {}
+            break
+        frame = frame.f_back
+    limit = checks.read_limit(options.get("batch_limit"), "batch_limit", 1, whole=True)
+    return None if limit == math.inf else int(limit)
+
+
+class _Loss(NamedTuple):
+    fun: Callable[[Tensor], Any]
+    jac: Any
+
+
+def _loss(acquisition: Callable[[Tensor], Tensor], limit: int | None, with_grad: bool) -> _Loss:
+    """Under a `limit`, each part's graph is freed before the next is built."""
+
+    def values(x: Tensor) -> Tensor:
+        parts = [x] if limit is None else x.split(limit)
+        return -torch.cat([acquisition(part) for part in parts])
+
+    def with_gradient(part: Tensor) -> tuple[Tensor, Tensor]:
+        leaf = part.detach().requires_grad_()
+        with torch.enable_grad():
+            value = -acquisition(leaf)
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    def in_parts(x: Tensor) -> tuple[Tensor, ...]:
+        return tuple(map(torch.cat, zip(*map(with_gradient, x.split(limit)), strict=True)))
+
+    if not with_grad:
+        return _Loss(values, "finite-difference")
+    return _Loss(lambda x: -acquisition(x), None) if limit is None else _Loss(in_parts, True)
 
 
 def _box(starts: Tensor, lower: Any, upper: Any, fixed: Mapping[int, Any]) -> Bounds:

@@ -27,12 +27,11 @@ def to_tensor(value: Any) -> Tensor:
 
 
 class PointByPoint:
-    """`fun` and `jac` as vectorised functions. This loop costs a tenth of the gate's own."""
+    """`fun` and `jac` as one vectorised function. This loop costs a tenth of the gate's own."""
 
     def __init__(self, fun: NumpyFunction, jac: NumpyFunction | None, max_time: float) -> None:
         self._fun, self._jac, self._max_time = fun, jac, max_time
         self._deadline: float | None = None
-        self._gradients = np.empty(0)
         self.skipped = 0  # Points that came after the deadline, and were given NaN.
         self.nhev = 0
 
@@ -45,11 +44,11 @@ class PointByPoint:
 
         return call
 
-    def values(self, x: Tensor) -> Tensor:
-        """(lanes, n) to (lanes,)."""
+    def __call__(self, x: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        """(lanes, n) to values (lanes,), and with `jac` their gradients too."""
         points = to_array(x)
         values, is_single = np.full(len(points), np.nan), False
-        self._gradients = np.full(points.shape if self._jac else 0, np.nan)
+        gradients = np.full(points.shape if self._jac else 0, np.nan)
         for row, point in enumerate(points):
             if self._deadline is None:
                 self._deadline = time.monotonic() + self._max_time
@@ -60,13 +59,10 @@ class PointByPoint:
             is_single = value.dtype.kind == "f" and value.dtype.itemsize < 8
             # At once, because SciPy's `jac=True` remembers only the last point.
             if self._jac is not None:
-                self._gradients[row] = _entries(self._jac(point), len(point), _BAD_GRADIENT)
+                gradients[row] = _entries(self._jac(point), len(point), _BAD_GRADIENT)
         # The search takes its precision from the type of the first value.
-        return torch.from_numpy(values.astype(np.float32) if is_single and len(x) == 1 else values)
-
-    def gradients(self, x: Tensor) -> Tensor:
-        """(lanes, n). The gate always calls `jac` after `fun`, on the same points."""
-        return torch.from_numpy(self._gradients)
+        f = torch.from_numpy(values.astype(np.float32) if is_single and len(x) == 1 else values)
+        return f if self._jac is None else (f, torch.from_numpy(gradients))
 
 
 def _entries(value: Any, size: int, complaint: str) -> np.ndarray:

@@ -19,7 +19,10 @@ from ._numpy import to_array, to_tensor
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_KEYWORDS = ("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress")
+_KEYWORDS = (
+    *("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress"),
+    *("starts", "catch"),
+)
 _SYNONYMS = {"tol": "gtol", "maxfev": "max_evals", "maxfun": "max_evals"}
 # The gate cannot see what NumPy code costs, and would take its calls to be free.
 _LANES, _DEFAULT_CALLS, _DEFAULT_GRADIENTS = 4, 200_000, 1000
@@ -57,10 +60,10 @@ def scipy_method(
         `StopIteration`. `callback(xk, state)` also stops by returning `True`.
     **options
         SciPy's `tol` (read as `gtol`), `maxiter` (generations), `maxfev`, `maxfun` and `disp`;
-        `method`, `gtol`, `target`, `max_evals`, `max_time`, `patience`, `seed` and `progress` of
-        `torch_cnmge.minimize`; and the fields of `Options`. Any other gives an `OptimizeWarning`.
-        With no budget and no `patience`, the cap is 200,000 calls or 1,000 gradients, whichever
-        is more.
+        `method`, `gtol`, `target`, `max_evals`, `max_time`, `patience`, `seed`, `progress`,
+        `starts` and `catch` of `torch_cnmge.minimize`; and the fields of `Options`. Any other gives
+        an `OptimizeWarning`. As in SciPy, no error is caught by default. With no budget and no
+        `patience`, the cap is 200,000 calls or 1,000 gradients, whichever is more.
 
     Returns
     -------
@@ -106,7 +109,6 @@ def scipy_method(
         x0=to_tensor(start),
         bounds=Bounds(lower, upper),
         constraints=conditions,
-        catch=(),  # As in SciPy. From here, the caller's code would look like a library.
         callback=monitor if monitor.is_needed else None,
         **objective,
         **keywords,
@@ -130,6 +132,7 @@ def _read_options(options: dict[str, Any], warn: Callable[[str], None]) -> dict[
     settings = {f.name: given.pop(f.name) for f in fields(Options) if f.name in given}
     if given:
         warn(f"Unknown solver options: {', '.join(given)}. See help(scipy_method).")
+    keywords.setdefault("catch", ())  # From here, the caller's code would look like a library.
     if keywords.get("method") != "paper":
         settings.setdefault("lanes", _LANES)
     return {**keywords, "options": Options(**settings)}

@@ -131,8 +131,8 @@ def read_objective(
     loop = PointByPoint(value, jac, max_time)
     hess, hessp = (second and loop.counted(second) for second in (hess, hessp))
     keywords = {
-        "fun": loop.values,
-        "jac": loop.gradients if jac else "finite-difference",
+        "fun": loop,
+        "jac": True if jac else "finite-difference",
         "vectorized": True,
     }
     # The Hessian of `fun` says nothing of the constraints' curvature, so both are differenced.
