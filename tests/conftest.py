@@ -8,7 +8,15 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "on_device: runs on the device that --device names")
     torch.set_num_threads(1)  # The tensors are small, and the workers share the cores.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "device" in item.fixturenames or "[cuda-" in item.name:
+            item.add_marker("on_device")
 
 
 @pytest.fixture

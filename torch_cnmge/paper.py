@@ -51,7 +51,7 @@ def cnmtr(fun: Callable[..., Any], x0: Any, **keywords: Any) -> Points:
     Points
         The point, or none if the solve failed.
     """
-    with solver_modes():
+    with solver_modes(x0):
         task = _read(fun, x0, keywords)
         return _collect(task, lambda points: _solve_from(points, task.x0))
 
@@ -72,7 +72,7 @@ def cnmtrm(fun: Callable[..., Any], x0: Any, **keywords: Any) -> Points:
         for lanes in starts.split(1 if is_capped else len(starts)):
             _solve_from(points, lanes)
 
-    with solver_modes():
+    with solver_modes(x0):
         return _collect(_read(fun, x0, keywords), from_each_start)
 
 
@@ -97,7 +97,7 @@ def cnmdt(fun: Callable[..., Any], x0: Any, known: Any, **keywords: Any) -> Poin
             _add_each(points, LocalResult(x, f, status, norm, norm))
         _add_each(points, points.solve(task.x0, _PROBLEM, deflate=len(flat) > 0))
 
-    with solver_modes():
+    with solver_modes(x0):
         task = _read(fun, x0, keywords)
         flat = _read_known(known, task)
         return _collect(task, deflate)
@@ -126,7 +126,7 @@ def cnmdtm(
         if points.count[0] >= points.max_points:
             points.objective.budget.stop(Status.MAX_POINTS)
 
-    with solver_modes():
+    with solver_modes(x0):
         task = _read(fun, x0, keywords)
         return _collect(task, exhaust, cap if max_points else default_max_points(task.layout.n))
 
@@ -144,7 +144,7 @@ def qge(fun: Callable[..., Any], x0: Any, known: Any = None, **keywords: Any) ->
     Result
         As from `minimize`.
     """
-    with solver_modes():
+    with solver_modes(x0):
         task = _read(fun, x0, keywords, "paper")
         flat = _read_known(known, task)
         curvature = task.open()

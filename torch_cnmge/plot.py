@@ -56,7 +56,7 @@ def contour(
     if layout.n != 2:
         raise ValueError(f"A contour map needs 2 variables, and `points` has {layout.n}.")
     resolution = int(checks.read_limit(resolution, "resolution", 2, whole=True))
-    with solver_modes(), torch.no_grad():
+    with solver_modes(flat), torch.no_grad():
         start = map_tensors(torch.clone, layout.unflatten(flat.new_zeros(2)))
         task = read_task(fun, start, args=args, bounds=bounds, vectorized=vectorized)
         lower, upper = _window(flat, task.box and (task.box.lower[0], task.box.upper[0]))

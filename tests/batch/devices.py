@@ -30,6 +30,11 @@ WAITING = {
     *("_linalg_eigh", "linalg_eig", "_linalg_eigvals", "_linalg_svd", "linalg_lstsq"),
     *("linalg_pinv", "cholesky_solve", "cholesky_inverse"),
 }
+# Missing in some releases of torch that we support, whatever the installed one has.
+NOT_ON_MPS = {
+    *("_linalg_eigh", "linalg_eig", "_linalg_eigvals", "_linalg_svd", "linalg_pinv", "linalg_qr"),
+    *("linalg_lu_solve", "linalg_lu_factor_ex", "linalg_cholesky_ex"),
+}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
@@ -50,6 +55,9 @@ class OnDevice(torch.Tensor):
     def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
         raise RuntimeError("The pretend accelerator is used outside its block.")
 
+    def untyped_storage(self):
+        return self.numbers.untyped_storage()  # So that views share one, as on a real device.
+
     def tolist(self):
         return self.cpu().tolist()
 
@@ -63,16 +71,17 @@ def _map(change, tree):
 class Accelerator(TorchDispatchMode):
     """Carries out the operations, and records them and where they would make the host wait."""
 
-    def __init__(self):
+    def __init__(self, like_mps=False):
         super().__init__()
-        self.waits, self.operations = Counter(), set()
+        self.waits, self.operations, self.like_mps = Counter(), set(), like_mps
         self.generators = _Generators()
 
     def wait(self, reason):
         frame = sys._getframe()
         while frame := frame.f_back:
             code = frame.f_code
-            if code.co_filename.startswith(PACKAGE) and code.co_name != "to_host":
+            is_helper = code.co_name == "to_host" or code.co_filename.endswith("devices.py")
+            if code.co_filename.startswith(PACKAGE) and not is_helper:
                 self.waits[f"{Path(code.co_filename).stem}.{code.co_name}: {reason}"] += 1
                 return
         self.waits[reason] += 1
@@ -80,6 +89,8 @@ class Accelerator(TorchDispatchMode):
     def note(self, func, args, kwargs):
         self.operations.add(func)
         name = func._opname
+        if self.like_mps and (name in NOT_ON_MPS or not has_kernel(func, "MPS")):
+            raise NotImplementedError(f"The operator '{func}' is not implemented for MPS.")
         if name in WAITING:
             self.wait(name)
         elif name in INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1]):
@@ -115,7 +126,12 @@ class Accelerator(TorchDispatchMode):
                 raise RuntimeError(f"{func} mixes a CPU tensor with tensors on the device.")
             self.wait("indices on the host")
         generator = kwargs.get("generator")
-        if generator is not None and (generator in self.generators) != (destination == DEVICE):
+        # A seed is drawn on `generator.device`, which a pretend generator cannot report.
+        if (
+            name != "randint"
+            and generator is not None
+            and (generator in self.generators) != (destination == DEVICE)
+        ):
             raise RuntimeError(f"{func} is given a generator of another device.")
         if given or destination == DEVICE:
             self.note(func, args, kwargs)
@@ -124,7 +140,13 @@ class Accelerator(TorchDispatchMode):
         output = func(*plain, **kwargs)
         if destination != DEVICE:
             return output
-        return _map(lambda t: given[id(t)] if id(t) in given else OnDevice(t), output)
+
+        def wrap(tensor):
+            if self.like_mps and tensor.dtype == torch.float64:
+                raise TypeError(f"{func} gives float64, which MPS does not support.")
+            return given[id(tensor)] if id(tensor) in given else OnDevice(tensor)
+
+        return _map(wrap, output)
 
 
 class _Literals(TorchFunctionMode):
@@ -147,9 +169,12 @@ class _Literals(TorchFunctionMode):
 
 
 @contextmanager
-def accelerator():
-    """Inside, `tensor.to(DEVICE)` moves a tensor to the pretend accelerator."""
-    watch, real = Accelerator(), torch.Generator
+def accelerator(like_mps=False):
+    """Inside, `tensor.to(DEVICE)` moves a tensor to the pretend accelerator.
+
+    With `like_mps` it refuses float64, and the operations that Apple's GPUs lack.
+    """
+    watch, real = Accelerator(like_mps), torch.Generator
 
     class Either(type):
         def __instancecheck__(cls, instance):
@@ -180,16 +205,18 @@ class _Generators:
         return generator._cdata in self._held
 
 
-def has_cuda_kernel(operation) -> bool:
+@cache
+def has_kernel(operation, backend="CUDA") -> bool:
     """According to the table of operators from which torch is built, which it ships."""
+    if operation.namespace != "aten":
+        return True
     entry = _operator_table()[str(operation).removeprefix("aten.").removesuffix(".default")]
     if delegate := re.search(r"structured_delegate: (\S+)", entry):
         entry += _operator_table()[delegate[1]]
     if "ufunc_inner_loop" in entry or "dispatch:" not in entry:
-        return True  # Generated for CPU and CUDA alike, or made of other operations.
-    return (
-        re.search(r"\b(CUDA|Composite(Ex|Im)plicitAutograd(NonFunctional)?)[,:]", entry) is not None
-    )
+        return True  # Generated for every backend, or made of other operations.
+    found = re.search(rf"\b({backend}|Composite(Ex|Im)plicitAutograd(NonFunctional)?)[,:]", entry)
+    return found is not None
 
 
 @cache

@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 import pytest
 import torch
 from batch.cases import bowl, centres, rastrigin, start
-from batch.devices import DEVICE, accelerator, has_cuda_kernel, waits_on_rosenbrock
+from batch.devices import DEVICE, accelerator, has_kernel, waits_on_rosenbrock
 
 from torch_cnmge import Constraint, Options, minimize, minimize_batch
 
@@ -51,7 +51,7 @@ RUNS = {
 def pretend():
     with accelerator() as watch:
         yield DEVICE
-    assert [str(op) for op in watch.operations if not has_cuda_kernel(op)] == []
+    assert [str(op) for op in watch.operations if not has_kernel(op)] == []
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -109,5 +109,5 @@ def test_the_pretend_accelerator_notices_strays_waits_and_missing_kernels():
             before = watch.waits.total()
             wait()
             assert watch.waits.total() > before
-    assert has_cuda_kernel(torch.ops.aten.add.Tensor)
-    assert not has_cuda_kernel(torch.ops.aten.to_mkldnn.default)
+    assert has_kernel(torch.ops.aten.add.Tensor)
+    assert not has_kernel(torch.ops.aten.to_mkldnn.default)

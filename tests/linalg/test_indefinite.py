@@ -20,6 +20,12 @@ PATTERNS = {
 }
 
 
+def as_dense(sparse, matrix):
+    whole = matrix.new_zeros(len(matrix), sparse.n, sparse.n)
+    whole[:, sparse.row, sparse.column] = matrix[:, 0]
+    return whole
+
+
 def random_matrices(name, n, symmetric=False):
     gaps, hubs = PATTERNS[name]
     pairs = [np.stack([np.arange(n - gap), np.arange(gap, n)]) for gap in (0, *gaps)]
@@ -32,7 +38,7 @@ def random_matrices(name, n, symmetric=False):
 
 
 def assert_solves(sparse, matrix, right):
-    solved, dense = sparse.solve(sparse.factorise(matrix), right), sparse.dense(matrix)
+    solved, dense = sparse.solve(sparse.factorise(matrix), right), as_dense(sparse, matrix)
     assert (solved @ dense.mT - right).abs().max() < 1e-11 * solved.abs().max()
     torch.testing.assert_close(sparse.times(matrix, right), right @ dense.mT)
 
@@ -67,7 +73,7 @@ def test_a_variable_with_no_effect_does_not_hold_the_others_back():
 @pytest.mark.parametrize("name", PATTERNS)
 def test_the_inertia_is_that_of_the_eigenvalues(name, n):
     sparse, matrix, _ = random_matrices(name, n, symmetric=True)
-    wanted = (torch.linalg.eigvalsh(sparse.dense(matrix)) < 0).sum(1)
+    wanted = (torch.linalg.eigvalsh(as_dense(sparse, matrix)) < 0).sum(1)
     assert sparse.count_negative(matrix).tolist() == wanted.tolist()
 
 
@@ -81,6 +87,6 @@ def test_no_row_but_a_hubs_has_two_variables_of_one_colour(name):
 
 def test_minres_solves_indefinite_systems_and_leaves_a_zero_alone():
     sparse, matrix, right = random_matrices("wide", 45, symmetric=True)
-    dense, right = sparse.dense(matrix), right[:, 0] * torch.tensor([[1], [0], [1]])
+    dense, right = as_dense(sparse, matrix), right[:, 0] * torch.tensor([[1], [0], [1]])
     solved = minimum_residual(lambda v: (dense @ v[..., None])[..., 0], right, 200, 1e-12)
     torch.testing.assert_close(solved, torch.linalg.solve(dense, right))

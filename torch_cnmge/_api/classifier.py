@@ -19,7 +19,7 @@ def classifier(task: Task, problem: int = 0) -> Classifier:
     """Index and zero modes for one problem, along what the active limits leave free."""
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
-        with solver_modes():
+        with solver_modes(x):
             own, x = task.part(slice(problem, problem + 1)).unlimited(), x.clone()
             curvature, entries = own.unconstrained().open(), Entries(own)
             if not len(entries.lower):

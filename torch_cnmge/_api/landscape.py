@@ -165,7 +165,7 @@ def _search(
     checks.check_callable(key, "key", optional=True)
     if max_points is not None:
         max_points = checks.read_limit(max_points, "max_points", 1, whole=True)
-    with solver_modes():
+    with solver_modes(shared["x0"]):
         task = read_task(method="landscape", **shared)
         _check_index(index, task.layout.n)
         if task.hess == "hvp":
@@ -231,7 +231,7 @@ def _classify_roots(
 ) -> tuple[Tensor, Tensor]:
     """For some of the `known` roots, whose sparse Jacobians are far from symmetric."""
     _check_dense(task, "`index` of these roots")
-    with solver_modes():
+    with solver_modes(task.x0):
         field, index, counts = _residual_field(task.unlimited()), [], []
         for point in x.clone().split(1):
             counts.append(zero_modes[(known == point).all(1)][:1])
@@ -242,7 +242,7 @@ def _classify_roots(
 def _connector(task: Task, key: Key | None) -> Connector:
     def run(minima: Tensor, saddles: Tensor) -> tuple[Points, Tensor]:
         _check_dense(task, "`connections`")
-        with solver_modes():
+        with solver_modes(task.x0):
             field = _gradient_field(task.unlimited())
             found, pairs = join_minima(field, key, task.gtol, minima.clone(), saddles.clone())
             field.gate.budget.stop(Status.SETTLED)

@@ -231,7 +231,7 @@ def minimize_with(
     comm, seed = Communicator(group), shared.get("seed", 0)
     is_recording = torch.is_grad_enabled()
     # The checks are inside, as one rank alone may have been given a bad argument.
-    with solver_modes(), comm.together(), ExitStack() as held:
+    with solver_modes(x0), comm.together(), ExitStack() as held:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(differentiable, "differentiable", (False, True))
         path = storage.read_path(checkpoint)

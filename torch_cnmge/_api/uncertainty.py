@@ -29,7 +29,7 @@ class Uncertainty:
 
     @cached_property
     def residuals(self) -> Any:
-        with solver_modes(), silenced():
+        with solver_modes(self._x), silenced():
             model = Model(self._task, self._x)
             flat = torch.cat([model.residuals(x, tags).detach() for x, tags in model.parts(1)])
         return model.output.unflatten(flat if self._task.is_batch else flat[0])
@@ -37,7 +37,7 @@ class Uncertainty:
     @cached_property
     def covariance(self) -> Tensor:
         task, n = self._task, self._x.shape[1]
-        with solver_modes(), silenced():
+        with solver_modes(self._x), silenced():
             model = Model(task, self._x)
             needed = 4 * n * (n + model.output.n) * self._x.itemsize
             if needed > task.memory:
@@ -165,13 +165,14 @@ def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tenso
 
     It comes from the singular values of J with columns of unit length, as JᵀJ has half the digits.
     """
-    wide = torch.float32 if rows.device.type == "mps" else torch.float64
-    rows, (lanes, n, m) = rows.to(wide), rows.shape
+    (lanes, n, m), dtype, device = rows.shape, rows.dtype, rows.device
+    if dtype != torch.float64:  # Float64 is slow on most devices, or missing.
+        rows, normals = rows.cpu().double(), normals.cpu().double()
     length = rows.norm(dim=2, keepdim=True)
     length = length.where(length > 0, 1.0)
     rows, across = rows / length, rows.new_zeros(lanes, n, 0)
     if normals.shape[2]:
-        across, sizes, _ = torch.linalg.svd(normals.to(wide) / length, full_matrices=False)
+        across, sizes, _ = torch.linalg.svd(normals / length, full_matrices=False)
         across = across * (sizes > sizes[:, :1] * error**0.5).unsqueeze(1)
         rows = rows - across @ (across.mT @ rows)
     padded = torch.cat([rows, across, rows.new_zeros(lanes, n, max(n - m, 0))], dim=2)
@@ -181,7 +182,7 @@ def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tenso
     factor = (axes / sizes.unsqueeze(1)).masked_fill(is_null, 0.0)
     factor = (factor - across @ (across.mT @ factor)) / length
     rank = n - is_null.sum((1, 2)) - across.square().sum((1, 2)).round()
-    return factor @ factor.mT, is_open, rank
+    return (factor @ factor.mT).to(dtype).to(device), is_open.to(device), rank.to(dtype).to(device)
 
 
 def _zeros_like(output: Any, lead: int, layout: Layout) -> Any:

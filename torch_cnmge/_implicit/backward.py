@@ -55,7 +55,7 @@ class _Answer:
 def with_gradients(task: Task, result: Result, rows: int) -> Result:
     """`result`, with `x` and `fun` joined to what `task` holds and what it closes over."""
     layout, lead = task.layout, (len(task.x0),) if task.is_batch else ()
-    with solver_modes():
+    with solver_modes(task.x0):
         x = layout.flatten(result.x, "x", lead).reshape(-1, layout.n).clone()
         fun = result.fun.reshape(-1).clone()
         status = torch.as_tensor(result.status, device=layout.device).reshape(-1, 1)
@@ -102,7 +102,7 @@ class _Minimum(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Any) -> Any:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
         x_bar, fun_bar = (bar if bar is None else bar.detach() for bar in cotangents)
-        with solver_modes():
+        with solver_modes(saved):
             grads = _gradients(ctx.answer, ctx.inputs, wanted, x_bar, fun_bar)
         if torch.is_grad_enabled():  # create_graph=True
             sources = [t for t in (*saved, *cotangents) if t is not None]

@@ -86,11 +86,6 @@ class Sparse:
         """With `shift` (lanes, n or 1) added to the diagonal."""
         return torch.cat([matrix[..., : self.n] + shift.unsqueeze(1), matrix[..., self.n :]], 2)
 
-    def dense(self, matrix: Tensor) -> Tensor:
-        whole = matrix.new_zeros(len(matrix), self.n, self.n)
-        whole[:, self.row, self.column] = matrix[:, 0]
-        return whole
-
     def factorise(self, matrix: Tensor) -> SparseFactors:
         """As with a dense matrix, a variable with no effect gets the largest pivot."""
         scale = self.effect(matrix, torch.ones_like(matrix[:, 0, : self.n]))

@@ -102,7 +102,7 @@ class Adaptation(Solver[AdaptationState]):
             cost = xp.nan_to_num(width, 0.0, 0.0, 0.0) + abs(lowest) * state.lanes.space.eps * 8
             order = xp.argsort(f + xp.dot(outside, outside)[..., 0] * (cost[:, None] * 0.3))
         z, steps = xp.take_in_rows(z, order), xp.take_in_rows(steps, order)
-        weights = xp.astype(xp.from_host(x, rates.weights), x)[None, :, None]
+        weights = xp.from_host(x, rates.weights.astype(f"f{x.itemsize}"))[None, :, None]
         good = weights.clip(0.0, None)
         mean = state.mean + (good * steps).sum(1)
         gain = math.sqrt(rates.path * (2 - rates.path) * rates.mass)

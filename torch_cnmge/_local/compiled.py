@@ -83,7 +83,7 @@ class CompiledLbfgs(Lbfgs):
                 except Exception as error:
                     raise _Failure(error) from None
                 gate.fun.has_compiled_round = True
-                gate.calls += 1
+                gate.count_call(x, value)
                 x, *outputs = (t if used == width else t[:used] for t in (x, value, grad))
                 gate.record(x, *gate.charged(x, tuple(outputs), NO_TAGS), NO_TAGS)
             blocks.append([t[:used] for t in inputs[1:]])

@@ -1,6 +1,8 @@
 """A few values around a polished point, which show the scale of f and the variables in doubt."""
 
 import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -29,21 +31,20 @@ class Surroundings(NamedTuple):
 def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surroundings:
     space, x, f = objective.space, point.x, point.fun
     x0, f0 = tags.gather(space.x0), tags.gather(objective.start_value)
-    near = nearest_step(space)
-    shares = FAR, near
     size = tags.gather(space.size)
     tiny = (x.abs() < size * space.eps**0.4) & ~space.on_bounds(x, tags)
-    others = (
-        2 * x,
-        x0 + FAR * space.irregular() * (x0.abs() + size.minimum(tags.gather(space.start_size))),
-        x.masked_fill(tiny, 0.0),
-        x.lerp(x0, -FAR),
-    )
-    points = torch.cat(
-        [space.either_side(x, shares, tags).flatten(1, 2), torch.stack(others, 1)], 1
-    )
-    seen = objective.look(points.flatten(0, 1), tags.repeat(points.shape[1]))
-    values, grads = seen.f.view(len(x), -1), seen.g.view(points.shape)
+
+    def points() -> Iterator[Tensor]:
+        for share in (FAR, nearest_step(space)):
+            yield from space.either_side(x, (share,), tags)[:, 0].unbind(1)
+        yield 2 * x
+        yield x0 + FAR * space.irregular() * (
+            x0.abs() + size.minimum(tags.gather(space.start_size))
+        )
+        yield x.masked_fill(tiny, 0.0)
+        yield x.lerp(x0, -FAR)
+
+    values, grads = _look_at(objective, points(), tags, len(x), kept=(0, 1, 6))
     doubled, by_start, at_zero, ahead = values[:, -4:].unbind(1)
     rises = (values[:, :4] - f.unsqueeze(1)).nan_to_num(math.inf, math.inf, -math.inf)
 
@@ -59,8 +60,8 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     is_dead = (point.grad == 0) & (far == 0).any(1)  # A step may cross zero, and overflow there.
     flat = ((effect <= noise.unsqueeze(1)) | is_dead) & ~tags.gather(space.is_fixed)
     # Zero is often the answer, and then the gradient vanishes there.
-    is_settled = (at_zero <= f).unsqueeze(1) & ~(grads[:, -2].abs() > 0)
-    is_settled &= ~(grads[:, -2].isnan() & (objective.jac != "finite-difference"))
+    is_settled = (at_zero <= f).unsqueeze(1) & ~(grads[:, 2].abs() > 0)
+    is_settled &= ~(grads[:, 2].isnan() & (objective.jac != "finite-difference"))
     is_monotonic = (far.sign() * point.grad.sign().unsqueeze(1)).amin(1) > 0
     rough = roughness(f, values[:, 2:-4].view(len(x), -1, 2))
     # Doubling is exact, so it stays in a valley that is narrower than the spacing of x.
@@ -70,6 +71,23 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     fall = (f - ranked(ahead)).masked_fill(is_straight, math.inf)
     tiny &= ~is_settled & ~flat
     return Surroundings(scale, rough, fall, is_isolated, flat, tiny, at_zero - f, is_monotonic)
+
+
+def _look_at(
+    objective: Objective, points: Iterator[Tensor], tags: LaneTags, lanes: int, kept: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """Values (lanes, k) at `points`, each (lanes, n), and the gradients at those that are `kept`.
+
+    No more of them are made at once than fit in a call.
+    """
+    values: list[Tensor] = []
+    grads: list[Tensor] = []
+    while group := list(islice(points, max(1, objective.rows_that_fit() // lanes))):
+        _, f, g = objective.look(torch.stack(group, 1).flatten(0, 1), tags.repeat(len(group)))
+        each = enumerate(g.view(lanes, len(group), -1).unbind(1), len(values))
+        grads += [grad for place, grad in each if place in kept]
+        values += f.view(lanes, -1).unbind(1)
+    return torch.stack(values, 1), torch.stack(grads, 1)
 
 
 def error_nearby(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .._status import Repeats, silenced
+from .devices import full_precision, host_fallback
 
 # Warnings that the search causes by batching `fun`, by making x require a gradient, and by giving
 # tensors to NumPy code. An operation that vmap runs lane by lane still beats a Python loop.
@@ -20,8 +21,11 @@ _CAUSED_BY_US = re.compile(
 
 
 @contextmanager
-def solver_modes() -> Iterator[None]:
-    """Leave the caller's `inference_mode`, `no_grad` and autocast, which would break the search."""
+def solver_modes(like: Any = None) -> Iterator[None]:
+    """Leave the caller's `inference_mode`, `no_grad`, autocast and TF32, which break a search.
+
+    `like` holds tensors on the device of the search.
+    """
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
@@ -30,6 +34,8 @@ def solver_modes() -> Iterator[None]:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
+        stack.enter_context(full_precision())
+        stack.enter_context(host_fallback(like))
         stack.enter_context(silenced(Repeats()))
         stack.enter_context(silenced(_CAUSED_BY_US))
         yield

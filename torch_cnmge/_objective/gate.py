@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_device
+from .._arrays import to_device, to_host
 from .._status import logger
+from .allocator import Allocator
 from .budget import Budget
 from .calling.batched import Batched
-from .memory import Footprint, is_out_of_memory, keep_freed_blocks
+from .memory import Footprint, is_out_of_memory
 from .saving import Stateful
 from .space import Space
 from .tags import NO_TAGS, LaneTags
@@ -32,7 +33,7 @@ class Gate(Stateful):
 
     def __init__(self, fun: Batched, space: Space, budget: Budget, memory: float) -> None:
         self.fun, self.space, self.budget, self.memory = fun, space, budget, memory
-        keep_freed_blocks()
+        self._allocator = Allocator(memory)
         self.footprint = Footprint()
         self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
         self.row_limit = math.inf  # Lowered when a batch runs out of memory.
@@ -108,6 +109,14 @@ class Gate(Stateful):
         self.budget.check()
         return outputs
 
+    def count_call(self, x: Tensor, output: Tensor) -> None:
+        """Under `max_time`, wait for it: calls that are only queued would all pass the clock."""
+        self.calls += 1
+        if x.is_cpu:
+            self._allocator.note(x.nbytes)
+        elif self.budget.deadline < math.inf:
+            to_host(output.detach().flatten()[:1])
+
     def pull_back(self, backward: Callable[[Tensor], Tensor], vectors: Tensor, x: Tensor) -> Tensor:
         """(c, lanes, n) `backward` of each of `vectors` (c, n), in one pass if vmap allows."""
         vectors, rows = vectors.unsqueeze(1).expand(-1, *x.shape), []
@@ -154,11 +163,11 @@ class Gate(Stateful):
                     pieces.append(self.run(kernel, shapes, *rows(rest), weight=weight))
                     break
             size, start = min(self.rows_of_a_call(weight), total - done), time.monotonic()
-            lanes = (x, tags, *more) if size == total else rows(slice(done, done + size))
+            lanes: Any = (x, tags, *more) if size == total else rows(slice(done, done + size))
             try:
                 pieces.append(kernel(*lanes))
                 done += size
-                self.calls += 1
+                self.count_call(lanes[0], pieces[-1][0])
                 if 2 * size >= self._timed[0]:
                     self._timed = size, time.monotonic() - start
                 continue

@@ -174,7 +174,7 @@ def as_tensor(value: Any, name: str, dtype: torch.dtype | None, device: Any) -> 
             if isinstance(data, np.ndarray):
                 value = torch.as_tensor(data, device=device if dtype is None else "cpu")
             else:
-                return torch.as_tensor(data, dtype=dtype, device=device)
+                return torch.as_tensor(data, dtype=dtype, device="cpu").to(device)
         except (TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise TypeError(
                 f"`{name}` holds a {type(value).__name__} that is not numeric and rectangular. "

@@ -5,10 +5,8 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -152,15 +150,6 @@ class Tracing(TorchFunctionMode):
 
         self._footprint.hold(entries)
         self._derived[key] = weakref.ref(tensor, release)
-
-
-@cache
-def keep_freed_blocks() -> None:
-    """Until it has freed a larger one, glibc gives each block over 128 KiB back to the system.
-
-    Every temporary of a batch would then be paged in anew, which takes longer than its arithmetic.
-    """
-    np.empty(1 << 24, np.uint8)
 
 
 def default_memory(device: torch.device) -> float:

@@ -103,8 +103,10 @@ class ConstraintSet:
         self._least_tolerance = self.tolerance.min().clamp_min(torch.finfo(layout.dtype).tiny)
 
     def _linear_part(self, problems: int) -> LinearPart | None:
-        """Of that many problems, which stand for all. `None` if dense algebra is too large."""
+        """Of that many problems, which stand for all. `None` where SQP is not used."""
         space, m = self.space, len(self.lower)
+        if space.device.type != "cpu":  # Each QP needs float64, and several waits.
+            return None
         if space.n > _LARGEST_DENSE or m * max(problems * space.n, m) > _MOST_ENTRIES:
             return None
         x0, tags = space.x0[:problems], self._tags(torch.arange(problems, device=space.device))

@@ -12,6 +12,7 @@ from .constraints import ConstraintSet
 from .objective import ConstrainedObjective
 
 _MOST_ROWS = 400  # Beyond this, factorising costs more than further updates of the multipliers.
+_FEW_ROWS = 16
 
 
 class Normals(NamedTuple):
@@ -54,6 +55,11 @@ def _solve_gram(rows: Tensor, right: Tensor) -> Tensor:
     return solution.squeeze(2).masked_fill(~definite.unsqueeze(1), 0.0)
 
 
+def takes_all(entries: Tensor) -> bool:
+    """Whether the gradients of all `entries` (lanes, m) cost less than a wait to choose some."""
+    return not entries.is_cpu and entries.shape[1] <= _FEW_ROWS
+
+
 def normals(
     objective: ConstrainedObjective,
     x: Tensor,
@@ -63,7 +69,7 @@ def normals(
 ) -> Normals | None:
     """The gradients of the entries whose `urgency` (lanes, m) is positive; `None` if too many."""
     constraints, (lanes, n), m = objective.constraints, x.shape, urgency.shape[1]
-    count = max(1, int(to_host((urgency > 0).sum(1).max())))
+    count = m if takes_all(urgency) else max(1, int(to_host((urgency > 0).sum(1).max())))
     if count > most or 4 * lanes * count * (n + count) * x.element_size() > objective.memory:
         return None
     urgency, entries = urgency.topk(count, dim=1)

@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import Candidate, LaneTags, ranked, to_host
-from .normals import normals
+from ..._objective import Candidate, LaneTags, ranked, to_device, to_host
+from .normals import normals, takes_all
 from .objective import ConstrainedObjective
 
 # Tried side by side: parts of the whole step, then of the step cut to one span.
@@ -49,11 +50,11 @@ def restore(
         return (merit > enough) | ((gap * scale).abs() > tolerance / 2).any(1)
 
     going = is_short(gap, merit) & (merit < math.inf)
-    whole, cut = x.new_tensor(_WHOLE), x.new_tensor(_CUT)
+    whole, cut = (to_device(np.array(t, f"f{x.itemsize}"), x.device) for t in (_WHOLE, _CUT))
     trials, lanes = len(whole) + len(cut), torch.arange(len(x), device=x.device)
     each = tags.repeat(trials)
-    for _ in range(rounds):
-        if not to_host(going.any()):
+    for done in range(rounds):
+        if (x.is_cpu or done % 2) and not to_host(going.any()):
             break
         urgency = (gap.abs() + held).nan_to_num(0.0) * going.unsqueeze(1)
         if urgency.shape[1] > 2 * space.n:  # The worst are enough to fix a step.
@@ -97,7 +98,7 @@ def rank_leniently(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -
     consistent = tags.gather(objective.is_feasible(objective.best.read().rank)).unsqueeze(1)
     most = objective.allowance(tags, torch.full_like(values, math.inf), consistent)
     doubtful = (excess > allowance) & (excess <= most).all(1, keepdim=True)
-    if to_host(doubtful.any()):
+    if takes_all(doubtful) or to_host(doubtful.any()):
         active = normals(objective, x, tags, doubtful.to(x.dtype))
         if active is not None:
             rounding = constraints.rounding(x, tags, values.gather(1, active.entries), active.rows)
