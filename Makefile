@@ -4,19 +4,21 @@ PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
 WORKERS ?= 2
+DEVICE ?= cuda
 
 PY := $(VENV)/bin/python
 # Compiling all of torch takes longer than compiling, on first import, the part that is used.
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-libraries bench lint format docs check-dist dev
+.PHONY: help demo test test-libraries bench gpu-report lint format docs check-dist dev
 
 help:
 	@echo "make demo        solve two problems with known answers"
 	@echo "make test        run the tests (ARGS go to pytest)"
 	@echo "make test-libraries  run the calls of docs/libraries.md; downloads a model"
 	@echo "make bench       compare with other optimisers (ARGS go to benchmarks.compare)"
+	@echo "make gpu-report  test and time a card, into gpu-report.md (DEVICE=cuda, mps or cpu)"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      apply ruff's fixes and formatting"
 	@echo "make docs        build the manual into site/"
@@ -35,6 +37,9 @@ test-libraries: $(VENV)/.has-dev $(VENV)/.has-workloads
 bench: $(VENV)/.has-bench
 	$(PY) -m benchmarks.compare $(ARGS)
 	$(PY) -m benchmarks.report $(REPORT_ARGS)
+
+gpu-report: $(VENV)/.has-dev
+	$(PY) -m benchmarks.gpu_report --device $(DEVICE) $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(PY) -m ruff check .

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median
+from unittest import mock
 
 import numpy as np
 import torch
@@ -42,6 +43,12 @@ def ours(problem: ConstrainedProblem, seed: int, to_target: bool = False) -> Ans
         seed=seed,
     )
     return result.x.numpy(), result.nfev
+
+
+def by_penalty(problem: ConstrainedProblem, seed: int, to_target: bool) -> Answer:
+    """The method of large problems and of accelerators."""
+    with mock.patch("torch_cnmge._local.constrained.constraints._LARGEST_DENSE", 0):
+        return ours(problem, seed, to_target)
 
 
 def differential_evolution(problem: ConstrainedProblem, seed: int, to_target: bool) -> Answer:
@@ -151,6 +158,7 @@ def _best(problem: ConstrainedProblem, points) -> np.ndarray:
 OURS = "torch_cnmge"
 SOLVERS = {
     OURS: ours,
+    "penalty": by_penalty,
     "SLSQP": partial(restarted_slsqp, _in_numpy),
     "SLSQP-torch": partial(restarted_slsqp, _in_torch),
     "evolution": differential_evolution,

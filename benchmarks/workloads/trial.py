@@ -56,8 +56,8 @@ class Outcome:
 class Judge:
     """The clock of a run. Points are checked by plain calls or scored while it stands still."""
 
-    def __init__(self, workload: Workload, target: float, cap: float):
-        self.workload, self.target, self.cap = workload, target, cap
+    def __init__(self, workload: Workload, target: float, cap: float, floor: float = -math.inf):
+        self.workload, self.target, self.cap, self._floor = workload, target, cap, floor
         self._flat = Flat(workload)
         self._lower, self._upper = box(workload)
         self._slack = self._flat.eps  # Bounds are rounded to the dtype.
@@ -124,7 +124,7 @@ class Judge:
         with torch.random.fork_rng(devices=[]):
             score = self.workload.score
             value = number(score(self._flat.place(x))) if score else self._flat.value(x)
-        return value if math.isfinite(value) else math.inf
+        return value if self._floor < value < math.inf else math.inf
 
     @contextlib.contextmanager
     def _paused(self) -> Iterator[None]:
@@ -151,7 +151,7 @@ def build(entry: Entry, seed: int) -> Workload:
 def run_once(solver: str, entry: Entry, seed: int, cap: float) -> Outcome:
     """Run `solver` on a fresh build for at most `cap` seconds. Its errors go in the outcome."""
     workload = build(entry, seed)
-    judge = Judge(workload, entry.target, cap)
+    judge = Judge(workload, entry.target, cap, entry.floor)
     rival = None if solver in OURS else rivals_of(workload)[solver]
     if rival is None:
         from torch_cnmge import minimize

@@ -1,5 +1,6 @@
 """What a workload is: an objective as a library's tutorial writes it, and its rivals."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,6 +44,7 @@ class Entry:
     build: Callable[[], Workload]
     best_known: float
     tolerance: float
+    floor: float = -math.inf  # A proven bound. A value below it is rounding error.
 
     @property
     def target(self) -> float:

@@ -49,4 +49,7 @@ def build() -> Workload:
     return Workload(loss, x0, initialiser, usual=usual)
 
 
-ENTRY = Entry("latent-classes", "torch.distributions", build, best_known=7184.954, tolerance=0.1)
+# No model of five answers gives the 944 voters less than the entropy of one, which is over 1 each.
+ENTRY = Entry(
+    "latent-classes", "torch.distributions", build, best_known=7184.954, tolerance=0.1, floor=944
+)
