@@ -5,28 +5,22 @@ theme:
   navigation_depth: 2
 
 nav:
-  - Home: index.md
+  - Getting started: index.md
   - Using it:
       - Your library: libraries.md
-      - Objectives: objectives.md
+      - Writing objectives: objectives.md
       - Fits: fits.md
-      - What success means: verdict.md
       - Constraints: constraints.md
       - Many problems at once: batches.md
       - Gradients through the answer: gradients.md
       - Saddles and roots: landscape.md
       - SciPy, torch.optim and BoTorch: interop.md
-      - Troubleshooting: troubleshooting.md
-  - Large runs:
-      - GPUs: gpu.md
-      - Several processes: distributed.md
-      - Checkpoints: checkpoints.md
+      - Large runs: large-runs.md
+      - When something goes wrong: troubleshooting.md
   - Background:
       - The method: method.md
-      - The published algorithm: paper.md
-      - Test problems: suite.md
+      - The published method: paper.md
       - Benchmarks: benchmarks.md
-      - Map of the code: code.md
   - Reference: reference.md
 
 validation:

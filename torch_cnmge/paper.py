@@ -3,9 +3,9 @@
 From Luo, Xiao and Zhang, "Continuation Newton methods with deflation techniques for global
 optimization problems" (arXiv 2107.13864). `minimize(method="paper")` runs them together.
 
-Every function takes these keywords of `minimize`: `args`, `bounds`, `jac`, `hess`, `vectorized`,
-`compile`, `gtol`, `max_evals`, `max_time` and `options`. `gtol` is the paper's ε, by default 1e-6
-(1e-3 in float32), and `options` holds its constants.
+Every function takes these keywords of `minimize`: `args`, `bounds`, `jac`, `hess`, `catch`,
+`samples`, `vectorized`, `compile`, `gtol`, `max_evals`, `max_time` and `options`. `gtol` is the
+paper's ε, by default 1e-6 (1e-3 in float32), and `options` holds its constants.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Saving a run after each generation and taking it up again. docs/checkpoints.md has the format.
+"""Saving a run after each generation and taking it up again. docs/reference.md has the format.
 
 A file has a `core`, which every later release must be able to go on from, and the `exact` state of
 each rank's search, which is used only by a run of the same revision.
