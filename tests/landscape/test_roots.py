@@ -97,7 +97,8 @@ def test_planted_factors_at_any_scale_from_a_zero_start(seed):
         u, v = x / size
         return weights[0] * (u - a) * (u - b), weights[1] * (v - c * u)
 
-    assert_same(roots(system, [0, 0], dtype), [[size * u, size * c * u] for u in (a, b)])
+    found = torch_cnmge.roots(system, torch.zeros(2, dtype=dtype))
+    assert_same(found, [[size * u, size * c * u] for u in (a, b)])
 
 
 def test_a_continuum_of_roots_is_not_taken_for_a_tail():

@@ -105,7 +105,7 @@ def test_many_objectives_never_meet_the_limit_on_recompiles(backend, same_functi
     assert len(backend.graphs) == 4
 
 
-def fail(*_):
+def fail(*_, **__):
     raise RuntimeError("No C++ compiler was found. Install one.")
 
 

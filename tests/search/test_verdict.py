@@ -55,13 +55,15 @@ def test_rounding_error_loses_in_every_kind_of_call(keywords):
     assert float(result.fun) == pytest.approx(likeliest(COUNTS), abs=1e-8)
 
 
-def test_rounding_error_loses_in_a_function_that_autograd_cannot_see():
+@pytest.mark.parametrize("seed", [0, 4, 9])
+def test_rounding_error_loses_in_a_function_that_autograd_cannot_see(seed):
     def fun(p):
         with np.errstate(all="ignore"):
             return negative_binomial(p.numpy(), COUNTS.numpy(), special.gammaln, np)
 
     starts = torch.stack([torch.linspace(35, 45, 20).double(), torch.ones(20).double()], 1)
-    result = minimize(fun, double(0, 0), jac="finite-difference", starts=starts, patience=1)
+    keywords = {"starts": starts, "patience": 1, "seed": seed}
+    result = minimize(fun, double(0, 0), jac="finite-difference", **keywords)
     assert result.success
     assert float(result.fun) == pytest.approx(likeliest(COUNTS), abs=1e-8)
 
