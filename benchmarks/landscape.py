@@ -7,7 +7,8 @@ derivatives by autograd, as a user with a torch function would have to. `shgo` f
 gets the squared norm of the gradient, with its derivative, and twice the samples at each restart.
 The peers' points are merged and checked after the clock has stopped.
 
-The second table turns deflation on and off at equal evaluations.
+The second table turns deflation on and off at equal evaluations, and the third counts the points that
+default calls find.
 """
 
 import argparse
@@ -196,6 +197,22 @@ def _compare_deflation(rows: RowFile, args: argparse.Namespace) -> None:
     print_table(("Problem", "Points", "Evaluations", *map(str.capitalize, RECIPES)), table)
 
 
+def _count_by_default(rows: RowFile, args: argparse.Namespace) -> None:
+    table = []
+    for name, problem in LANDSCAPES.items():
+        counts = []
+        for seed in range(args.seeds):
+            run = {"test": "default", "problem": name, "solver": OURS, "seed": seed}
+            if args.redo or run not in rows:
+                found = torch_cnmge.stationary_points(
+                    problem.fun, problem.x0, bounds=problem.bounds, seed=seed, progress=False
+                )
+                rows.add(run | {"found": len(found), "times": ""})
+            counts.append(str(rows[run]["found"]))
+        table.append((name, sum(problem.by_index), " ".join(counts)))
+    print_table(("Problem", "Known", "Found by default calls"), table)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -204,7 +221,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--seconds", type=positive, default=5.0, help="the cap on each run (default: 5)")
     add("--seeds", type=int, choices=range(1, 100), default=5, metavar="N", help="default: 5")
     add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    add("--only", choices=("time", "deflation"), help="make one of the two tables")
+    add("--only", choices=("time", "deflation", "default"), help="make one of the tables")
     add("--cpu", action="store_true", help="measure processor time, for a busy machine")
     add("--out", type=Path, default=RUNS / "landscape.csv")
     add("--redo", action="store_true", help="make these runs again even if they have rows")
@@ -214,10 +231,10 @@ def main(argv: list[str] | None = None) -> None:
     except (ValueError, OSError) as error:
         parser.error(str(error))
     torch.set_num_threads(1)
-    if args.only != "deflation":
-        _race(rows, args)
-    if args.only != "time":
-        _compare_deflation(rows, args)
+    tables = {"time": _race, "deflation": _compare_deflation, "default": _count_by_default}
+    for name, make in tables.items():
+        if args.only in (None, name):
+            make(rows, args)
 
 
 if __name__ == "__main__":
