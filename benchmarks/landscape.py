@@ -7,8 +7,8 @@ derivatives by autograd, as a user with a torch function would have to. `shgo` f
 gets the squared norm of the gradient, with its derivative, and twice the samples at each restart.
 The peers' points are merged and checked after the clock has stopped.
 
-The second table turns deflation on and off at equal evaluations, and the third counts the points that
-default calls find.
+The second table turns deflation on and off at equal evaluations, and the third counts the points
+that default calls find.
 """
 
 import argparse
