@@ -12,6 +12,7 @@ from statistics import geometric_mean
 import torch
 
 import torch_cnmge
+from benchmarks.compare import problem_set
 from benchmarks.rows import RUNS, RowFile
 from benchmarks.tables import print_table
 from torch_cnmge import suite
@@ -45,13 +46,12 @@ def main() -> None:
         measure(package, suite.get("rosenbrock", 4), "default")
     key = "problem", "shift", "call", "release"
     rows, found = RowFile(options.out, key, ("seconds", "solved")), {}
-    for problem in (p for p in map(suite.get, suite.names()) if math.isfinite(p.f_best)):
-        shifted = suite.shifted(problem, options.shift_seed)
+    for problem in problem_set("shifted", options.shift_seed, None).values():
         for call in ("target", "default"):
             for release, package in packages.items():
                 run = dict(zip(key, (problem.name, options.shift_seed, call, release), strict=True))
                 if run not in rows:
-                    rows.add(run | measure(package, shifted, call))
+                    rows.add(run | measure(package, problem, call))
                 found.setdefault((call, release), []).append(rows[run])
     print_table(
         ("Call", "Release", "Solved", "Seconds, geometric mean"),

@@ -272,9 +272,11 @@ def as_tensor(a: Array) -> Tensor:
         return torch.from_numpy(a.copy())
 
 
-def to_device(array: np.ndarray, device: torch.device) -> Tensor:
-    """Send indices or flags that the host has chosen to the device, without waiting for it."""
+def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Send an array of the host to the device, without waiting for it."""
     tensor = torch.from_numpy(np.ascontiguousarray(array))
+    if dtype is not None:  # On the host, as the device may have no float64.
+        tensor = tensor.to(dtype)
     # MPS reads pageable memory after it may have been freed (pytorch issue 139550).
     return tensor if device.type == "cpu" else tensor.to(device, non_blocking=device.type != "mps")
 

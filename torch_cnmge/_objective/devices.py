@@ -50,6 +50,7 @@ class _HostFallback(TorchFunctionMode):
 
 
 def _each(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Unlike `map_tensors`, it keeps the field names of results such as `eigh`'s."""
     if isinstance(tree, dict):
         return {key: _each(change, item) for key, item in tree.items()}
     if isinstance(tree, (list, tuple)):  # Torch's named tuples take a sequence too.

@@ -5,7 +5,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,9 +81,9 @@ def gen_candidates(
     settings = {"lanes": _LANES, "constraint_tol": _CONSTRAINT_TOL.get(starts.dtype)}
     settings.update((f.name, options[f.name]) for f in fields(Options) if f.name in options)
     search: dict[str, Any] = {name: options.get(name, value) for name, value in _SEARCH.items()}
-    loss = _loss(acquisition_function, _batch_limit(options), options.get("with_grad", True))
+    loss, jac = _loss(acquisition_function, _batch_limit(options), options.get("with_grad", True))
     result = minimize_batch(
-        loss.fun,
+        loss,
         starts,
         bounds=_box(starts, lower_bounds, upper_bounds, fixed_features or {}),
         constraints=[
@@ -91,7 +91,7 @@ def gen_candidates(
             *(_linear(*item, equal=True) for item in equality_constraints or ()),
             *(Constraint(_OnLanes(*item), 0.0) for item in nonlinear_inequality_constraints or ()),
         ],
-        jac=loss.jac,
+        jac=jac,
         hess="finite-difference",  # One call; GPyTorch's solves have no reliable second derivative.
         vectorized=True,
         # With a target the last digits wait for a stall. They would triple the cost for nothing.
@@ -126,17 +126,15 @@ def _batch_limit(options: Mapping[str, Any]) -> int | None:
     return None if limit == math.inf else int(limit)
 
 
-class _Loss(NamedTuple):
-    fun: Callable[[Tensor], Any]
-    jac: Any
-
-
-def _loss(acquisition: Callable[[Tensor], Tensor], limit: int | None, with_grad: bool) -> _Loss:
-    """Under a `limit`, each part's graph is freed before the next is built."""
+def _loss(
+    acquisition: Callable[[Tensor], Tensor], limit: int | None, with_grad: bool
+) -> tuple[Callable[[Tensor], Any], Any]:
+    """`fun` and `jac`. Under a `limit`, each part's graph is freed before the next is built."""
+    if limit is None:
+        return lambda x: -acquisition(x), None if with_grad else "finite-difference"
 
     def values(x: Tensor) -> Tensor:
-        parts = [x] if limit is None else x.split(limit)
-        return -torch.cat([acquisition(part) for part in parts])
+        return -torch.cat([acquisition(part) for part in x.split(limit)])
 
     def with_gradient(part: Tensor) -> tuple[Tensor, Tensor]:
         leaf = part.detach().requires_grad_()
@@ -147,9 +145,7 @@ def _loss(acquisition: Callable[[Tensor], Tensor], limit: int | None, with_grad:
     def in_parts(x: Tensor) -> tuple[Tensor, ...]:
         return tuple(map(torch.cat, zip(*map(with_gradient, x.split(limit)), strict=True)))
 
-    if not with_grad:
-        return _Loss(values, "finite-difference")
-    return _Loss(lambda x: -acquisition(x), None) if limit is None else _Loss(in_parts, True)
+    return (in_parts, True) if with_grad else (values, "finite-difference")
 
 
 def _box(starts: Tensor, lower: Any, upper: Any, fixed: Mapping[int, Any]) -> Bounds:

@@ -50,7 +50,7 @@ def restore(
         return (merit > enough) | ((gap * scale).abs() > tolerance / 2).any(1)
 
     going = is_short(gap, merit) & (merit < math.inf)
-    whole, cut = (to_device(np.array(t, f"f{x.itemsize}"), x.device) for t in (_WHOLE, _CUT))
+    whole, cut = (to_device(np.array(t), x.device, x.dtype) for t in (_WHOLE, _CUT))
     trials, lanes = len(whole) + len(cut), torch.arange(len(x), device=x.device)
     each = tags.repeat(trials)
     for done in range(rounds):

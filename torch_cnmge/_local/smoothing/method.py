@@ -120,10 +120,10 @@ class Smoothing:
             move = self._update(ends.x, some, goes_on) * progress.width[rows]
             is_slow = (move > progress.move[rows] * _FAST) & (ends.status == LaneStatus.CONVERGED)
             factor = np.where(is_slow & goes_on & (progress.width[rows] > eps**0.6), _NARROWER, 1)
-            self._narrow(some, to_device(factor.astype(f"f{x.itemsize}"), x.device))
+            self._narrow(some, to_device(factor, x.device, x.dtype))
             progress.move[rows], progress.width[rows] = move, progress.width[rows] * factor
             # A descent need not be much more exact than its multipliers are.
-            first = to_device(progress.first_gap[rows].astype(f"f{x.itemsize}"), x.device)
+            first = to_device(progress.first_gap[rows], x.device, x.dtype)
             loose = gap * (gap / first).clamp_max(1.0) * _INEXACT
             ftol[index] = loose.where(self._objective.is_feasible(true), 0.0).nan_to_num(0.0, 0.0)
             rows = rows[goes_on]
