@@ -1,11 +1,14 @@
-"""Pickles of the first release, and options that a method ignores."""
+"""Pickles and checkpoints of earlier releases, and options that a method ignores."""
 
 import pickle
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
+from batch import release_0_2
 from objective.gates import WELL, assert_near, bowl, double
 
 from torch_cnmge import Options, minimize, paper, stationary_points
@@ -24,6 +27,27 @@ def test_pickles_of_the_first_release_open_whole():
     assert saved["points"].connections().pairs.tolist() == [[0, 1]]
     assert saved["options"] == Options(lanes=3)
     assert (saved["bounds"].upper, saved["constraint"].upper) == (1, 2.0)
+
+
+def test_pickles_of_the_second_release_open_whole():
+    saved = pickle.loads(release_0_2.RESULTS.read_bytes())
+    assert_near(saved["result"].x, [WELL, WELL])
+    assert_near(saved["batch"].minima[1].x, [[WELL], [2.746803]])
+    fit = saved["fit"]
+    torch.testing.assert_close(fit.residuals, release_0_2.decay(fit.x))
+    torch.testing.assert_close(fit.stderr, fit.covariance.diagonal().sqrt())
+    assert sorted(saved["points"].index.tolist()) == [0, 0, 1]
+    assert saved["options"] == Options(lanes=3)
+    assert all(map(repr, saved.values()))
+
+
+@pytest.mark.parametrize("name", release_0_2.RUNS)
+def test_a_checkpoint_of_the_second_release_goes_on(name, tmp_path):
+    path = shutil.copy(release_0_2.checkpoint_of(name), tmp_path)
+    result, fresh = release_0_2.solve(name, path), release_0_2.solve(name, None)
+    assert result.success
+    assert result.nit > 3
+    assert_near(result.x, fresh.x.tolist())
 
 
 def test_a_batch_of_the_first_release_opens_before_the_package_is_imported():
