@@ -10,18 +10,21 @@ import pytest
 import torch_cnmge
 
 ROOT = Path(torch_cnmge.__file__).parent
-HEIGHT = {
-    **dict.fromkeys(["_arrays", "_status", "_findings", "_options", "_version"], 0),
-    "_objective": 1,
-    **dict.fromkeys(["_linalg", "_points"], 2),
-    **dict.fromkeys(["_local", "_result"], 3),
-    **dict.fromkeys(["_search", "_landscape"], 4),
-    "_paper": 5,
-    "_run": 6,
-    "_implicit": 7,
-    "_api": 8,
-    **dict.fromkeys(["interop", "optim", "paper", "plot"], 9),
-}
+LAYERS = [
+    ["_arrays", "_status", "_findings", "_options", "_trees", "_version"],
+    ["_problem", "_graph"],
+    ["_backends"],
+    ["_objective"],
+    ["_linalg", "_points"],
+    ["_local", "_result"],
+    ["_search", "_landscape"],
+    ["_paper"],
+    ["_run"],
+    ["_implicit"],
+    ["_api"],
+    ["interop", "optim", "paper", "plot"],
+]
+HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 
 
 def imported_parts(path):

@@ -286,6 +286,19 @@ def to_host(a: Array) -> np.ndarray:
     return a.cpu().numpy() if isinstance(a, Tensor) else a
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        return True
+    signs: tuple[str, ...] = (
+        "can't allocate memory",
+        "out of memory",
+        "not enough memory",
+        "bad_alloc",
+    )
+    signs += ("STATUS_ALLOC_FAILED",)  # Of cuBLAS, cuSOLVER and cuDNN.
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
 def viewed(xp: Namespace, tree: Any) -> Any:
     """A tensor, or nested tuples of them, as arrays of `xp`. Anything else is left as it is."""
     if xp is Torch:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Literal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,9 @@ class Options:
         The violation up to which a point is feasible. `None` is 1e-8 in float64 and 1e-4 in
         float32: less for a constraint in small units, and more where one rounding of `x`
         explains it.
+    engine
+        `"auto"`: run `fun` as machine code once that pays. `"native"`: from the first round, or
+        raise a `ValueError` that says why not. `"torch"`: never.
     generations
         Generations of midpoints in the published evolution (N).
     max_steps
@@ -41,6 +45,7 @@ class Options:
     lanes: int | None = None
     max_memory: float | None = None
     constraint_tol: float | None = None
+    engine: Literal["auto", "native", "torch"] = "auto"
     generations: int = 20
     max_steps: int = 200
     dt_initial: float = 1e-2
@@ -52,9 +57,13 @@ class Options:
     eta_poor: float = 0.75
 
     def __post_init__(self) -> None:
+        if not isinstance(self.engine, str) or self.engine not in ("auto", "native", "torch"):
+            raise ValueError(
+                f"Options.engine must be 'auto', 'native' or 'torch', not {self.engine!r}."
+            )
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is None and field.default is None:
+            if field.name == "engine" or (value is None and field.default is None):
                 continue
             whole = field.name in ("population", "lanes", "generations", "max_steps")
             if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):

@@ -71,6 +71,9 @@ class Result:
     times_found, starts_tried
         How many descents from independent starts ended at this value, and of how many. In a batch
         each has an entry for each problem. `method="paper"` has no such starts.
+    engine
+        What made most of the evaluations: `"native"` (machine code), `"torch"` (batched
+        operations) or `"loop"` (one point a call). The log says why a quicker one was not used.
     """
 
     x: Any
@@ -88,6 +91,7 @@ class Result:
     history: History
     times_found: int | Tensor = 0
     starts_tried: int | Tensor = 0
+    engine: str = "torch"
     _fit: "FitReport | None" = None
 
     @property
@@ -122,6 +126,7 @@ class Result:
             "maxcv": _brief(self.maxcv),
             "minima": f"{len(self.minima)} {'found' if sole else 'sets'}",
             "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nhev={self.nhev}",
+            "engine": self.engine,
         }
         lines = (
             textwrap.fill(text, 88, initial_indent=f"{name:>9}: ", subsequent_indent=" " * 11)

@@ -13,7 +13,7 @@ import torch
 from torch_cnmge._api.arguments import read_task
 from torch_cnmge._objective.context import solver_modes
 from torch_cnmge._objective.modes import choose_modes
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 from ..tables import print_table
 from .__main__ import load

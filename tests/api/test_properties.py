@@ -9,7 +9,8 @@ from invariants import minimize, tensors_in
 
 import torch_cnmge
 from torch_cnmge import Bounds, Status
-from torch_cnmge._objective.layout import map_tensors, read_start
+from torch_cnmge._problem.layout import read_start
+from torch_cnmge._trees import map_tensors
 
 REAL = [torch.float32, torch.float64]
 NUMBERS = st.integers(-24, 24).map(lambda eighths: eighths / 8)

@@ -10,7 +10,7 @@ from torch_cnmge._linalg.ordering import find_band
 from torch_cnmge._linalg.sparsity import CouplingProbe
 from torch_cnmge._local.pieces import PiecewiseNewton
 from torch_cnmge._local.solver import Goal
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 N = 210
 GENERATOR = torch.Generator().manual_seed(0)

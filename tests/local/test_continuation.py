@@ -19,7 +19,7 @@ from torch_cnmge._local.stationary.deflation import LocalDeflation, PublishedDef
 from torch_cnmge._local.stationary.field import GradientField
 from torch_cnmge._local.stationary.frame import Frame
 from torch_cnmge._local.stationary.zeros import UndampedNewton
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 RULES = Rules(Options(max_steps=100), gtol=1e-9)
 

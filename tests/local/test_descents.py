@@ -15,10 +15,10 @@ from torch_cnmge._local.bfgs import Bfgs
 from torch_cnmge._local.lbfgs import Lbfgs
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.solver import Goal, Lanes, LaneStatus, keep_lanes, run_lanes
-from torch_cnmge._objective.layout import tensors_in
 from torch_cnmge._objective.objective import Evaluation
 from torch_cnmge._objective.space import Space
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
+from torch_cnmge._trees import tensors_in
 
 SOLVERS = ["lbfgs", "dense", "krylov"]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from local.gates import curvature_of
+from torch_cnmge._local.compiled import CompiledLbfgs, Rounds
 
 from torch_cnmge import Bounds, _arrays
 from torch_cnmge._linalg.banded import BandedSystem
@@ -11,11 +12,10 @@ from torch_cnmge._linalg.ordering import order_variables
 from torch_cnmge._linalg.sparsity import Pattern
 from torch_cnmge._linalg.systems import DenseSystem
 from torch_cnmge._linalg.tridiagonal import solve_block_tridiagonal
-from torch_cnmge._local.compiled import CompiledLbfgs, Rounds
 from torch_cnmge._local.lbfgs import Lbfgs
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.solver import run_lanes
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 N = 9
 STARTS = torch.randn(7, N, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

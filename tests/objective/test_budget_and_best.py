@@ -10,7 +10,7 @@ from objective.gates import bowl, double, open_gate
 from torch_cnmge import Status
 from torch_cnmge._objective.best import Candidate, Incumbent
 from torch_cnmge._objective.budget import Budget, SearchStopped
-from torch_cnmge._objective.tags import LaneTags
+from torch_cnmge._problem.tags import LaneTags
 
 PROBLEMS = 9
 

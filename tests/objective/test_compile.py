@@ -4,10 +4,10 @@ import pytest
 import torch
 from objective.gates import WELL, assert_near, bowl, double, notices, open_gate, wells
 from torch import nn
+from torch_cnmge._objective.calling import tracing
 
 from torch_cnmge import minimize, minimize_batch
-from torch_cnmge._objective.calling import tracing
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 X0 = double(3, 1, 2)
 

@@ -9,7 +9,7 @@ from invariants import Witness
 from objective.gates import assert_near, double, notices, open_gate
 
 from torch_cnmge import Bounds, Options
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 N, LANES = 4, 3
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

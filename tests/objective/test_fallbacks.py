@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 import torch_cnmge
 from torch_cnmge import ObjectiveWarning, Options
 from torch_cnmge._objective.inspection import check_repeatable
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 X0 = double(0.5, 3, 1)
 FEW = {"options": Options(lanes=2), "patience": 0}

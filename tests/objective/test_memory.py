@@ -15,7 +15,7 @@ import torch_cnmge
 from torch_cnmge import Options, minimize
 from torch_cnmge._objective import allocator
 from torch_cnmge._objective.budget import SearchStopped
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 X0 = double(3, 1)
 GRID = torch.linspace(0, 1, 50_000, dtype=torch.float64)

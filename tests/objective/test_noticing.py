@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch_cnmge import minimize, minimize_batch
 from torch_cnmge._api.arguments import read_task
 from torch_cnmge._objective.gauss_newton import GaussNewton
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 
 A = torch.randn(8, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 B, X0 = A[:, 0].sin(), double(1, -2, 0.5)

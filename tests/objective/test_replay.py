@@ -8,12 +8,12 @@ import pytest
 import torch
 from objective.gates import WELL, assert_near, bowl, double, wells
 from torch.nn import functional as F
+from torch_cnmge._objective.calling.lowering import lanes, pointwise, translate
 
 from torch_cnmge import minimize, minimize_batch
 from torch_cnmge._api.arguments import read_task
-from torch_cnmge._objective.calling.caller import Job
-from torch_cnmge._objective.calling.lowering import lanes, pointwise, translate
-from torch_cnmge._objective.calling.replayer import record_call
+from torch_cnmge._backends.caller import Job
+from torch_cnmge._backends.replayer import record_call
 
 N = 12
 DATA = torch.randn(N, N, generator=torch.Generator().manual_seed(0), dtype=torch.float64)

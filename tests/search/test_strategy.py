@@ -12,7 +12,7 @@ from torch_cnmge._api.minimize import minimize_with
 from torch_cnmge._local import Goal, Sampler
 from torch_cnmge._local.adaptation import Adaptation
 from torch_cnmge._local.solver import run_lanes
-from torch_cnmge._objective.tags import NO_TAGS
+from torch_cnmge._problem.tags import NO_TAGS
 from torch_cnmge._search.default import Recipe
 from torch_cnmge._search.operators import dynamics, variation
 from torch_cnmge._search.subset import ProblemSubset

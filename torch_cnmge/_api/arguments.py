@@ -8,27 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._backends.domain import Domain
+from .._backends.engine import Choice
+from .._graph.authorship import Authorship
 from .._objective import Constraint, Draws, Function, as_tensor, map_tensors
 from .._objective.bounds import read_bounds
-from .._objective.calling.authorship import Authorship
-from .._objective.calling.domain import Domain
-from .._objective.layout import read_start
 from .._objective.module import ModuleStandIn
 from .._objective.starts import read_starts
 from .._options import Options
+from .._problem.layout import read_start
 from .._run import Task
 from .._status import warn
 from . import checks
 from .limits import check_size
 
 _NEWTON = ("max_steps", "dt_initial", "dt_min", "dt_shrink", "dt_grow")
-_NEWTON_OPTIONS = {"max_memory", *_NEWTON, "eta_accept", "eta_good", "eta_poor"}
+_SHARED = {"max_memory", "engine"}
+_NEWTON_OPTIONS = {*_SHARED, *_NEWTON, "eta_accept", "eta_good", "eta_poor"}
 # For each method: how a warning names it, and the options that it reads.
 _METHODS = {
-    "auto": ("method='auto'", {"max_memory", "population", "lanes", "constraint_tol"}),
+    "auto": ("method='auto'", {*_SHARED, "population", "lanes", "constraint_tol"}),
     "paper": ("the published method", {*_NEWTON_OPTIONS, "population", "generations"}),
     "paper-stage": ("this stage of the published method", _NEWTON_OPTIONS),
-    "landscape": ("this search", {"max_memory", "lanes"}),
+    "landscape": ("this search", {*_SHARED, "lanes"}),
 }
 
 
@@ -78,6 +80,12 @@ def read_task(
             "compile=True compiles the batched objective, which vectorized=False turns off. Leave "
             "one of them out."
         )
+    options = _warn_of_ignored(checks.read_options(options), method)
+    if options.engine == "native" and vectorized is False:
+        raise ValueError(
+            "`options` asks for engine='native', which runs `fun` without calling it, and "
+            "vectorized=False calls it at every point. Leave one of them out."
+        )
     module = None
     if isinstance(x0, nn.Module):
         if is_batch or vectorized:
@@ -86,12 +94,16 @@ def read_task(
                 "vectorized=True or as a batch. Use torch.func.stack_module_state and "
                 "functional_call on a dict instead."
             )
-        module = ModuleStandIn(x0, compile)
+        on_cpu = all(parameter.is_cpu for parameter in x0.parameters())
+        module = ModuleStandIn(x0, compile and not (on_cpu and options.engine != "torch"))
         x0 = module.start
     check_size(x0, "x0")
     check_size(bounds, "bounds")
     layout, flat = read_start(x0, is_batch)
     problems, seed = len(flat), checks.read_seed(seed)
+    engine: Choice = options.engine
+    if compile and layout.device.type == "cpu" and engine != "torch":
+        engine, compile = "soon" if engine == "auto" else engine, False
     samples = checks.read_samples(samples)
     read_args = partial(_read_args, problems=problems if is_batch else None, device=layout.device)
     task = Task(
@@ -111,6 +123,7 @@ def read_task(
         args=read_args(args, "args"),
         method=method,
         mode="vmap" if vectorized is None else "vectorized" if vectorized else "loop",
+        engine=engine,
         compile=compile,
         gtol=None if gtol is None else checks.read_limit(gtol, "gtol", 0),
         max_evals=checks.read_limit(max_evals, "max_evals", 1, whole=True),
@@ -118,7 +131,7 @@ def read_task(
         patience=None
         if patience is None
         else checks.read_limit(patience, "patience", 0, whole=True),
-        options=_warn_of_ignored(checks.read_options(options), method),
+        options=options,
         callback=callback,
         progress=progress,
         seed=seed,

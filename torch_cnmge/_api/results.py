@@ -65,6 +65,7 @@ def build_result(task: Task, found: Summary) -> Result:
         history=History(found.history_fun[:, pick], torch.from_numpy(found.history_nfev)),
         times_found=counts[0],
         starts_tried=counts[1],
+        engine=found.engine,
         _fit=None if task.fit is None else Uncertainty(task, found.x.clone()),
     )
 

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.jacobians import Pullback, jacobian
 from .._implicit.entries import Entries
 from .._objective import LaneTags, solver_modes, to_device
-from .._objective.calling.jacobians import Pullback, jacobian
 from .._objective.fitting import Fit
-from .._objective.layout import Layout, as_tensor, is_leaf, read_start, rebuild
+from .._problem.layout import Layout, as_tensor, is_leaf, read_start
 from .._run import Task
 from .._status import silenced
+from .._trees import rebuild
 
 _COPIES = 16  # Of a Jacobian, that are alive while it is formed and factorised.
 _NAMES = ("residuals", "covariance", "stderr")

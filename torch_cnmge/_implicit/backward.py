@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._objective import solver_modes, to_device, to_host
-from .._objective.layout import tensors_in
 from .._result import Result
 from .._run import Task
 from .._status import Status, silenced, warn
+from .._trees import tensors_in
 from .closures import CALLS, Trace, trace
 from .parameters import Parameters, added
 from .sensitivity import CHANGED, Minima, Sensitivity, problems_at_once

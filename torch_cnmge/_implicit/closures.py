@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._objective import ROUNDING, Batched, LaneTags, map_tensors, read_value, to_host
-from .._objective.layout import tensors_in
 from .._objective.outputs import read_gradient
 from .._objective.references import Edge, edge_of, edges_behind
 from .._run import Task
+from .._trees import tensors_in
 from .entries import Entries
 
 CALLS = 2  # Of `fun`, for each problem.

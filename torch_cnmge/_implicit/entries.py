@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.caller import Job
 from .._objective import LaneTags, Layout, as_tensor
-from .._objective.calling.caller import Job
-from .._objective.calling.probing import Probe
-from .._objective.layout import plain
+from .._objective.probing import Probe
+from .._problem.layout import plain
 from .._run import Task
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._linalg.tangent import times
 from .._objective import Curvature, Function, LaneTags, Product, to_host
-from .._objective.layout import plain
 from .._objective.references import has_custom_backward
+from .._problem.layout import plain
 from .._run import Task
 from .entries import Entries
 

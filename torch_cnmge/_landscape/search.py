@@ -92,7 +92,8 @@ class LandscapeSearch:
         ends = self._run(kind, count)
         self.saw_finite = self.saw_finite or bool(ends.f.isfinite().any())
         converged = ends.x[to_device(ends.status == LaneStatus.CONVERGED, self.space.device)]
-        points, _ = self.verify(self.catalogue.unseen(converged))
+        with self.field.gate.fun.engine.paused():  # Only true calls vouch for a point.
+            points, _ = self.verify(self.catalogue.unseen(converged))
         if self.index is not None and len(self.catalogue) - before >= self.most_points:
             points = points.take(points.index == self.index)
         self.catalogue.add(points)

@@ -1,11 +1,12 @@
 """How a Newton lane holds its Hessian and solves with it: the interface, and the dense form."""
 
+import copy
 from abc import ABC, abstractmethod
 
 import torch
 
 from .._arrays import Array, NumPy, namespace
-from .._objective import Curvature, Evaluation, LaneTags, to_device
+from .._objective import Curvature, Evaluation, LaneTags, Objective, to_device
 from .dense import solve_definite
 
 
@@ -27,6 +28,17 @@ class System(ABC):
         self.is_large = is_large and space.device.type == "cpu"  # Elsewhere, looking is a wait.
         self.stretches = is_large  # Small systems run many lanes, so they need no longer steps.
         self.rungs_at_once = 1 if self.is_large else len(ladder)
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        """Whether a solve takes the same operations for any values, so that it can be recorded."""
+        return False
+
+    def on(self, objective: Objective) -> "System":
+        """The same system, with its derivatives from another gate."""
+        twin = copy.copy(self)
+        twin.curvature = self.curvature.on(objective)
+        return twin
 
     @abstractmethod
     def measure(
@@ -90,6 +102,10 @@ class DenseSystem(System):
         self.n = n
         super().__init__(curvature, (0.0, 1e-6, 1e-3, 0.05, 1.0), is_large=n > 40)
         self.entries, self.probes = (8 + 2 * self.rungs_at_once) * n * n, n
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        return not self.is_large
 
     def measure(
         self, x: Array, tags: LaneTags, precise: bool, step: Array | None

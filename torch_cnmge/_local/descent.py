@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._objective import ROUNDING, LaneTags, Objective, Space
-from .solver import Check, Goal, Lanes, LaneState, LocalResult, Proposal, Solver, run_lanes
+from .native import LaneForm, descend_by_quickest
+from .solver import RACE_PLACES, Check, Goal, Lanes, LaneState, LocalResult, Proposal, Solver
 
 FAR_OUT = 1e18  # Times its size, beyond which a variable is not followed.
 _CATCH_UP = 30  # Checks that a lane gets, at its present pace, to reach the cutoff.
 _LEAST_CHECKS, _CHECKS_BY_AGE = 8, 3  # The same in a race: so many, and more for each one past.
-_RACE_PLACES = 3  # A racing lane must be able to join this many leaders.
 
 
 class Cost(NamedTuple):
@@ -45,7 +45,11 @@ class Descent(Solver[Descending]):
     def cost(self) -> Cost: ...
 
     def descend(self, objective: Objective, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:
-        return run_lanes(self, objective, x, tags, goal)
+        return descend_by_quickest(self, self.lane_form(objective, goal), objective, x, tags, goal)
+
+    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+        """What machine code needs to run whole rounds of this solver, if it can."""
+        return None
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> Any:
         return gate.evaluate(proposal.x, lanes.tags, lanes.goal.rough)
@@ -76,8 +80,8 @@ class Descent(Solver[Descending]):
             # If the gap to its minimum falls as a power of time, it is about pace times age.
             cutoff = cutoff if last.cutoff is None else last.cutoff
             checks = _LEAST_CHECKS + _CHECKS_BY_AGE * (last.number + 1)
-            if cutoff is not None and len(f) >= _RACE_PLACES:
-                cutoff = xp.fmin(cutoff, xp.kth_lowest(f, _RACE_PLACES))
+            if cutoff is not None and len(f) >= RACE_PLACES:
+                cutoff = xp.fmin(cutoff, xp.kth_lowest(f, RACE_PLACES))
         abandoned = ~usable if cutoff is None else ~usable | (f - pace * checks > cutoff)
         race = (last.number + 1, cutoff) if goal.races else ()
         return Check.of(state, converged & usable, abandoned, *race)

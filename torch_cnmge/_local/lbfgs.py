@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._arrays import Array, Namespace
-from .._objective import Evaluation
+from .._backends.caller import Job
+from .._objective import Evaluation, Objective
 from .descent import Cost, Descent, DescentState, fall_to
-from .solver import Lanes, Proposal
+from .native import LaneForm
+from .solver import Goal, Lanes, Proposal
 
 PAIRS = 8
 LBFGS_COST = Cost(order=1, gradients=1, vectors=2 * PAIRS + 32)
@@ -21,7 +23,7 @@ class _History(NamedTuple):
     """The pairs, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
     # All lanes write to the same slot of a ring; one with no usable pair writes 0.
-    written: Any  # An int, or in a compiled round a tensor.
+    written: Any  # An int, or in machine code a tensor with the count of one lane.
     s: Array  # (lanes, pairs, n)
     y: Array  # (lanes, pairs, n)
     sy: Array  # (lanes, 1, pairs)
@@ -55,6 +57,11 @@ class Lbfgs(Descent[LbfgsState]):
     @property
     def takes_arrays(self) -> bool:
         return True
+
+    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+        if type(self) is not Lbfgs:
+            return None
+        return LaneForm(objective.fun, Job.GRADIENT, ("L-BFGS", self.in_sizes), lambda gate: self)
 
     def start(self, first: Evaluation, lanes: Lanes) -> LbfgsState:
         (x, f, g), (count, n), xp = first, first.x.shape, lanes.xp

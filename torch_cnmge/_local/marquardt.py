@@ -1,12 +1,15 @@
 """Levenberg-Marquardt on lanes: (2 JᵀJ + λD) s = -g."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._arrays import Array
+from .._backends.caller import Job
 from .._linalg.systems import System
 from .._objective import Evaluation, Objective
+from .._objective.gauss_newton import GaussNewton
 from .descent import Cost, Descent, DescentState, fall_to
-from .solver import Lanes, Proposal
+from .native import LaneForm
+from .solver import Goal, Lanes, Proposal
 
 _FIRST_DAMPING = 0.1
 _LONGEST = 2.0  # Of `Space.reach`, for any one variable.
@@ -36,6 +39,20 @@ class Marquardt(Descent[MarquardtState]):
     @property
     def takes_arrays(self) -> bool:
         return self.system.takes_arrays
+
+    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+        system, squares = self.system, self.system.curvature
+        assert isinstance(squares, GaussNewton)
+        if not (system.has_fixed_steps and squares.holds and squares.job is Job.GRAM):
+            return None
+        settings = "Levenberg-Marquardt", squares.constant, squares.gradients
+        return LaneForm(
+            squares.fun,
+            Job.GRAM,
+            settings,
+            lambda gate: replace(self, system=system.on(gate)),
+            squares.constant,
+        )
 
     def measure(
         self, gate: Objective, proposal: Proposal, lanes: Lanes

@@ -1,13 +1,15 @@
 """Newton descent: (H + D/Δt) s = -g, with Δt set by a trust test."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._arrays import Array
+from .._backends.caller import Job
 from .._linalg.systems import System
-from .._objective import Objective
+from .._objective import Curvature, Objective
 from .descent import Cost, Descent, DescentState, fall_to
-from .solver import Lanes, Proposal
+from .native import LaneForm
+from .solver import Goal, Lanes, Proposal
 
 _FIRST_RADIUS = 2.0  # Of `Space.reach`, for any one variable.
 
@@ -56,6 +58,22 @@ class Newton(Descent[NewtonState]):
     @property
     def takes_arrays(self) -> bool:
         return self.system.takes_arrays
+
+    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+        system, curvature = self.system, self.system.curvature
+        is_differenced = curvature.source == "finite-difference" or (
+            curvature.source == "auto" and not (goal.exact and curvature.exact_works is not False)
+        )
+        is_plain = type(self) is Newton and type(curvature) is Curvature and self.stencil is None
+        if not (is_plain and is_differenced and system.has_fixed_steps):
+            return None
+        settings = "Newton", curvature.step
+        return LaneForm(
+            objective.fun,
+            Job.GRADIENT,
+            settings,
+            lambda gate: replace(self, system=system.on(gate)),
+        )
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> tuple[Array, Array]:
         x = lanes.space.project(proposal.x, lanes.tags)

@@ -11,6 +11,8 @@ from torch import Tensor
 from .._arrays import Array, Namespace, Torch, as_tensor, quickest, quiet_arithmetic, viewed
 from .._objective import Candidate, Gate, Incumbent, LaneTags, Space, to_host
 
+RACE_PLACES = 3  # A racing lane must be able to join this many leaders.
+
 
 class LaneStatus(IntEnum):
     RUNNING = 0

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import NumPy, to_device
+from .._problem.tags import LaneTags
 from .saving import Stateful
-from .tags import LaneTags
 
 _PENDING_CALLS = 16
 _PENDING_ENTRIES = 1 << 14

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .layout import Layout, Leaf, as_tensor
+from .._problem.layout import Layout, Leaf, as_tensor
 
 
 @dataclass(frozen=True)

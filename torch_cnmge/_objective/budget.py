@@ -5,9 +5,9 @@ import time
 
 import numpy as np
 
+from .._problem.tags import LaneTags
 from .._status import Status
 from .saving import Stateful
-from .tags import LaneTags
 
 RUNNING = -1
 
@@ -101,6 +101,20 @@ class Budget(Stateful):
             self.spent[0] += rows
         else:
             self.spent[tags.by_problem.problems] += tags.by_problem.counts
+
+    def spare_call(self, room: int) -> bool:
+        """Count a call that no lane made, if some problem has `room` for more beside it."""
+        rooms = self._rooms(slice(None))
+        if has_room := bool(rooms.max() > room):
+            self.spent[rooms.argmax()] += 1
+        return has_room
+
+    def shares(self, tags: LaneTags, lanes: int) -> np.ndarray:
+        """(lanes,) the evaluations that each lane may make, if all of them make as many."""
+        if tags.host is None:
+            return np.full(lanes, self._rooms(slice(0, 1))[0] / lanes)
+        problems, counts, place = tags.by_problem
+        return (self._rooms(problems) / counts)[place]
 
     def _rooms(self, problems: np.ndarray | slice) -> np.ndarray:
         rooms = (self.max_evals - self.reserved - self.spent[problems]).clip(min=0)

@@ -1,5 +1,6 @@
 """Second derivatives on lanes: exact, differenced or the user's own."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,14 +9,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._arrays import Array, as_tensor, namespace, on_tensors, viewed
+from .._arrays import Array, as_tensor, is_out_of_memory, namespace, on_tensors, viewed
+from .._backends.batched import Batched
+from .._backends.caller import Job
+from .._backends.jacobians import Pullback
+from .._problem.tags import LaneTags
 from .._status import logger, warn
-from .calling.batched import Batched
-from .calling.jacobians import Pullback
-from .memory import is_out_of_memory
 from .objective import Evaluation, Objective, ranked
 from .saving import Stateful
-from .tags import LaneTags
 
 HessianSource = Batched | Literal["auto", "exact", "finite-difference", "hvp"]
 Product = Callable[[Tensor], Tensor]
@@ -40,6 +41,12 @@ class Curvature(Stateful):
         rescaled = _PAPER_STEP * math.sqrt(eps / torch.finfo(torch.float64).eps)
         self._axes: Tensor | None = None  # The identity matrix.
         self.step = eps ** (1 / 3) if noisy else rescaled
+
+    def on(self, objective: Objective) -> "Curvature":
+        """The same differences, of the gradients that another gate gives."""
+        twin = copy.copy(self)
+        twin.objective, twin.source = objective, "finite-difference"
+        return twin
 
     def dense(
         self, x: Array, tags: LaneTags, *, precise: bool = False, step: Array | None = None
@@ -113,7 +120,10 @@ class Curvature(Stateful):
             if not fallback:
                 try:
                     self.objective.budget.check_clock()
-                    image = pullback(v)
+                    if self.objective.has_native_products(tags, len(v)):
+                        image = self.objective.fun.run(Job.PRODUCT, here.x, tags, v)[2]
+                    else:
+                        image = pullback(v)
                     self.objective.budget.nhev += len(v)
                     return image
                 except (RuntimeError, MemoryError) as error:
@@ -214,6 +224,14 @@ class Curvature(Stateful):
     def _exact_products(
         self, x: Tensor, tags: LaneTags, probes: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
+        objective, count = self.objective, len(probes)
+        rows = len(x) * count
+        if rows <= objective.rows_that_fit() and objective.has_native_products(tags, rows):
+            points, vectors = x.repeat_interleave(count, 0), probes.repeat(len(x), 1)
+            *outputs, images = objective.fun.run(Job.PRODUCT, points, tags.repeat(count), vectors)
+            objective.budget.nhev += rows
+            value, grad = objective.charged(x, tuple(t[::count] for t in outputs), tags)
+            return *objective.record(x, value, grad, tags), images.view(len(x), count, -1)
         f, grad, leaf = self.objective.gradient_with_graph(x, tags)
         pullback = Pullback(grad, leaf)
         size = max(1, self.objective.rows_that_fit(2) // len(x))

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._problem.tags import LaneTags
 from .gate import Gate
 from .space import Space
-from .tags import LaneTags
 
 Values = Callable[[Tensor, LaneTags], Tensor]  # (lanes, n) to (lanes,)
 

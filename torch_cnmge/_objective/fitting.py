@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .layout import Function, Layout, as_tensor, is_leaf
+from .._problem.layout import Layout, as_tensor, is_leaf
+from .._trees import Function
 from .residual import flatten_output
 
 # rho(z) / z for z = (r / f_scale)², with SciPy's names. Each tends to 1 as z tends to 0.

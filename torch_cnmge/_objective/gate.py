@@ -10,20 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_device, to_host
+from .._arrays import is_out_of_memory, to_device, to_host
+from .._backends.batched import Batched
+from .._backends.caller import Job
+from .._problem.tags import NO_TAGS, LaneTags
 from .._status import logger
 from .allocator import Allocator
 from .budget import Budget
-from .calling.batched import Batched
-from .memory import Footprint, is_out_of_memory
+from .memory import Footprint
 from .saving import Stateful
 from .space import Space
-from .tags import NO_TAGS, LaneTags
 
 # (x, tags, *more) to a tuple of tensors, all with one row for each lane.
 Kernel = Callable[..., tuple[Tensor, ...]]
 
 _PLAIN_CALLS = 4  # As many as a batch may bring with it and still count as one call.
+_OPERATIONS_OF_A_SAVE = 4  # Forward and backward, for each tensor that autograd saves.
 _SHARE_OF_TIME = 0.125
 _SHORT_SECONDS = 0.02  # A call that nobody would notice.
 
@@ -33,6 +35,7 @@ class Gate(Stateful):
 
     def __init__(self, fun: Batched, space: Space, budget: Budget, memory: float) -> None:
         self.fun, self.space, self.budget, self.memory = fun, space, budget, memory
+        fun.engine.memory, fun.engine.spare_call = memory / 2, budget.spare_call
         self._allocator = Allocator(memory)
         self.footprint = Footprint()
         self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
@@ -40,6 +43,24 @@ class Gate(Stateful):
         self.calls = 0  # Of kernels.
         self._maps_backward = True
         self._timed = (1, 0.0)  # The rows and the seconds of a recent large call, under `max_time`.
+
+    def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
+        """Let `function` be recorded at `example` (1, n), once that pays or now if the user insists."""
+        engine, space, footprint = function.engine, self.space, self.footprint
+        if not space.x0.is_cpu:
+            engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
+        elif function.mode != "loop" and (function.mode != "vectorized" or engine.insists):
+            function.example = [example, *function.data_of(tags, 1)]
+            engine.allow(
+                space.eps, _OPERATIONS_OF_A_SAVE * footprint.launches, footprint.work(space.n)
+            )
+        if engine.insists and function is self.fun:
+            if function.native(job, 1) is None and engine.choice == "native":
+                reason = engine.refusal or "each point gets a call of its own"
+                raise ValueError(
+                    f"`options` asks for engine='native', but `{function.name}` cannot run as "
+                    f"machine code, as {reason}. Leave `engine` at 'auto'."
+                )
 
     @property
     def bytes_per_point(self) -> int:

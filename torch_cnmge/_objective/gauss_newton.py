@@ -1,5 +1,6 @@
 """The Gauss-Newton matrix 2 JᵀJ of a sum of squares, in the place of its Hessian."""
 
+import copy
 from contextlib import suppress
 from functools import partial
 from typing import Any, Literal
@@ -9,20 +10,20 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, namespace, to_host, viewed
+from .._backends.agreement import WrongValues
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs
+from .._backends.function import FlatFunction
+from .._backends.jacobians import Pullback, gram, pushforward
+from .._problem.tags import LaneTags
 from .._status import logger
+from .._trees import Function
 from .budget import SearchStopped
-from .calling.agreement import WrongValues
-from .calling.batched import Batched
-from .calling.caller import Job, Outputs
-from .calling.function import FlatFunction
-from .calling.jacobians import Pullback, gram, pushforward
-from .calling.probing import Probe
 from .curvature import Curvature, Product
-from .layout import Function
 from .noticing import OtherBranch, notice
 from .objective import Evaluation, Objective, ranked
+from .probing import Probe
 from .residual import flatten_output
-from .tags import LaneTags
 
 # Where the Jacobian comes from. With "products" it is never formed.
 Source = Literal["autograd", "returned", "differences", "products"]
@@ -60,7 +61,7 @@ class GaussNewton(Curvature):
         if not (len(usable) and found._read(counted=True) and found._prepare()):
             return None
         objective.squares = "given" if is_given else "noticed"
-        objective.budget.reserved = 1  # For `check_replay`.
+        objective.budget.reserved = 1  # For `check_best`.
         logger.info("`fun` is a sum of %d squares, with Jacobians by %s.", found.m, found.jacobians)
         return found
 
@@ -77,12 +78,18 @@ class GaussNewton(Curvature):
         """That a lane holds outside the gate's own chunks."""
         return 4 * (self.objective.space.n + 1) * self.m * (self.jacobians == "differences")
 
+    def on(self, objective: Objective) -> "GaussNewton":
+        """The same matrices, from a gate whose `fun` stands for the residuals."""
+        twin = copy.copy(self)
+        twin.objective, twin.fun = objective, objective.fun
+        return twin
+
     def dense(
         self, x: Array, tags: LaneTags, *, precise: bool = False, step: Array | None = None
     ) -> tuple[Evaluation, Array]:
         objective, n = self.objective, self.objective.space.n
-        if objective.fun.mode == "loop" != self._fun.mode:
-            self._fun.fall_back(None)
+        if objective.fun.mode == "loop" != self.fun.mode:
+            self.fun.fall_back(None)
         if self.holds:
             try:
                 f, g, matrix = self._matrices(as_tensor(x), tags)
@@ -103,7 +110,7 @@ class GaussNewton(Curvature):
         if not objective.budget.has_room(tags, len(x)):
             return objective.evaluate(x, tags), torch.clone
         objective.budget.check()
-        residuals = self._fun(leaf, tags, eager=True)
+        residuals = self.fun(leaf, tags, eager=True)
         back, forth = Pullback(residuals, leaf), pushforward(residuals, leaf)
         residuals = residuals.detach()
         outputs = residuals.square().sum(1) + self.constant, 2 * back(residuals)
@@ -121,11 +128,11 @@ class GaussNewton(Curvature):
         return 2 + min(self.objective.space.n, self.m)
 
     @property
-    def _job(self) -> Job:
+    def job(self) -> Job:
         return Job.GRAM if self.jacobians == "autograd" else Job.OUTPUT
 
     def _kernel(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
-        outputs, budget = self._fun.run(self._job, x, tags), self.objective.budget
+        outputs, budget = self.fun.run(self.job, x, tags), self.objective.budget
         if self.jacobians == "returned":
             both = outputs[0].detach().unflatten(1, (-1, self.m))
             outputs = gram(both[:, -1], both[:, :-1])
@@ -143,7 +150,7 @@ class GaussNewton(Curvature):
         objective, (lanes, n), space = self.objective, x.shape, self.objective.space
 
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
-            residuals = self._fun(x, tags).detach()
+            residuals = self.fun(x, tags).detach()
             objective.budget.charge(tags, len(x))
             return (residuals,)
 
@@ -184,18 +191,19 @@ class GaussNewton(Curvature):
         assert self._residuals is not None
         layout = own.flat.layout
         read = partial(_flattened, layout)
-        self._fun = Batched(
+        self.fun = Batched(
             FlatFunction(self._residuals, read, layout, own.flat.args),
             own.name,
             own.caller.domain,
             args_by_problem=own.has_problem_data,
             mode=mode if mode in ("loop", "vectorized") else "vmap",
+            engine=own.engine,
             may_take_arrays=own.caller.takes_arrays,
             warned={"loop"},  # `fun` itself has given any warning.
         )
-        caller = self._fun.caller
+        caller = self.fun.caller
         caller.deadline = own.caller.deadline
-        outputs = caller.plain(self._job, self._points[:1], self._fun.data_of(self._tags, 1))
+        outputs = caller.plain(self.job, self._points[:1], self.fun.data_of(self._tags, 1))
         caller.watch = own.caller.watch
         return outputs
 
@@ -234,7 +242,7 @@ class GaussNewton(Curvature):
             block = self._first_call()[1][0]
         except (RuntimeError, NotImplementedError):
             return False
-        wanted, f = self.objective.start_grad[self._problem], self._fun.caller.first
+        wanted, f = self.objective.start_grad[self._problem], self.fun.caller.first
         assert f is not None
         size = (block.diagonal() * f[0]).sqrt() + wanted.abs()  # By Cauchy and Schwarz.
         is_wrong = (2 * block[:, -1] - wanted).abs() > size * self.objective.space.eps**0.4
@@ -257,20 +265,20 @@ class GaussNewton(Curvature):
         return False
 
     def _choose_mode(self) -> None:
-        objective, own, fun = self.objective, self.objective.fun, self._fun
+        objective, own, fun = self.objective, self.objective.fun, self.fun
         if not fun.is_chosen:
             probe = Probe(
-                fun, self._job, objective.space, objective.budget, self._tags, self._charge
+                fun, self.job, objective.space, objective.budget, self._tags, self._charge
             )
             tape_memory = objective.memory / 4 * (own.mode == "tape")
             probe.choose(tape_memory=tape_memory, direct=own.mode == "direct")
-            if own.replay is not None and fun.mode == "vmap" and self.jacobians != "returned":
-                probe.allow_replay(objective.memory / 4)
+        if own.example and self.jacobians != "returned":
+            fun.example = [self._points[-1:], *fun.data_of(self._tags, 1)]
 
     def _matches_starts(self) -> bool:
         """Weights may differ from problem to problem, and rows may have been mixed up."""
         objective, space = self.objective, self.objective.space
-        if space.problems == 1 and self._fun.mode != "vectorized":
+        if space.problems == 1 and self.fun.mode != "vectorized":
             return True
         problems = np.arange(space.problems).repeat(1 + (space.problems == 1))
         tags, x = objective.tags_of(problems), space.x0.expand(len(problems), -1)
@@ -283,7 +291,7 @@ class GaussNewton(Curvature):
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
             objective.budget.charge(tags, len(x))
             leaf = x.detach().requires_grad_()
-            return (self._fun(leaf, tags, eager=True).detach().square().sum(1) + self.constant,)
+            return (self.fun(leaf, tags, eager=True).detach().square().sum(1) + self.constant,)
 
         (found,) = objective.run(kernel, ((),), x, tags, weight=2)
         size = wanted.abs() + abs(self.constant)
@@ -294,7 +302,7 @@ class GaussNewton(Curvature):
 
     def state_dict(self) -> dict[str, Any]:
         sizes = [self._problem, self.m, self.jacobians, self.holds]
-        return {"points": self._points.cpu(), "sizes": sizes, "mode": self._fun.state_dict()}
+        return {"points": self._points.cpu(), "sizes": sizes, "mode": self.fun.state_dict()}
 
     @staticmethod
     def from_state(objective: Objective, state: dict[str, Any]) -> "GaussNewton | None":
@@ -304,9 +312,7 @@ class GaussNewton(Curvature):
         if not found._read(counted=False):
             return None
         found._first_call()
-        found._fun.load_state_dict(
-            state["mode"], objective.memory / 4, space.size[:1], objective.budget
-        )
+        found.fun.load_state_dict(state["mode"], objective.memory / 4, space.size[:1])
         return found
 
 

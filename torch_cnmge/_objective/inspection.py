@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_host
+from .._arrays import is_out_of_memory, to_host
+from .._backends.agreement import WrongValues
+from .._graph.draws import random_state
+from .._problem.tags import LaneTags
 from .._status import warn
 from .best import Incumbent
 from .budget import SearchStopped
-from .calling.agreement import WrongValues
-from .calling.draws import random_state
 from .consistency import check_gradient, check_value
-from .memory import Footprint, TooLarge, Tracing, is_out_of_memory, measuring
+from .memory import Footprint, TooLarge, Tracing, measuring
 from .modes import choose_modes
 from .objective import Objective
-from .tags import LaneTags
 
 _NEIGHBOURS = 8
 _VECTORS_OF_A_LANE = 16  # The least that a descent holds.
@@ -58,7 +58,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
         objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
     if objective.jac == "autograd" and not (objective.has_graph and is_usable):
         _seek_gradient(objective, first)
-    if space.problems > 1 or not checked:
+    if space.problems > 1 or not checked or objective.fun.engine.insists:
         with suppress(SearchStopped):
             choose_modes(objective, checked)
     if space.problems == 1 and is_usable and objective.budget.nfev == 1:

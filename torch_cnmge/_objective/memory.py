@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .layout import tensors_in
+from .._trees import tensors_in
 from .saving import Stateful
 
 # Entries that one operation handles in about the time that launching it takes.
@@ -157,16 +157,3 @@ def default_memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory / 4
     return 2.0**30 if device.type == "cpu" else 2.0**31
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
-        return True
-    signs: tuple[str, ...] = (
-        "can't allocate memory",
-        "out of memory",
-        "not enough memory",
-        "bad_alloc",
-    )
-    signs += ("STATUS_ALLOC_FAILED",)  # Of cuBLAS, cuSOLVER and cuDNN.
-    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)

@@ -3,10 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from .calling.batched import Batched
-from .calling.caller import Job, Outputs
-from .calling.probing import BUDGET_FOR_PROBES, Probe
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs
 from .objective import Objective
+from .probing import BUDGET_FOR_PROBES, Probe
 
 # What one saved tensor stands for in a footprint:
 _STEPS_OF_A_TAPE, _EVENTS_OF_PYTHON = 5, 200
@@ -17,13 +17,16 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
 
     `checked` allows tapes and direct calls, for a caller that confirms what it reports.
     """
-    fun, space, budget = objective.fun, objective.space, objective.budget
+    fun, space, budget, jac = objective.fun, objective.space, objective.budget, objective.jac
+    first, insists = objective.tags_of(np.zeros(1, dtype=np.int64)), fun.engine.insists
+    if not fun.is_chosen and space.problems == 1 and fun.engine.choice != "native":
+        if objective.footprint.fills_device(space.n, space.device):
+            fun.engine.refuse(fun.name, "one point fills the device")
+            fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
+        if insists and not fun.example:
+            objective.allow_native(fun, objective.job, space.x0[:1], first)
         return
-    if objective.footprint.fills_device(space.n, space.device) and space.problems == 1:
-        fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
-        return
-    first, jac = objective.tags_of(np.zeros(1, dtype=np.int64)), objective.jac
 
     def account(x: Tensor, outputs: Outputs) -> None:
         tags = first.repeat(len(x))
@@ -36,25 +39,24 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
         direct=checked and not objective.is_of_module,
     )
     _note_cost(objective, probe.events)
-    is_plain = jac == "autograd" and fun.mode == "vmap" and space.x0.is_cpu
-    if may_record and is_plain and (fun.compiles_rounds or not fun.is_compiled):
-        probe.allow_replay(objective.memory / 2)
-    if isinstance(jac, Batched):
-        if fun.mode == "loop":
-            jac.fall_back(None)
-        else:
-            Probe(jac, Job.OUTPUT, space, budget, first).choose(direct=fun.mode == "direct")
-    for constraint in objective.constraint_functions:
-        Probe(constraint, Job.OUTPUT, space, budget, first).choose()
+    objective.allow_native(fun, objective.job, probe.example, first)
+    if isinstance(jac, Batched) and fun.mode == "loop":
+        jac.fall_back(None)
+    for other in (jac, *objective.constraint_functions):
+        if isinstance(other, Batched) and not (other is jac and other.is_chosen):
+            probe = Probe(other, Job.OUTPUT, space, budget, first)
+            probe.choose(direct=other is jac and fun.mode == "direct")
+            other.engine.memory = fun.engine.memory / 4
+            objective.allow_native(other, Job.OUTPUT, probe.example, first)
 
 
 def _note_cost(objective: Objective, events: int) -> None:
     """Saved tensors show neither a library's Python nor the inside of its autograd functions."""
-    footprint, replayer = objective.footprint, objective.fun.replayer
+    footprint, replayer = objective.footprint, objective.fun.tapes
     if replayer is None:
         footprint.overhead = max(footprint.launches, events // _EVENTS_OF_PYTHON)
         return
     tape = replayer.paths[0].tape
-    footprint.overhead = 2 + len(tape) // _STEPS_OF_A_TAPE
+    footprint.overhead = 2 + tape.cost.operations // _STEPS_OF_A_TAPE
     written = tape.written_bytes // objective.space.dtype.itemsize
     footprint.varying = max(footprint.varying, written // 4)

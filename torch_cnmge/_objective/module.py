@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .calling.draws import rewinder
-from .layout import Function, tensors_in
+from .._graph.draws import rewinder
+from .._trees import Function, tensors_in
 from .references import Proxy, Redirection, only_as_originals
 
 

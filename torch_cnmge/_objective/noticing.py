@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._arrays import to_host
-from .calling.function import FlatFunction
-from .layout import Function, plain
+from .._backends.function import FlatFunction
+from .._problem.layout import plain
+from .._trees import Function
 
 _POWERS, _PRODUCTS = ("pow", "__pow__"), ("mul", "__mul__", "multiply")
 _INNER_PRODUCTS = ("dot", "inner", "vdot", "matmul", "__matmul__")

@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, namespace, on_tensors, to_device, to_host
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs
+from .._problem.tags import LaneTags
 from .._status import Status
+from .._trees import Function
 from .best import Candidate, Incumbent
 from .budget import Budget, SearchStopped
-from .calling.batched import Batched
-from .calling.caller import Job, Outputs
 from .differences import differenced, sampled_error
 from .gate import Gate
-from .layout import Function
 from .rounding import Tracer, doubt
 from .space import Space
-from .tags import LaneTags
 
 Jacobian = Batched | Literal["autograd", "finite-difference", "returned"]  # The last is jac=True.
 
@@ -80,13 +80,19 @@ class Objective(Gate):
         # The problems in which rounding error has passed for a low value. Theirs are raised by it.
         self.careful = np.zeros(space.problems, dtype=bool)
         self._tracer = Tracer(fun)
-        self._confirmed = space.x0  # The best points at the last `check_replay`.
+        self._confirmed = space.x0  # The best points at the last `check_best`.
         self.hides_errors = False  # Whether values have shown errors that the tracer missed.
         self._unraised: Tensor | None = None  # The values of a careful call, until it is offered.
         self._zeros, violation = cache(rank.new_zeros(()).expand), torch.zeros_like(rank)
         self.best = Incumbent(Candidate(rank, space.x0, unknown[:, 0], unknown, violation))
         self._highest_target: float | None = None  # Set while `offer` watches the target.
         self._looked_at: object = None  # The incumbent, as long as it is known to miss the target.
+
+    @property
+    def functions(self) -> list[Batched]:
+        """The user's functions that it calls."""
+        given = self.fun, self.jac, *self.constraint_functions
+        return [item for item in given if isinstance(item, Batched)]
 
     @property
     def evals_per_gradient(self) -> int:
@@ -277,6 +283,11 @@ class Objective(Gate):
         value, grad = self.charged(x, self._call(Job.GRAPH, leaf, tags), tags)
         return (*self.record(x, value, grad, tags, leaf), leaf)
 
+    def has_native_products(self, tags: LaneTags, rows: int) -> bool:
+        """Whether machine code would serve `Job.PRODUCT` on so many rows."""
+        is_plain = type(self.fun) is Batched and tags.penalty is None and not self._is_careful(tags)
+        return is_plain and self.fun.native(Job.PRODUCT, rows) is not None
+
     def uncounted_values(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes,) from `fun` itself, outside the budgets and with no tape."""
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
@@ -291,48 +302,46 @@ class Objective(Gate):
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
         return self._read(self.fun.confirm(self.job, leaf, data, (value,)))
 
-    def check_replay(self) -> Candidate | None:
-        """Compare the best values with true calls.
+    def check_best(self, always: bool = False) -> Candidate | None:
+        """Compare with true calls the best values that machine code or residuals may have given.
 
-        If they differ, replays, compiled rounds and the use of residuals stop, and it returns
-        those points with their true values.
+        If they differ, the use of those stops, and it returns the points with their true values.
+        It does so too if an audit has found machine code wrong. `always` compares any value.
         """
-        fun, replay = self.fun, self.fun.replay
-        # One that an audit has dropped may still have given the best value.
-        if not (
-            (replay is not None and replay.has_served) or fun.has_compiled_round or self.squares
-        ):
+        fun, engines = self.fun, [function.engine for function in self.functions]
+        is_doubted = any(engine.is_doubted for engine in engines)
+        # Where the mode is checked, each point that is reported gets a plain call anyway.
+        is_native = fun.engine.evals and not fun.is_checked
+        if not (always or is_doubted or is_native or self.squares):
             return None
         best = self.best.read()
-        problems = np.flatnonzero(to_host((best.x != self._confirmed).any(1)))
+        problems = np.flatnonzero(to_host((best.x != self._confirmed).any(1)) | always | is_doubted)
         if len(problems) == 0:
             return None
         self._confirmed, true, size = best.x.clone(), best.fun.clone(), self.rows_that_fit()
+        violation = best.violation.clone()
         for part in np.split(problems, range(size, len(problems), size)):
             index, tags = to_device(part, true.device), self.tags_of(part)
             true[index] = self.uncounted_values(best.x[index], tags)
-            if self.squares:  # A replay has spared a true call already, and residuals have not.
+            if is_doubted:
+                violation[index] = self.violation(best.x[index], tags)
+            if self.squares:  # Machine code has spared a true call already, and residuals have not.
                 self.budget.spent[part] += self.budget.spent[part] < self.budget.max_evals
         eps, fall = self.space.eps, (self.start_value - true).abs().nan_to_num(0.0, 0.0)
         # A term that is no square may have been lost in the large values at the start.
         scale = true.abs() + fall * (ROUNDING * eps**0.6 if self.squares == "noticed" else 1)
         is_close = (best.fun - true).abs() <= scale * eps**0.4
-        if (is_close | (best.rank == math.inf)).all():
+        if (is_close | (best.rank == math.inf)).all() and not is_doubted:
             return None
-        if self.squares != "noticed":  # Otherwise that form is the likelier cause, and goes first.
-            self._stop_replays()
-        self.squares, self._confirmed = "", self.space.x0
-        rank = self.rank(ranked(true), best.violation, self.is_feasible(best.rank))
-        return best._replace(rank=rank, fun=true)
-
-    def _stop_replays(self) -> None:
-        fun, replay = self.fun, self.fun.replay
-        reason = "its graph gave the best point another value than a true call"
-        if replay is not None:
-            replay.drop(reason)
-        if fun.compiles_rounds:
-            fun.stop_compiling(reason)
-        fun.replay, fun.has_compiled_round = None, False
+        # Noticed residuals are the likelier cause, and go first.
+        if self.squares != "noticed" and fun.engine.is_on and not is_doubted:
+            fun.engine.distrust(fun.name)
+        for engine in engines:
+            engine.is_doubted = False
+        self.squares, self._confirmed = self.squares if is_doubted else "", self.space.x0
+        feasible = self.is_feasible(best.rank) & (violation <= best.violation + self.constraint_tol)
+        rank = self.rank(ranked(true), violation, feasible)
+        return best._replace(rank=rank, fun=true, violation=violation)
 
     def watch_target(self, lowest: float = -math.inf) -> None:
         """From now on, stop at the call that meets the target, where looking costs no wait.

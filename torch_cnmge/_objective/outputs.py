@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .calling.function import Reader
-from .layout import Layout, as_tensor, plain
+from .._backends.function import Reader
+from .._problem.layout import Layout, as_tensor, plain
 
 
 def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:

@@ -10,7 +10,8 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
-from .layout import map_tensors, plain
+from .._problem.layout import plain
+from .._trees import map_tensors
 
 Edge = tuple[Any, int]  # A node of a graph, and which of its outputs.
 

@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs
+from .._backends.jacobians import Pullback
+from .._problem.layout import Layout, as_tensor, is_leaf
+from .._problem.tags import NO_TAGS, LaneTags
 from .budget import Budget, SearchStopped
-from .calling.batched import Batched
-from .calling.caller import Job, Outputs
-from .calling.jacobians import Pullback
-from .calling.probing import BUDGET_FOR_PROBES, Probe
 from .gate import Gate
-from .layout import Layout, as_tensor, is_leaf
 from .memory import Tracing
 from .objective import Evaluation, Jacobian, ranked
+from .probing import BUDGET_FOR_PROBES, Probe
 from .space import Space
-from .tags import NO_TAGS, LaneTags
 
 
 def flatten_output(value: Any, name: str, layout: Layout, lead: tuple[int, ...]) -> Tensor:
@@ -86,14 +86,18 @@ class Residual(Gate):
                 "`fun` returned a residual with no gradient. Build it from torch operations on "
                 "its argument, or pass jac='finite-difference' or your own `jac`."
             )
+        example = self.space.x0
         if not self.fun.is_chosen and self.budget.max_evals >= BUDGET_FOR_PROBES:
 
             def charge(x: Tensor, _: Outputs) -> None:
                 self.budget.charge(NO_TAGS, len(x))
 
             job = Job.EAGER_OUTPUT if leaf.requires_grad else Job.OUTPUT
+            probe = Probe(self.fun, job, self.space, self.budget, NO_TAGS, charge)
             with suppress(SearchStopped):
-                Probe(self.fun, job, self.space, self.budget, NO_TAGS, charge).choose()
+                probe.choose()
+            example = probe.example
+        self.allow_native(self.fun, Job.OUTPUT, example, NO_TAGS)
 
     def evaluate(self, x: Tensor, tags: LaneTags) -> Evaluation:
         """The residual at `x` (lanes, n), after moving it inside the box."""
@@ -145,6 +149,13 @@ class Residual(Gate):
         return value
 
     def _differentiate(self, x: Tensor, tags: LaneTags, axes: Tensor) -> tuple[Tensor, Tensor]:
+        count, rows = len(axes), len(x) * len(axes)
+        if rows <= self.rows_that_fit() and self.fun.native(Job.PULLBACK, rows):
+            points, vectors = x.repeat_interleave(count, 0), axes.repeat(len(x), 1)
+            values, sums = self.fun.run(Job.PULLBACK, points, tags.repeat(count), vectors)
+            self.budget.charge(tags, len(x))
+            self.budget.nhev += rows
+            return values[::count], sums.view(len(x), count, -1)
         leaf = x.detach().requires_grad_()
         value = self._call(leaf, tags)
         if not value.requires_grad:  # A branch of `fun` that returns a constant.

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .calling.batched import Batched
-from .calling.caller import Job, Outputs, joined, rows_of
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs, joined, rows_of
+from .._problem.tags import LaneTags
+from .._trees import tensors_in
 from .context import uncompiled
-from .layout import tensors_in
-from .tags import LaneTags
 
 # Terms can cancel inside these, so their inputs count as rounded too.
 _SUMS = frozenset(

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, Namespace, Torch, on_tensors, viewed
+from .._problem.tags import LaneTags
 from .bounds import Box
 from .saving import Stateful
-from .tags import LaneTags
 
 
 class Space(Stateful):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import to_host
-from .calling.draws import seeded
-from .layout import Layout
+from .._graph.draws import seeded
+from .._problem.layout import Layout
 from .module import ModuleStandIn
 
 

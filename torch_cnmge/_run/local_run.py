@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.agreement import WrongValues
 from .._objective import (
     Batched,
     Candidate,
@@ -21,7 +22,6 @@ from .._objective import (
     to_host,
     to_plain,
 )
-from .._objective.calling.agreement import WrongValues
 from .._objective.inspection import check_before_target, check_repeatable
 from .._objective.modes import choose_modes
 from .._objective.saving import from_plain
@@ -29,7 +29,7 @@ from .._paper.search import PaperSearch
 from .._search import Answer, Pool, Search
 from .._search.default import DefaultSearch, Recipe
 from .._search.plan import Plan
-from .._status import Status
+from .._status import Status, warn
 from .confirmation import Confirmed
 from .fresh_draws import LEAST_DRAWS
 from .summary import Summary
@@ -79,14 +79,35 @@ class LocalRun(Stateful):
             self.search.check_target()
         except WrongValues:
             self._start_again()
-        if (true := self.objective.check_replay()) is not None:
-            self._reopen(Status.TARGET)
-            nothing = Pool.empty(true.x, 1)
-            self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)
         if self._confirmed is not None and self.objective.careful.any():
             self._confirmed = None  # Careful calls are plain ones.
             self.objective.fun.fall_back(None)
+        self._check_best()
         self.confirm()
+        if self.objective.fun.engine.is_doubted:
+            self._check_best()
+
+    def _check_best(self, always: bool = False) -> bool:
+        """Returns whether the best values were true. If not, the search goes on from the truth."""
+        if (true := self.objective.check_best(always)) is not None:
+            self._reopen(Status.TARGET)
+            nothing = Pool.empty(true.x, 1)
+            self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)
+        return true is None
+
+    def check_unchanged(self) -> None:
+        """After the last generation of a run with a callback, which may have changed `fun`."""
+        objective, status = self.objective, self.budget.status.copy()
+        has_room = (
+            self.budget.spent < self.budget.max_evals
+        ).all() and not objective.fun.caller.is_late
+        if has_room and not objective.is_noisy and not self._check_best(always=True):
+            self.budget.status[:] = np.where(status == Status.TARGET, int(Status.CALLBACK), status)
+            warn(
+                "`fun` now gives another value at the best point than when that was found, so the "
+                "result is not a minimum. Do not change what `fun` depends on during a search; "
+                "call `minimize` again after each change."
+            )
 
     def confirm(self) -> None:
         """Bring what is reported up to date with the search, where that takes plain calls."""
@@ -130,6 +151,8 @@ class LocalRun(Stateful):
             history_nfev=np.array(self._history_nfev, dtype=np.int64),
             findings=self.search.verdict.report(is_minimum),
             starts=self.search.counts().T,
+            native_evals=self.objective.fun.engine.evals,
+            looped_evals=budget.nfev * self.objective.is_looped,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -143,9 +166,7 @@ class LocalRun(Stateful):
         objective = self.objective
         super().load_state_dict(state, device)
         for function, saved in zip(self._functions(), state["modes"], strict=True):
-            function.load_state_dict(
-                saved, objective.memory / 2, objective.space.size[:1], self.budget
-            )
+            function.load_state_dict(saved, objective.memory / 2, objective.space.size[:1])
         confirmed = state["confirmed"]
         self._confirmed = confirmed and from_plain(confirmed, Confirmed.at_start(objective), device)
         if state["differences"]:
@@ -169,6 +190,7 @@ class LocalRun(Stateful):
             "reserved": 0,
         }
         self.budget.load_state_dict(to_plain(counts), rank.device)
+        self.objective.fun.engine.evals = saved.native_evals
         self._history_fun, self._history_nfev = list(saved.history_fun), saved.history_nfev.tolist()
 
     def _restart_from(self, answer: Answer, minima: Pool, parents: Pool) -> None:
@@ -208,6 +230,5 @@ class LocalRun(Stateful):
 
     def _functions(self) -> list[Batched]:
         """The user's functions that have a mode."""
-        objective = self.objective
-        given = objective.fun, objective.jac, self.curvature.source, *objective.constraint_functions
-        return [item for item in given if isinstance(item, Batched)]
+        source = self.curvature.source
+        return [*self.objective.functions, *([source] if isinstance(source, Batched) else [])]

@@ -43,6 +43,16 @@ class Summary:
     history_nfev: np.ndarray  # (generations,)
     findings: np.ndarray  # (problems, 2, width) see `no_findings`; files of 0.1.0 have none
     starts: np.ndarray  # (problems, 2) `times_found` and `starts_tried`; the same
+    native_evals: int  # Those that machine code made; files before 0.3.0 have none.
+    looped_evals: int  # Those of searches that ended with a call for each point; the same.
+
+    @property
+    def engine(self) -> str:
+        """What made most of the evaluations."""
+        total = self.nfev.sum()
+        if 2 * self.native_evals > total:
+            return "native"
+        return "loop" if 2 * self.looped_evals > total else "torch"
 
     def without_parents(self) -> "Summary":
         """All that a result needs."""
@@ -55,7 +65,13 @@ class Summary:
     def from_plain(plain: dict[str, Any], device: torch.device) -> "Summary":
         findings = torch.from_numpy(no_findings(len(plain["x"])))
         starts = torch.zeros(len(findings), 2, dtype=torch.int64, device="cpu")
-        plain = {"findings": findings, "starts": starts, **plain}
+        plain = {
+            "findings": findings,
+            "starts": starts,
+            "native_evals": 0,
+            "looped_evals": 0,
+            **plain,
+        }
         values = {field.name: plain[field.name] for field in fields(Summary)}
         for name, value in values.items():
             if name in _FLAGS_AND_COUNTS:

@@ -8,6 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
+from .._backends.batched import Mode
+from .._backends.domain import Domain
+from .._backends.engine import Choice, Engine
+from .._backends.function import FlatFunction, Reader
 from .._local.constrained.constraints import ConstraintSet
 from .._local.constrained.objective import ConstrainedObjective
 from .._objective import (
@@ -25,9 +29,6 @@ from .._objective import (
 )
 from .._objective.bounds import Box
 from .._objective.budget import Budget
-from .._objective.calling.batched import Mode
-from .._objective.calling.domain import Domain
-from .._objective.calling.function import FlatFunction, Reader
 from .._objective.fitting import Fit
 from .._objective.inspection import inspect_start
 from .._objective.memory import default_memory
@@ -54,7 +55,8 @@ class Task:
     args: tuple[Any, ...]  # In a batch, each tensor is (problems, ...).
     method: str
     mode: Mode
-    compile: bool
+    engine: Choice
+    compile: bool  # With `torch.compile`.
     gtol: float | None
     max_evals: float
     deadline: float
@@ -132,7 +134,8 @@ class Task:
 
     def unlimited(self) -> "Task":
         """For evaluations outside the search and its budgets."""
-        return replace(self, max_evals=math.inf, deadline=math.inf, target=None, compile=False)
+        limits: Any = {"max_evals": math.inf, "deadline": math.inf, "target": None}
+        return replace(self, **limits, engine="torch", compile=False)
 
     def refuse_constraints(self, error: Exception) -> None:
         if self.constraints:
@@ -149,6 +152,7 @@ class Task:
             self.domain,
             args_by_problem=self.is_batch,
             mode=self.mode,
+            engine=Engine(self.engine),
             compile=self.compile and name == "fun",
             may_take_arrays=is_black_box and self.module is None,
             warned=self.warned,

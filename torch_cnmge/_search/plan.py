@@ -36,9 +36,6 @@ class Plan:
         # Under constraints, neither the values nor the gradients of `fun` alone rank points.
         self.ranks_by_value = not objective.constraint_functions
         self.dense_entries = dense_entries(objective)  # Of constraints, where SQP handles them.
-        is_plain = self.ranks_by_value and objective.jac == "autograd" and space.problems == 1
-        if is_plain and objective.fun.flat.draws is None:
-            objective.fun.leave_compiling_to_rounds()
         self.structure = Structure(objective.fun.flat.layout, space.x0)
         # How many vectors of n numbers the search may hold; the gate has the other third.
         vectors = objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
@@ -77,19 +74,6 @@ class Plan:
             return False
         is_slow = footprint.overhead >= tuning.SLOW_CALL and objective.fun.mode != "vectorized"
         return objective.is_looped or is_slow or footprint.is_costly(self.space.n)
-
-    @property
-    def compiles_rounds(self) -> bool:
-        fun = self.objective.fun
-        return fun.compiles_rounds and fun.mode in ("vmap", "vectorized")
-
-    @property
-    def compiled_lanes(self) -> int:
-        """Of a compiled round: enough for their work to outweigh the call's."""
-        least, most = tuning.COMPILED_LANES
-        more = 1 if self.space.device.type == "cpu" else tuning.MORE_ON_DEVICE
-        each = self.objective.footprint.work(self.space.n) + LBFGS_COST.vectors * self.space.n
-        return _clamp(tuning.COMPILED_WORK / each, least, most) // 8 * 8 * more
 
     @property
     def has_spare_lanes(self) -> bool:
@@ -144,8 +128,6 @@ class Plan:
             least = _clamp(self.default_evals / 2000, 4, tuning.LEAST_LANES[order])
             wanted = _clamp(2 * free, least, tuning.MOST_LANES[order] * more)
             wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
-        if generation and self.compiles_rounds and self.options.lanes is None:
-            wanted = max(wanted, tuning.COMPILED_BLOCKS * self.compiled_lanes)
         each = objective.evals_per_gradient * tuning.ROUNDS_TO_CONVERGE[order] * cost.gradients
         affordable = objective.budget.max_evals / 2 / each
         return _clamp(min(affordable, self.vectors * 0.6 / cost.vectors), 1, wanted)

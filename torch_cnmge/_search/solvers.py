@@ -10,7 +10,6 @@ import numpy as np
 
 from .._local import Descent, LaneStatus, Newton
 from .._local.bfgs import Bfgs
-from .._local.compiled import CompiledLbfgs, Rounds
 from .._local.constrained.sqp import Sqp
 from .._local.lbfgs import PAIRS, Lbfgs
 from .._local.marquardt import Marquardt
@@ -36,7 +35,6 @@ class Request(NamedTuple):
     plan: Plan
     hessians: Hessians
     preferred_order: int | None  # Set once a solver has left many children unfinished.
-    compiled: Rounds
 
 
 def offer_sqp(request: Request) -> Descent[Any] | None:
@@ -87,7 +85,7 @@ def offer_marquardt(request: Request) -> Descent[Any] | None:
 
 
 def offer_newton(request: Request) -> Descent[Any] | None:
-    stage, turn, plan, hessians, preferred, _ = request
+    stage, turn, plan, hessians, preferred = request
     system, band = hessians.cheap, hessians.band
     newton = partial(Newton, check_every=_check_every(plan))
     if stage is Stage.POLISH:
@@ -109,10 +107,6 @@ def offer_newton(request: Request) -> Descent[Any] | None:
         return newton(system=system, rounds=rounds)
     if stage is not Stage.CHILDREN or system is None:
         return None
-    if plan.compiles_rounds and turn and preferred is None:
-        if band is None:
-            return None
-        plan.objective.fun.stop_compiling("Newton steps on its sparse Hessian gain more")
     if plan.is_costly:
         return (
             newton(system=system, rounds=tuning.COSTLY_ROUNDS_OF_NEWTON) if preferred == 2 else None
@@ -123,15 +117,6 @@ def offer_newton(request: Request) -> Descent[Any] | None:
     is_wanted = free >= 4 if preferred is None else preferred == 2 and free >= 0.5
     is_narrow = turn == 0 and system.probes <= tuning.NARROW_BAND and system is band
     return solver if is_wanted or is_narrow else None
-
-
-def offer_compiled(request: Request) -> Descent[Any] | None:
-    """The first generation is short and narrow, and often the last."""
-    stage, turn, plan = request[:3]
-    if stage is not Stage.CHILDREN or turn == 0 or not plan.compiles_rounds:
-        return None
-    rounds = tuning.LONG if plan.is_costly else _child_rounds(request, 1, 0)
-    return CompiledLbfgs(rounds=rounds, room=plan.vectors, compiled=request.compiled)
 
 
 def offer_lbfgs(request: Request) -> Descent[Any] | None:
@@ -155,7 +140,6 @@ SOLVERS: tuple[Rule, ...] = (
     offer_bfgs,
     offer_marquardt,
     offer_newton,
-    offer_compiled,
     offer_lbfgs,
 )
 
@@ -168,15 +152,10 @@ class Solvers(Stateful):
     def __init__(self, rules: Sequence[Rule], hessians: Hessians) -> None:
         self._rules, self._hessians = rules, hessians
         self._preferred_order: int | None = None
-        plan = hessians.plan
-        width = plan.options.lanes or plan.compiled_lanes
-        self._compiled = Rounds(plan.objective, int(min(width, plan.objective.rows_that_fit())))
 
     def offer(self, stage: Stage, turn: int = 0) -> Descent[Any] | None:
         hessians = self._hessians
-        request = Request(
-            stage, turn, hessians.plan, hessians, self._preferred_order, self._compiled
-        )
+        request = Request(stage, turn, hessians.plan, hessians, self._preferred_order)
         return next(filter(None, (rule(request) for rule in self._rules)), None)
 
     def choose(self, stage: Stage, turn: int) -> Descent[Any]:

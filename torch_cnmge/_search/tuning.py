@@ -22,8 +22,6 @@ ROUNDS_TO_CONVERGE = {1: 60, 2: 30}  # A small budget goes to few lanes, so that
 LEAST_CHILDREN = 4  # Of a costly generation, so that it says something about improvement.
 STRAGGLERS, LANES_WITH_STRAGGLERS = 0.25, 8  # The share that goes on in the next generation,
 OLDEST_STRAGGLER = 3  # and how often.
-COMPILED_LANES, COMPILED_WORK = (32, 256), 300_000  # Of a compiled round, and their entries.
-COMPILED_BLOCKS = 4  # Of children. Those that have finished are packed out, block by block.
 SLOW_CALL = 40  # A `Footprint.overhead` of about 1.5 ms, which is several rounds of L-BFGS.
 SIDE_SHARE = 0.25  # Of a costly run's evaluations, for jobs that may not pay.
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._api import checks
 from .._api.minimize import minimize_batch
+from .._arrays import is_out_of_memory
 from .._objective import Bounds, Constraint
-from .._objective.memory import is_out_of_memory
 from .._options import Options
 from .._status import warn
 

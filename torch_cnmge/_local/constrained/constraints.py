@@ -19,7 +19,7 @@ from ..._objective import (
     Space,
     as_tensor,
 )
-from ..._objective.layout import plain
+from ..._problem.layout import plain
 from .linear import LinearPart, find_linear_part
 
 _DIRECTIONS = 5  # In which the scale of an entry is probed.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends.caller import Job, Outputs
 from ..._objective import Batched, LaneTags
-from ..._objective.calling.caller import Job, Outputs
 from ..._objective.context import uncompiled
 from ..._status import silenced
 from .operations import Kinks

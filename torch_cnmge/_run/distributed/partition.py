@@ -22,7 +22,7 @@ _BY_PROBLEM = (
     *("x", "fun", "grad", "maxcv", "start_fun"),
     *("feasible", "is_minimum", "status", "nfev", "findings", "starts"),
 )
-_TOTALS = ("njev", "nhev", "history_nfev")
+_TOTALS = ("njev", "nhev", "history_nfev", "native_evals", "looped_evals")
 _SEED_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: no two ranks' seeds are close.
 # The status of a group of islands is the first of these that any of them has.
 _PRECEDENCE = (

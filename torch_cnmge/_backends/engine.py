@@ -1,0 +1,122 @@
+"""Whether and when a function becomes machine code. Counted work decides, and never a clock.
+
+So a seed gives one result with a cold or a warm cache, and after a resume. Times are estimates in
+microseconds, from one core of a server.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+from .._graph.graph import Graph, Meta
+from .._status import logger
+
+# "soon" is `compile=True`: as "native" where that is possible, and no error where it is not.
+Choice = Literal["auto", "soon", "native", "torch"]
+
+_CALL, _OPERATION, _ENTRY, _PRODUCT = 100.0, 6.0, 1e-3, 3e-5  # In torch, with a few threads.
+_BUILD, _BUILD_OPERATION = 12_000.0, 60.0  # Of recording and compiling.
+_NATIVE_CALL, _INSTRUCTION, _PAUSE = 30.0, 2.5e-4, 150.0
+_PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # The left factors.
+
+
+class Engine:
+    """The choice of back end for the functions that share it, and what came of that choice."""
+
+    def __init__(self, choice: Choice) -> None:
+        self.choice = choice
+        self.is_on = False  # Whether machine code may be built and run.
+        self.memory, self.eps = 0.0, 0.0
+        self.evals = 0  # That machine code made.
+        self.is_doubted = False  # Whether it made some, and then disagreed with a plain call.
+        self.refusal: str | None = None  # The last reason for not using it.
+        # Counts a call for a recording, if so many evaluations are left beside it. The calls of
+        # constraints and of `jac` are not counted.
+        self.spare_call: Callable[[int], bool] = lambda room: True
+        self._operations = self._entries = 0
+        self._lost: dict[str, float] = {}  # By running each piece of work without machine code.
+
+    @property
+    def insists(self) -> bool:
+        return self.choice in ("soon", "native")
+
+    def allow(self, eps: float, operations: int, entries: int) -> None:
+        """The function resolves `eps`, and takes about so many `operations` on `entries`."""
+        self.is_on, self.eps = self.choice != "torch", eps
+        self._operations, self._entries = operations, entries
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Inside the block, nothing is built and nothing runs as machine code."""
+        was_on, self.is_on = self.is_on, False
+        try:
+            yield
+        finally:
+            self.is_on = was_on
+
+    def distrust(self, name: str) -> None:
+        self.is_on, self.is_doubted = False, self.evals > 0
+        self.refuse(name, "its machine code gave another value than a plain call")
+
+    def refuse(self, name: str, reason: str) -> None:
+        self.refusal = reason
+        logger.info("`%s` does not run as machine code, as %s.", name, reason)
+
+    def note_call(self, work: str, lanes: int) -> bool:
+        """Count a call without machine code. Returns whether building it is now due."""
+        self.note(work, _CALL + _OPERATION * self._operations + 4 * _ENTRY * self._entries * lanes)
+        return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations)
+
+    def note(self, work: str, lost: float) -> None:
+        self._lost[work] = self._lost.get(work, 0.0) + lost
+
+    def is_due(self, work: str, cost: float) -> bool:
+        """A run that has lost the `cost` of building is likely to lose as much again."""
+        return self.is_on and self._lost.get(work, 0.0) >= (0.0 if self.insists else cost)
+
+    def give_up(self, work: str) -> None:
+        self._lost[work] = -math.inf
+
+    def state_dict(self) -> dict[str, Any]:
+        lost = [[work, amount] for work, amount in self._lost.items()]
+        sizes = [self.eps, self._operations, self._entries, self.evals]
+        return {"flags": [self.is_on, self.is_doubted], "sizes": sizes, "lost": lost}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.is_on, self.is_doubted = state["flags"]
+        self.is_on &= self.choice != "torch"
+        self.eps, self._operations, self._entries, self.evals = state["sizes"]
+        self._lost = dict(state["lost"])
+
+
+class TorchCost:
+    """What a graph takes in torch."""
+
+    def __init__(self, graph: Graph, written_bytes: int) -> None:
+        self.operations, self.entries, self.products = len(graph.nodes), written_bytes // 8, 0
+        for node in graph.nodes:
+            if node.op is None or not node.sources:
+                continue
+            if (left := _PRODUCTS.get(name := node.name)) is not None:
+                self.products += _size(node.meta) * node.args[left].meta.shape[-1]
+            elif name == "convolution":  # Its backward pass takes as many again, twice.
+                self.products += 3 * _size(node.meta) * math.prod(node.args[1].meta.shape[1:])
+
+    def time(self, lanes: int) -> float:
+        each = _ENTRY * self.entries + _PRODUCT * self.products
+        return _CALL + _OPERATION * self.operations * (1 if lanes > 1 else 0.5) + each * lanes
+
+    @property
+    def least_native_time(self) -> float:
+        """Of one set of lanes, known before anything is built."""
+        return _INSTRUCTION * (self.entries / 2 + 2 * self.products)
+
+
+def native_time(work: int, pauses: int, sets: int) -> float:
+    """Of so many `sets` of lanes."""
+    return _NATIVE_CALL + sets * (_INSTRUCTION * work + _PAUSE * pauses)
+
+
+def _size(meta: Meta) -> int:
+    return math.prod(meta.shape)

@@ -1,0 +1,50 @@
+"""One of the user's functions, with a flat argument and a checked output."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._graph.draws import Draws, seeded
+from .._problem.layout import Layout
+from .._trees import Function, map_tensors
+
+# Checks and converts what the user's function returned, given the leading shape it should have.
+Reader = Callable[[Any, tuple[int, ...]], Tensor]
+
+
+class FlatFunction:
+    """Maps x (..., n) to what `read` makes of the output: with `draws`, its mean over them."""
+
+    def __init__(
+        self,
+        fun: Function,
+        read: Reader,
+        layout: Layout,
+        args: tuple[Any, ...],
+        draws: Draws | None = None,
+    ) -> None:
+        self.fun, self.read, self.layout, self.args, self.draws = fun, read, layout, args, draws
+        self.__name__ = "fun"  # Without one, vmap takes a repr, which torch 2.5 cannot compile.
+
+    def __call__(self, x: Tensor, *data: Tensor, is_plain: bool = False) -> Tensor:
+        """`data` stands in for the tensors of `args`, if they differ from problem to problem."""
+        if self.draws is None:
+            return self.once(x, *data)
+        outputs = []
+        for seed in self.draws.seeds:
+            with seeded(seed, self.layout.device):
+                outputs.append(self.once(x, *data))
+            if is_plain and outputs[-1].flatten()[0].isnan():
+                break  # So is the mean.
+        return torch.stack(outputs).mean(0)
+
+    def once(self, x: Tensor, *data: Tensor) -> Tensor:
+        args = self.args
+        if data:
+            rows = iter(data)
+            args = map_tensors(lambda _: next(rows), args)
+        # The copy lets the function write into its input.
+        output = self.fun(self.layout.unflatten(x, copy=True), *args)
+        return self.read(output, tuple(x.shape[:-1]))

@@ -1,0 +1,112 @@
+"""Ordering statements, and joining those with the same loops so that values stay in registers."""
+
+import math
+from collections.abc import Sequence
+
+from ..._graph.core.values import Buffer, Call, Statement
+from .nests import Loops, Nest, loops_of
+
+Step = Nest | Call
+
+_LEAST_ENTRIES = 16  # Shorter loops gain less than their own kernels would cost to compile.
+_MOST_STATEMENTS = 1000  # A longer graph repeats itself, and unjoined statements share kernels.
+_MOST_INSTRUCTIONS, _MOST_BUFFERS = 120, 14  # Of one nest, so that little is spilled.
+_WINDOW = 24  # How far back a statement looks for a nest to join.
+
+
+def needed_for(buffers: Sequence[Buffer]) -> tuple[list[Statement | Call], set[Buffer]]:
+    """What must run to fill `buffers`, in order, and all the buffers that it touches."""
+    seen, pending, found = set(buffers), list(buffers), {}
+    while pending:
+        for write in pending.pop().writes:
+            found[write.order] = write
+            for buffer in (
+                reads_of(write) if isinstance(write, Call) else [b for b, *_ in write.loads]
+            ):
+                if buffer not in seen:
+                    seen.add(buffer)
+                    pending.append(buffer)
+    return [found[order] for order in sorted(found)], seen
+
+
+def reads_of(step: Step) -> set[Buffer]:
+    return step.reads if isinstance(step, Nest) else {value.args[0] for value in step.inputs}
+
+
+def writes_of(step: Step) -> set[Buffer]:
+    return step.writes if isinstance(step, Nest) else {value.args[0] for value in step.outputs}
+
+
+def fused(statements: Sequence[Statement | Call]) -> list[Step]:
+    steps: list[Step] = []
+    for statement in statements:
+        if isinstance(statement, Call):
+            steps.append(statement)
+            continue
+        loops = loops_of(statement)
+        may_join = (
+            len(statements) <= _MOST_STATEMENTS and math.prod(loops.extents) >= _LEAST_ENTRIES
+        )
+        if not (may_join and _joined(steps, loops)):
+            steps.append(Nest(loops))
+    return [_tiled(step) for step in steps]
+
+
+def _tiled(step: Step) -> Step:
+    is_lone_sum = isinstance(step, Nest) and step.reduced and len(step.statements) == 1
+    return Nest(loops_of(step.statements[0], tiles=True)) if is_lone_sum else step  # type: ignore[union-attr]
+
+
+def _joined(steps: list[Step], loops: Loops) -> bool:
+    """Add the statement to the last nest with its loops, if no step in between must come first."""
+    for place in reversed(range(max(len(steps) - _WINDOW, 0), len(steps))):
+        nest = steps[place]
+        if isinstance(nest, Nest) and nest.extents == loops.extents:
+            break
+    else:
+        return False
+    if not _fits(nest, loops):
+        return False
+    before: list[Step] = []
+    after: list[Step] = [nest]
+    for step in steps[place + 1 :]:
+        reads, writes = reads_of(step), writes_of(step)
+        (after if any(_conflict(other, reads, writes) for other in after) else before).append(step)
+    *loads, target = [buffer for buffer, *_ in loops.statement.loads]
+    if any(_conflict(step, set(loads), {target}) for step in after[1:]):
+        return False
+    nest.add(loops)
+    steps[place:] = [*before, *after]
+    return True
+
+
+def _conflict(step: Step, reads: set[Buffer], writes: set[Buffer]) -> bool:
+    """Whether the order of `step` and of something with these accesses matters."""
+    written = writes_of(step)
+    return not (
+        written.isdisjoint(reads)
+        and written.isdisjoint(writes)
+        and reads_of(step).isdisjoint(writes)
+    )
+
+
+def _fits(nest: Nest, loops: Loops) -> bool:
+    """Whether each pass of the statement needs only what the same pass of the nest has made."""
+    statement, target = loops.statement, loops.statement.loads[-1][0]
+    length = len(nest.instructions) + len(statement.instructions) * len(loops.copies)
+    buffers = nest.reads | {buffer for buffer, *_ in statement.loads} - nest.writes
+    if length > _MOST_INSTRUCTIONS or len(buffers) > _MOST_BUFFERS or target in nest.reads:
+        return False
+    if nest.reduced and loops.reduced and nest.reduced != loops.reduced:
+        return False
+    if target in nest.writes:  # Additions alone may be taken in any order.
+        earlier = [other for other in nest.statements if other.loads[-1][0] is target]
+        if any(other.combine != "add" for other in (*earlier, statement)):
+            return False
+    indexed = [len(step) > 2 for step in statement.instructions if step[0] == "load"]
+    return all(
+        place[0] is not target
+        and (place[0] not in nest.writes or (place in nest.forwarded and not has_index))
+        for places in loops.copies
+        for place, has_index in zip(places[:-1], indexed, strict=False)
+    )

@@ -1,0 +1,132 @@
+"""Compiling and loading machine code. This is the one use of llvmlite.
+
+Kernels are cached in the process alone, since a cache on disk would run whatever was put there.
+"""
+
+import mmap
+import platform
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+from ..._graph.core.values import NoRule
+from .driver import NAMES, driver_module
+from .forms import Form
+from .ir import Module
+from .kernels import define_kernel
+
+_KEPT_LIBRARIES = 64  # A program holds those that it uses, so one that leaves the cache is safe.
+_PROCESSORS = {"x86_64": "x86-64", "amd64": "x86-64", "aarch64": "ARM64", "arm64": "ARM64"}
+_lock = threading.RLock()
+
+
+class Target(NamedTuple):
+    triple: str
+    processor: str
+    features: str
+
+
+class Library:
+    """Loaded machine code, which stays in memory as long as this object does."""
+
+    def __init__(self, module: Module, names: Iterable[str]) -> None:
+        llvm, context = _llvm(), _llvm().create_context()
+        # The engine only loads the object file, and takes the target machine for its own.
+        loader = _new_machine(host())
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), loader)
+        for name in module.externals:  # A missing one would end the process.
+            if not llvm.address_of_symbol(name):
+                raise NoRule(f"the C library's {name} was not found")
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled(module, host())))
+        self._engine.finalize_object()
+        self.addresses: dict[str, int] = {n: self._engine.get_function_address(n) for n in names}
+
+
+@cache
+def _llvm() -> Any:
+    try:
+        import llvmlite.binding as llvm
+    except (ImportError, OSError) as error:
+        raise NoRule(f"llvmlite could not be imported ({error})") from None
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def host() -> Target:
+    """This machine. Raises `NoRule` if it cannot run our machine code."""
+    if (kind := _PROCESSORS.get(platform.machine().lower())) is None:
+        raise NoRule(f"there is no machine code for the processor {platform.machine()}")
+    if hasattr(mmap, "PROT_EXEC"):  # LLVM would end the process where this raises.
+        try:
+            mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_EXEC).close()
+        except OSError:
+            raise NoRule("the system grants no executable memory") from None
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems on ARM do not tell, and the processor's name is enough.
+        features = ""
+    if kind == "x86-64" and not {"+avx2", "+fma"}.issubset(features.split(",")):
+        raise NoRule("the processor lacks AVX2 and FMA")
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def _new_machine(target: Target) -> Any:
+    kind = _llvm().Target.from_triple(target.triple)
+    return kind.create_target_machine(target.processor, target.features, opt=1, jit=True)
+
+
+_machine = cache(_new_machine)
+
+
+def compiled(module: Module, target: Target) -> bytes:
+    """The object file of `module`."""
+    llvm = _llvm()
+    # LLVM frees types and constants only with their context, so each module gets its own.
+    with _lock, llvm.create_context() as context, llvm.parse_assembly(module.text(), context) as ir:
+        ir.triple = target.triple
+        ir.data_layout = str(_machine(target).target_data)
+        ir.verify()  # Code generation would crash on what this refuses.
+        return bytes(_machine(target).emit_object(ir))
+
+
+@cache
+def driver() -> Library:
+    with _lock:
+        return Library(driver_module(), NAMES)
+
+
+_kernels: dict[tuple[Form, int], tuple[Library, int]] = {}
+_libraries: OrderedDict[Library, list[tuple[Form, int]]] = OrderedDict()  # Least recent first.
+
+
+def kernels_for(forms: Iterable[Form], width: int) -> list[tuple[Library, int]]:
+    """The address of each form's kernel, with the library that must be held while it is used."""
+    keys = [(form, width) for form in forms]
+    with _lock:
+        if missing := {f"kernel{k}": key for k, key in enumerate(keys) if key not in _kernels}:
+            module = Module()
+            for name, key in missing.items():
+                define_kernel(module, name, *key)
+            library = Library(module, missing)
+            _kernels.update(
+                {key: (library, library.addresses[name]) for name, key in missing.items()}
+            )
+            _libraries[library] = list(missing.values())
+        found = [_kernels[key] for key in keys]
+        for library, _ in found:
+            _libraries.move_to_end(library)
+        while len(_libraries) > _KEPT_LIBRARIES:
+            for key in _libraries.popitem(last=False)[1]:
+                del _kernels[key]
+        return found
+
+
+def clear_cache() -> None:
+    with _lock:
+        _kernels.clear()
+        _libraries.clear()

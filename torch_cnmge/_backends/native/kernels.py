@@ -1,0 +1,187 @@
+"""The LLVM function of one form. It reads its arguments from a table, and returns the next step."""
+
+from typing import Any
+
+import torch
+
+from ..._graph.core.loops import identity
+from ..._graph.core.values import BOOL, INT
+from .forms import Form, Pointer
+from .ir import SCALARS, Emitter, Module
+
+_IN_MEMORY = {**SCALARS, BOOL: "i8"}
+
+
+def define_kernel(module: Module, name: str, form: Form, width: int) -> None:
+    module.parts[name] = _Kernel(module, form, width).text(name)
+
+
+class _Kernel(Emitter):
+    """Level 0 is outside all loops. An instruction goes to the outermost level that it can."""
+
+    def __init__(self, module: Module, form: Form, width: int) -> None:
+        super().__init__(module, width)
+        self._form, self._words = form, 1
+        levels = range(form.loops + 1)
+        self._phis: list[list[str]] = [[] for _ in levels]
+        self._bodies: list[list[str]] = [[] for _ in levels]
+        self._after: list[str] = []  # What follows the reduced loops.
+        self._values: list[str] = []
+        self._levels: list[int | None] = []  # `None` is after the reduced loops.
+        self._extents = [self._argument("i64") for _ in levels[1:]]
+        self._pointers = [self._pointer(pointer) for pointer in form.pointers]
+        for instruction in form.instructions:
+            self._instruction(*instruction)
+
+    def _go_to(self, level: int | None) -> None:
+        self.lines = self._after if level is None else self._bodies[level]
+
+    def _argument(self, kind: str) -> str:
+        self._go_to(0)
+        self._words += 1
+        address = self.emit(f"getelementptr i64, ptr %step, i64 {self._words - 1}")
+        return self.emit(f"load {kind}, ptr {address}")
+
+    def _size(self, pointer: Pointer) -> int:
+        """The bytes of one entry."""
+        return pointer.dtype.itemsize * (1 if pointer.is_constant else self.width)
+
+    def _pointer(self, pointer: Pointer) -> tuple[str, int]:
+        """The address at the present pass of the loops, and the level at which it is known."""
+        address, known = self._argument("ptr"), 0
+        for level, stride in enumerate(pointer.strides, 1):
+            if stride != 0:
+                step = self._argument("i64") if stride is None else stride * self._size(pointer)
+                self._go_to(level)
+                distance = self.emit(f"mul i64 %i{level}, {step}")
+                address, known = (
+                    self.emit(f"getelementptr i8, ptr {address}, i64 {distance}"),
+                    level,
+                )
+        return address, known
+
+    def _instruction(self, op: str, dtype: torch.dtype, *rest: Any) -> None:
+        level: int | None = 0
+        if op == "literal":
+            value = self._from_memory(
+                self.splat(self._argument(_IN_MEMORY[dtype]), _IN_MEMORY[dtype]), dtype
+            )
+        elif op == "total":
+            value, level = self._total(rest[0], rest[1], dtype), None
+        elif op == "store":
+            is_total = self._levels[rest[2]] is None
+            self._go_to(None if is_total else self._form.loops)
+            value = self._store(rest[0], rest[1], self._values[rest[2]], rest[3])
+        elif op in ("load", "offset"):
+            level = max(
+                self._pointers[rest[0][0]][1], 0 if rest[1] is None else self._levels[rest[1]]
+            )  # type: ignore[type-var]
+            self._go_to(level)
+            address, lanes = self._address(*rest)
+            pointer = self._form.pointers[rest[0][0]]
+            value = (
+                self.emit(f"load i64, ptr {address}")
+                if op == "offset"
+                else self._load(pointer, address, lanes)
+            )
+        else:
+            levels = [self._levels[k] for k in rest]
+            level = None if None in levels else max(levels)  # type: ignore[type-var]
+            self._go_to(level)
+            given = self._form.instructions[rest[-1]][1]
+            value = self.pointwise(op, dtype, [self._values[k] for k in rest], given)
+        self._values.append(value)
+        self._levels.append(level)
+
+    def _total(self, op: str, term: int, dtype: torch.dtype) -> str:
+        form, running = self._form, self.constant(identity(op, dtype), dtype)
+        carried = []
+        for level in range(form.loops - form.reduced + 1, form.loops + 1):
+            carried.append((level, self.name(), running))
+            running = carried[-1][1]
+        self._go_to(form.loops)
+        step, _, *factors = form.instructions[term]
+        if op == "add" and step == "mul" and dtype.is_floating_point:
+            total = self.pointwise(
+                "fma", dtype, [*(self._values[k] for k in factors), running], dtype
+            )
+        else:
+            total = self.pointwise(op, dtype, (running, self._values[term]), dtype)
+        for level, name, first in carried:
+            sources = f"[{first}, %head{level - 1}], [{total}, %latch{level}]"
+            self._phis[level].append(f"{name} = phi {self.types[dtype]} {sources}")
+        return total
+
+    def _address(self, place: tuple[int, int], index: int | None) -> tuple[str, list[str] | None]:
+        """Of an entry; and of each lane's own, where the index differs from lane to lane."""
+        pointer, (address, _) = self._form.pointers[place[0]], self._pointers[place[0]]
+        size = self._size(pointer)
+        if place[1]:
+            address = self.emit(f"getelementptr i8, ptr {address}, i64 {place[1] * size}")
+        if index is None:
+            return address, None
+        entry, indices = f"[{size} x i8]", self._values[index]
+        if self._form.instructions[index][0] == "offset":
+            return self.emit(f"getelementptr {entry}, ptr {address}, i64 {indices}"), None
+        lanes = []
+        for lane in range(self.width):
+            number = self.emit(f"extractelement {self.types[INT]} {indices}, i32 {lane}")
+            inside = 0 if pointer.is_constant else lane * pointer.dtype.itemsize
+            lanes.append(
+                self.emit(f"getelementptr {entry}, ptr {address}, i64 {number}, i64 {inside}")
+            )
+        return address, lanes
+
+    def _load(self, pointer: Pointer, address: str, lanes: list[str] | None) -> str:
+        kind = _IN_MEMORY[pointer.dtype]
+        vector, value = f"<{self.width} x {kind}>", "poison"
+        if lanes is not None:
+            for lane, own in enumerate(lanes):
+                number = self.emit(f"load {kind}, ptr {own}")
+                value = self.emit(f"insertelement {vector} {value}, {kind} {number}, i32 {lane}")
+        elif pointer.is_constant:
+            value = self.splat(self.emit(f"load {kind}, ptr {address}"), kind)
+        else:
+            value = self.emit(f"load {vector}, ptr {address}, align {pointer.dtype.itemsize}")
+        return self._from_memory(value, pointer.dtype)
+
+    def _from_memory(self, value: str, dtype: torch.dtype) -> str:
+        is_truth = dtype is BOOL
+        return (
+            self.emit(f"icmp ne <{self.width} x i8> {value}, zeroinitializer")
+            if is_truth
+            else value
+        )
+
+    def _store(
+        self, place: tuple[int, int], index: int | None, value: str, combine: str | None
+    ) -> str:
+        pointer, (address, lanes) = self._form.pointers[place[0]], self._address(place, index)
+        dtype, kind = pointer.dtype, _IN_MEMORY[pointer.dtype]
+        vector = f"<{self.width} x {kind}>"
+        if combine is not None:
+            value = self.pointwise(
+                combine, dtype, (self._load(pointer, address, lanes), value), dtype
+            )
+        if dtype is BOOL:
+            value = self.emit(f"zext {self.types[BOOL]} {value} to {vector}")
+        if lanes is None:
+            self.lines.append(f"store {vector} {value}, ptr {address}, align {dtype.itemsize}")
+        for lane, own in enumerate(lanes or ()):
+            number = self.emit(f"extractelement {vector} {value}, i32 {lane}")
+            self.lines.append(f"store {kind} {number}, ptr {own}")
+        return value
+
+    def text(self, name: str) -> str:
+        loops = self._form.loops
+        lines = [f"define ptr @{name}(ptr %step) nounwind {{", "head0:", *self._bodies[0]]
+        for k in range(1, loops + 1):
+            counter = f"%i{k} = phi i64 [0, %head{k - 1}], [%next{k}, %latch{k}]"
+            lines += [f"br label %head{k}", f"head{k}:", counter, *self._phis[k], *self._bodies[k]]
+        for k in range(loops, 0, -1):  # Every loop makes at least one pass.
+            lines += [f"br label %latch{k}", f"latch{k}:", f"%next{k} = add nuw i64 %i{k}, 1"]
+            lines.append(f"%more{k} = icmp ne i64 %next{k}, {self._extents[k - 1]}")
+            lines += [f"br i1 %more{k}, label %head{k}, label %exit{k}", f"exit{k}:"]
+            lines += self._after if k == loops - self._form.reduced + 1 else []
+        following = f"%following = getelementptr i64, ptr %step, i64 {self._words}"
+        return "\n".join([*lines, following, "ret ptr %following }"])

@@ -1,0 +1,170 @@
+"""From a lowered graph to a list of steps, and a place in memory for each buffer."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..._graph.core.elementary import FUNCTIONS
+from ..._graph.core.loops import reduce
+from ..._graph.core.values import BOOL, Buffer, Call, Statement, Value, assign, copied, empty
+from ..._graph.lowering import Lowered
+from .forms import Arguments, Form, split
+from .fusion import Step, fused, needed_for, reads_of, writes_of
+from .nests import Nest, loops_of
+
+# Work is counted in simple instructions on one vector.
+_WORK = {"div": 8, "sqrt": 12, "literal": 0, "store": 2, **dict.fromkeys(FUNCTIONS, 50)}
+_WORK_OF_A_STEP = 25
+
+
+class Schedule(NamedTuple):
+    """Sizes and offsets are in bytes for one lane."""
+
+    steps: list[tuple[Form, Arguments] | Call]
+    offsets: dict[Buffer, int]
+    size: int
+    inputs: list[Value]
+    outputs: list[Value]
+    holds: Value | None  # Whether the lane's indices were in range, if any could leave it.
+    work: int
+
+
+def schedule(lowered: Lowered, carried: int = 0) -> Schedule:
+    """The first `carried` outputs replace the first inputs, so that the steps can be repeated."""
+    inputs, outputs = lowered.inputs, list(lowered.outputs)
+    given = {value.args[0] for value in inputs}
+    for k in range(carried):  # An input that moves is copied aside before any is overwritten.
+        if outputs[k].args[0] in given - {inputs[k].args[0]}:
+            outputs[k] = copied(outputs[k])
+    statements, touched = needed_for([value.args[0] for value in outputs])
+    holds = _all_guards(touched)
+    results = [value.args[0] for value in (*outputs, *([] if holds is None else [holds]))]
+    steps = fused(statements if holds is None else needed_for(results)[0])
+    needed = {*results, *[buffer for step in steps for buffer in reads_of(step)]}
+    homes = {results[k]: inputs[k].args[0] for k in range(carried)}
+    offsets, size = _allocate(steps, needed, [v.args[0] for v in inputs], set(results), homes)
+    for source, target in zip(outputs[:carried], inputs, strict=False):
+        if source.size and offsets[source.args[0]] != offsets[target.args[0]]:
+            steps.append(Nest(loops_of(Statement(target, source, None, None))))
+    needed |= given
+    planned = [
+        step if isinstance(step, Call) else split(step, needed)
+        for step in steps
+        if not _copies_in_place(step, offsets)
+    ]
+    work = sum([_work(*step) for step in planned if not isinstance(step, Call)])
+    return Schedule(
+        planned, offsets, size, inputs, [*inputs[:carried], *outputs[carried:]], holds, work
+    )
+
+
+def _all_guards(touched: set[Buffer]) -> Value | None:
+    guarded = sorted((b for b in touched if b.guard is not None), key=lambda b: b.writes[0].order)
+    if not guarded:
+        return None
+    holds = empty((), BOOL)
+    assign(holds, True)
+    for buffer in guarded:
+        assert buffer.guard is not None
+        assign(holds, reduce("and", buffer.guard, range(buffer.guard.ndim)), "and")
+    return holds
+
+
+def _bytes(buffer: Buffer) -> int:
+    return max(-(-buffer.size * buffer.dtype.itemsize // 8) * 8, 8)
+
+
+def _allocate(
+    steps: Sequence[Step],
+    needed: set[Buffer],
+    inputs: Sequence[Buffer],
+    results: set[Buffer],
+    homes: dict[Buffer, Buffer],
+) -> tuple[dict[Buffer, int], int]:
+    """A dead buffer's room is used again, which keeps a round in the cache.
+
+    A result goes straight to the input that it is to replace, its home, if that is dead by then.
+    """
+    last = {b: k for k, step in enumerate(steps) for b in reads_of(step) | writes_of(step)}
+    offsets: dict[Buffer, int] = {}
+    free: dict[int, list[int]] = defaultdict(list)
+    size, lasting = 0, results.union(inputs)
+
+    def place(buffer: Buffer) -> None:
+        nonlocal size
+        if rooms := free[_bytes(buffer)]:
+            offsets[buffer] = rooms.pop()
+        else:
+            offsets[buffer], size = size, size + _bytes(buffer)
+
+    for buffer in (*inputs, *(b for b in results if not b.writes and b not in inputs)):
+        place(buffer)
+    for k, step in enumerate(steps):
+        is_nest = isinstance(step, Nest)
+        used = (
+            [p[0] for p in step.places]
+            if is_nest
+            else [v.args[0] for v in (*step.inputs, *step.outputs)]
+        )  # type: ignore[union-attr]
+        used = [b for b in dict.fromkeys(used) if b.data is None and (b in needed or not is_nest)]
+        dying = [b for b in used if last[b] == k and b not in lasting]
+        for buffer in [b for b in used if b not in offsets]:
+            home = homes.get(buffer)
+            if (
+                home is not None
+                and home not in results
+                and (
+                    last.get(home, -1) < k
+                    or (last[home] == k and _may_overwrite(step, home, buffer))
+                )
+            ):
+                offsets[buffer] = offsets[home]
+                continue
+            for old in dying:
+                if (
+                    old in offsets
+                    and old not in writes_of(step)
+                    and _may_overwrite(step, old, buffer)
+                ):
+                    offsets[buffer] = offsets[old]
+                    dying.remove(old)
+                    break
+            else:
+                place(buffer)
+        for buffer in dying:
+            free[_bytes(buffer)].append(offsets[buffer])
+    return offsets, size
+
+
+def _may_overwrite(step: Step, old: Buffer, new: Buffer) -> bool:
+    """Whether the step reads each entry of `old` only just before it writes that entry of `new`."""
+    if isinstance(step, Call) or step.reduced or (old.size, old.dtype) != (new.size, new.dtype):
+        return False
+    loaded, written = set(), set()
+    for op, _, *rest in step.instructions:
+        if op in ("load", "store") and (place := step.places[rest[0]])[0] in (old, new):
+            if rest[1] is not None or (op == "load" and (place[0] is new or place[1:] in written)):
+                return False
+            (loaded if op == "load" else written).add(place[1:])
+    return loaded <= written and math.prod(step.extents) * len(written) == new.size
+
+
+def _copies_in_place(step: Step, offsets: dict[Buffer, int]) -> bool:
+    if isinstance(step, Call) or len(step.statements) > 1:
+        return False
+    (statement,) = step.statements
+    if (
+        len(statement.instructions) != 2
+        or len(statement.loads) != 2
+        or statement.combine
+        or statement.reduce
+    ):
+        return False
+    (source, *here), (target, *there) = statement.loads
+    return here == there and offsets.get(source, -1) == offsets.get(target)
+
+
+def _work(form: Form, arguments: Arguments) -> int:
+    each = sum([_WORK.get(op, 1) for op, *_ in form.instructions])
+    return _WORK_OF_A_STEP + each * math.prod(arguments.extents)

@@ -1,0 +1,38 @@
+"""Compiling a step of the package's own, whose outputs are the first inputs of the next step."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._graph.authorship import Authorship
+from ..._graph.core.values import NoRule
+from ..._graph.recording import record
+from .function import NativeFunction
+from .program import Program
+
+
+def compile_step(
+    step: Callable[..., Sequence[Tensor]], cases: Sequence[Sequence[Tensor]]
+) -> Program:
+    """Each of `cases` is inputs of `step`, on which the machine code must give what torch gives.
+
+    The program's one pause is the step's one `as_one_node`. Raises `NoRule` or `Unrecordable`.
+    """
+    wanted = [step(*case) for case in cases]
+    recording = record(step, cases[0], Authorship(step))
+    function = NativeFunction(recording.whole, math.inf, carried=len(wanted[0]))
+    program = function.program
+    if recording.has_guards or program.holds is not None or len(program.pauses) != 1:
+        raise NoRule("the solver's steps depend on values")
+    found, _ = function([torch.stack(column) for column in zip(*cases, strict=True)])
+    for ours, theirs in zip(found, zip(*wanted, strict=True), strict=True):
+        a, b = ours.numpy(), torch.stack(theirs).numpy()
+        # A Hessian that is differenced magnifies any other rounding.
+        share = np.finfo(b.dtype).eps ** 0.25 if ours.is_floating_point() else 0.0
+        size = np.abs(b[np.isfinite(b)].astype(float)).max(initial=0.0)
+        if not np.allclose(a, b, rtol=0.0, atol=share * size, equal_nan=True):
+            raise NoRule("the solver's machine code took another step than torch")
+    return program

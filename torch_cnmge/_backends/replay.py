@@ -1,0 +1,132 @@
+"""The torch back end of a recorded graph: its operators under vmap, with none of its Python."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._graph.graph import Graph, Node
+from .._trees import Function
+
+Result = TypeVar("Result")
+
+# These take their arguments as the operators do, and cost half as much to call. So do the
+# pointwise ones.
+_SAME_IN_TORCH = {
+    *("mm", "bmm", "addmm", "mv", "dot", "sum", "mean", "amax", "logsumexp", "cumsum", "gather"),
+    *("select", "unsqueeze", "squeeze", "permute", "transpose", "t", "stack", "cat", "unbind"),
+    *("index_select", "diagonal", "all", "any", "reshape"),
+}
+_REPLACED: dict[str, Function] = {
+    # A replay has other strides than the recording, which a view may not allow.
+    "view.default": torch.reshape,
+    "_unsafe_view.default": torch.reshape,
+    "_reshape_alias.default": lambda tensor, shape, _: tensor.reshape(shape),
+    "expand.default": Tensor.expand,
+    "_is_all_true.default": torch.all,
+    "_is_any_true.default": torch.any,
+}
+
+
+@cache
+def _quickest(op: Any) -> Function:
+    name = op.__name__.partition(".")[0]
+    is_plain = name in _SAME_IN_TORCH or torch.Tag.pointwise in getattr(op, "tags", ())
+    if is_plain and str(op).startswith("aten.") and not name.startswith("_"):
+        return getattr(torch, name, op)
+    return _REPLACED.get(op.__name__, op)
+
+
+def _as_list(*items: Any) -> list[Any]:
+    return list(items)
+
+
+def _with_keywords(function: Function, names: Sequence[str], *args: Any) -> Any:
+    count = len(names)
+    return function(*args[:-count], **dict(zip(names, args[-count:], strict=True)))
+
+
+class Replay:
+    """Maps tensors with a row for each lane to the graph's outputs, with no autograd."""
+
+    def __init__(self, graph: Graph) -> None:
+        # Going backward, a value gets a register at its last use and gives it up where it is made.
+        # Registers are overwritten, so a replay holds only the values that are still needed.
+        self._initial: list[Any] = []
+        self._steps: list[tuple[Function, Any, bool, int]] = []
+        self._registers: dict[Node, int] = {}
+        self._free: list[int] = []
+        self._outputs = [self._register(node) for node in graph.outputs]
+        for node in reversed(graph.nodes):
+            if node.op is not None:
+                function, args = _quickest(node.op), list(node.args)
+                if any(isinstance(value, (Node, list)) for value in node.kwargs.values()):
+                    function = partial(_with_keywords, function, tuple(node.kwargs))
+                    args += node.kwargs.values()
+                elif node.kwargs:
+                    function = partial(function, **node.kwargs)
+                self._add(function, args, self._registers.pop(node))
+        self._steps.reverse()
+        self._inputs = [self._registers.get(node) for node in graph.inputs]
+        self.__name__ = "replay"
+
+    def _add(self, function: Function, args: Sequence[Any], target: int) -> None:
+        self._free.append(target)
+        places = [self._register(arg) for arg in args]
+        self._steps.append((function, itemgetter(*places), len(places) == 1, target))
+        for arg, place in zip(args, places, strict=True):
+            if _holds_nodes(arg):
+                self._add(_as_list, arg, place)
+
+    def _register(self, arg: Any) -> int:
+        is_node = isinstance(arg, Node)
+        if is_node and arg in self._registers:
+            return self._registers[arg]
+        if self._free and (arg.constant is None if is_node else _holds_nodes(arg)):
+            place = self._free.pop()
+        else:
+            place = len(self._initial)
+            self._initial.append(arg.constant if is_node else arg)
+        if is_node:
+            self._registers[arg] = place
+        return place
+
+    def _one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        values = self._initial.copy()
+        for place, value in zip(self._inputs, inputs, strict=True):
+            if place is not None:
+                values[place] = value
+        for function, fetch, is_unary, target in self._steps:
+            values[target] = function(fetch(values)) if is_unary else function(*fetch(values))
+        return tuple(values[place] for place in self._outputs)
+
+    def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        if len(inputs[0]) == 1:
+            with torch.inference_mode():
+                results = self._one(*(t[0] for t in inputs))
+            return [t.unsqueeze(0).clone() for t in results]
+        return [t.clone() for t in quietly(lambda: torch.func.vmap(self._one)(*inputs))]
+
+
+def _holds_nodes(arg: Any) -> bool:
+    return isinstance(arg, list) and any(isinstance(item, Node) for item in arg)
+
+
+def quietly(work: Callable[[], Result]) -> Result:
+    """Run `work` with no autograd, and with torch's C++ warnings raised in Python.
+
+    An operator with no batching rule would print at each call. Inside an autograd function its
+    warning is raised instead, and filtered.
+    """
+    results: list[Result] = []
+    _Quiet.apply(lambda: results.append(work()))
+    return results[0]
+
+
+class _Quiet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, work: Callable[[], None]) -> None:
+        work()

@@ -1,0 +1,293 @@
+"""Evaluating lanes by the tapes of one job: a lane that no tape can serve gets a plain call."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import is_out_of_memory, to_device, to_host
+from .._graph.aliasing import Unrecordable
+from .._graph.authorship import first_sentence
+from .._graph.core.values import NoRule
+from .._graph.recording import record
+from .._status import logger
+from .agreement import Agreement
+from .caller import Caller, Job, Outputs, joined, rows_of
+from .engine import Engine
+from .tape import Replayed, Tape
+
+_MOST_TAPES = 3  # One for each path that the function often takes.
+_MISSES_FOR_A_TAPE = 12  # About what a recording costs in plain calls. It doubles with each.
+_TRIAL_REPLAYS = 24  # After so many, tapes must have served a lane for every two.
+_SHARE_OF_TIME = 0.25  # Of what is left, that a recording may take.
+
+
+@dataclass
+class _Path:
+    """A tape, where it was recorded, and the range of each read float that has been checked."""
+
+    tape: Tape
+    x: Tensor  # (1, n)
+    data: list[Tensor]
+    value: float
+    low: np.ndarray | None = None  # (reads,)
+    high: np.ndarray | None = None
+
+    def covers(self, reads: np.ndarray) -> np.ndarray:
+        """(lanes,) from `reads` (lanes, reads)."""
+        if self.low is None or self.high is None:
+            return np.full(len(reads), not self.tape.ranges)
+        return np.asarray(((reads >= self.low) & (reads <= self.high)).all(1))
+
+    def widen(self, reads: np.ndarray) -> None:
+        self.low = reads if self.low is None else np.minimum(self.low, reads)
+        self.high = reads if self.high is None else np.maximum(self.high, reads)
+
+
+@dataclass
+class _Counts:
+    recordings: int = 0
+    misses: int = 0  # Plain calls inside the domain, less an allowance for each lane served.
+    replays: int = 0  # Since the tapes were last judged,
+    served: int = 0  # and the lanes that they gave.
+
+
+class Replayer:
+    """The tapes of one function, the most recently useful first."""
+
+    def __init__(self, caller: Caller, job: Job, engine: Engine, memory: float) -> None:
+        self.caller, self.job, self._engine, self._memory = caller, job, engine, memory
+        self.paths: list[_Path] = []
+        self.agreement = Agreement(0.0, False, [])  # Its owner sets the scale of the outputs.
+        self.pays = True
+        self.is_compiled = False  # Whether its tapes are made into machine code.
+        self._counts = _Counts()
+
+    def serves(self, lanes: int) -> bool:
+        # A lone descent leaves the checked range at every step.
+        return lanes > 1 or not self.paths[0].tape.ranges
+
+    def is_native(self, lanes: int, tape: Tape | None = None) -> bool:
+        """Whether machine code would serve so many lanes: that of `tape`, or of the usual one."""
+        tape, engine = tape or self.paths[0].tape, self._engine
+        if tape.native is None or not engine.is_on:
+            return False
+        return engine.insists or tape.is_quicker_natively(lanes)
+
+    def record(self, x: Tensor, data: Sequence[Tensor], in_time: bool = True) -> Outputs:
+        """Add the tape of a call at `x` (1, n), and return its outputs. Raises `Unrecordable`."""
+        caller = self.caller
+        self._counts.recordings += 1
+        tape, outputs = record_call(caller, self.job, x, data, self._memory, in_time)
+        value = float(outputs[0].sum())
+        path = _Path(tape, x.detach().clone(), [t.clone() for t in data], value)
+        self.paths = [path, *self.paths[: _MOST_TAPES - 1]]
+        logger.info("`%s` was recorded as %d operations.", caller.name, tape.cost.operations)
+        if self.is_compiled:
+            self._compile(tape)
+        return outputs
+
+    def compile(self) -> bool:
+        """Make machine code of these tapes and of later ones. Returns whether any has it."""
+        self.is_compiled = any([self._compile(path.tape) for path in self.paths])
+        return self.is_compiled
+
+    def _compile(self, tape: Tape) -> bool:
+        engine = self._engine
+        try:
+            tape.compile(engine.memory / _MOST_TAPES, at_any_cost=engine.choice == "native")
+        except NoRule as error:
+            engine.refuse(self.caller.name, str(error))
+        except Exception as error:  # A fault of the compiler costs speed alone.
+            engine.refuse(self.caller.name, f"compiling it failed ({first_sentence(error)})")
+        return tape.native is not None
+
+    def evaluate(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> tuple[Outputs, np.ndarray]:
+        """The outputs at `x` (lanes, n), and the rows that no plain call gave."""
+        pending, outputs, served, counts = np.arange(len(x)), None, [], self._counts
+        for path in list(self.paths):
+            lanes = (x, data) if outputs is None else rows_of(x, data, to_device(pending, x.device))
+            natively = self.is_native(len(pending), path.tape)
+            found = self._replay(path.tape, job, *lanes, natively)
+            done = replayed = found.holds
+            if path.tape.ranges:
+                done, replayed = self._check_ranges(path, job, *lanes, found)
+            self._engine.evals += natively * int(replayed.sum())
+            counts.replays += 1
+            counts.served += int(replayed.sum())
+            served.append(pending[replayed])
+            if outputs is None:
+                outputs = found.outputs
+            else:
+                _put(outputs, pending, found.outputs)
+            if 2 * done.sum() > len(x):
+                self.paths.sort(key=partial(_is_other, path))
+            pending = pending[~done]
+            if len(pending) == 0:
+                break
+        assert outputs is not None
+        counts.misses = max(0, counts.misses - (len(x) - len(pending) + 3) // 4)
+        if len(pending):
+            self._call_plainly(job, x, data, pending, outputs)
+        if counts.replays >= _TRIAL_REPLAYS:
+            self.pays = 2 * counts.served >= counts.replays
+            counts.replays = counts.served = 0
+        return outputs, np.concatenate(served)
+
+    def alone(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs | None:
+        """A replay of `x` (1, n) by itself, which rounds as a plain call does."""
+        for path in self.paths:
+            found = self._replay(path.tape, job, x, data, natively=False)
+            if found.holds[0]:
+                return found.outputs
+        return None
+
+    def refresh(self, x: Tensor, data: Sequence[Tensor], fast: Outputs, plain: Outputs) -> None:
+        """Record again at `x`, if floats that were read at a far higher point blur the value.
+
+        An ELBO is built as `float(f) + (f - float(f))`, which a tape rounds at its own f.
+        """
+        path = self.paths[0]
+        if path.tape.recording.leaks_floats:
+            ours, value = float(fast[0].flatten()[0]), float(plain[0].flatten()[0])
+            blurred = abs(ours - value) > 8 * torch.finfo(x.dtype).eps * abs(value)
+            if blurred and 16 * abs(value) < abs(path.value) and self._try_recording(x, data):
+                self.paths = [other for other in self.paths if other is not path]
+
+    def _replay(
+        self, tape: Tape, job: Job, x: Tensor, data: Sequence[Tensor], natively: bool
+    ) -> Replayed:
+        """An operation that fails in one lane fails them all, so the lanes are then halved."""
+        try:
+            if not self.caller.is_late:
+                return tape.replay(x, data, job is self.job, natively, lambda: self.caller.is_late)
+        except (RuntimeError, IndexError) as error:
+            if is_out_of_memory(error):
+                raise
+            if len(x) > 1:
+                halves = slice(len(x) // 2), slice(len(x) // 2, None)
+                a, b = (self._replay(tape, job, *rows_of(x, data, h), natively) for h in halves)
+                return Replayed(
+                    joined([a.outputs, b.outputs]),
+                    np.concatenate([a.holds, b.holds]),
+                    np.concatenate([a.reads, b.reads]),
+                )
+        nothing = self.caller.nothing(job, x.detach())
+        return Replayed(nothing, np.zeros(len(x), dtype=bool), np.zeros((len(x), tape.ranges)))
+
+    def _check_ranges(
+        self,
+        path: _Path,
+        job: Job,
+        x: Tensor,
+        data: Sequence[Tensor],
+        found: Replayed,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(lanes,) twice: whether `found` is now right for a lane, and without a plain call.
+
+        Code that branches on a float compares it with a threshold. If plain calls at both ends of
+        a range agree with the tape, no threshold lies inside. So the extremes are called first.
+        """
+        _, holds, reads = found
+        called = np.zeros(len(x), dtype=bool)
+        while len(doubtful := np.flatnonzero(holds & ~called & ~path.covers(reads))):
+            middle = np.median(reads[holds], axis=0) if path.low is None else path.low
+            row = int(doubtful[np.abs(reads[doubtful] - middle).sum(1).argmax()])
+            lane = slice(row, row + 1)
+            plain = self.caller.in_time(job, *rows_of(x, data, lane))
+            if self.agreement.holds(tuple(output[lane] for output in found.outputs), plain):
+                path.widen(reads[row])
+            for output, right in zip(found.outputs, plain, strict=True):
+                output[lane] = right
+            called[row] = True
+        return holds, holds & ~called
+
+    def _call_plainly(
+        self, job: Job, x: Tensor, data: Sequence[Tensor], rows: np.ndarray, outputs: Outputs
+    ) -> None:
+        """Fill in `rows`, and record the path of the lowest if such lanes are many."""
+        lanes = [rows_of(x, data, slice(row, row + 1)) for row in rows]
+        plain = joined([self.caller.in_time(job, *lane) for lane in lanes])
+        _put(outputs, rows, plain)
+        values, counts = to_host(plain[0].reshape(len(rows), -1)[:, 0]), self._counts
+        inside = np.flatnonzero(np.isfinite(values))
+        counts.misses += len(inside)
+        if len(inside) and counts.misses >= _MISSES_FOR_A_TAPE * 2 ** (counts.recordings - 1):
+            counts.misses = counts.replays = counts.served = 0
+            self._try_recording(*lanes[inside[values[inside].argmin()]])
+
+    def _try_recording(self, x: Tensor, data: Sequence[Tensor]) -> bool:
+        if time.monotonic() + _MISSES_FOR_A_TAPE * self.caller.seconds > self.caller.deadline:
+            return False
+        try:
+            self.record(x, data)
+        except Unrecordable as error:
+            logger.info("Another path of `%s` has no tape: %s.", self.caller.name, error)
+            return False
+        return True
+
+    def state_dict(self) -> dict[str, Any]:
+        paths = [
+            {name: v for name, v in vars(path).items() if name != "tape"} for path in self.paths
+        ]
+        kind = {"job": self.job.name, "is_compiled": self.is_compiled}
+        return {
+            **kind,
+            "paths": paths,
+            "counts": asdict(self._counts),
+            "scale": asdict(self.agreement),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Record the same tapes again."""
+        device = self.caller.flat.layout.device
+        self.is_compiled, self.agreement = state["is_compiled"], Agreement(**state["scale"])
+        for saved in reversed(state["paths"]):
+            x, *data = (t.to(device) for t in (saved["x"], *saved["data"]))
+            self.record(x, data, in_time=False)
+            if saved["low"] is not None:
+                self.paths[0].low, self.paths[0].high = saved["low"].numpy(), saved["high"].numpy()
+        self._counts = _Counts(**state["counts"])
+
+
+def record_call(
+    caller: Caller, job: Job, x: Tensor, data: Sequence[Tensor], memory: float, in_time: bool
+) -> tuple[Tape, Outputs]:
+    """The tape of a call at `x` (1, n), and its outputs. Raises `Unrecordable`."""
+    now, results = time.monotonic(), []
+
+    def once(*inputs: Tensor) -> Tensor:
+        if caller.takes_rows:
+            return caller.flat.once(*(t.unsqueeze(0) for t in inputs))[0]
+        return caller.flat.once(*inputs)
+
+    def call(point: Tensor, *rows: Tensor) -> Outputs:
+        results.append(caller.attempt(once, job, point, rows))
+        return results[0]
+
+    point = x[0].detach().requires_grad_(job.differentiates)
+    deadline = now + (caller.deadline - now) * _SHARE_OF_TIME if in_time else math.inf
+    inputs, author = [point, *(t[0] for t in data)], caller.domain.author
+    try:
+        recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
+    except Exception as error:
+        if isinstance(error, Unrecordable) or author.raised(error):
+            raise
+        raise Unrecordable(f"it failed while it was recorded ({first_sentence(error)})") from error
+    return Tape(recording), tuple(output.detach().unsqueeze(0) for output in results[0])
+
+
+def _is_other(path: _Path, other: _Path) -> bool:
+    return other is not path
+
+
+def _put(outputs: Outputs, rows: np.ndarray, parts: Outputs) -> None:
+    index = to_device(rows, outputs[0].device)
+    for output, part in zip(outputs, parts, strict=True):
+        output.index_copy_(0, index, part)

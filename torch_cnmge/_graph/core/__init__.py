@@ -1,0 +1,1 @@
+"""The small set of operations that every recorded operator is rewritten in, for one lane."""

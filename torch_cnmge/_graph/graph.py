@@ -1,0 +1,109 @@
+"""A graph of torch's operators, with no branch and no write in place."""
+
+from collections.abc import Iterable, Sequence
+from operator import getitem
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Meta(NamedTuple):
+    """What a tensor is, apart from its values."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    @staticmethod
+    def of(result: Any) -> Any:
+        """For a list of tensors it is a list, and for anything else `None`."""
+        if isinstance(result, Tensor):
+            return Meta(tuple(result.shape), result.dtype)
+        return [Meta.of(item) for item in result] if isinstance(result, (list, tuple)) else None
+
+
+class Node:
+    """`op(*args, **kwargs)`, with a node for each tensor. An input or a constant has no `op`."""
+
+    __slots__ = ("args", "constant", "kwargs", "meta", "op", "sources")
+
+    def __init__(
+        self, op: Any, args: Sequence[Any], kwargs: dict[str, Any], meta: Any = None
+    ) -> None:
+        self.op, self.args, self.kwargs, self.meta = op, args, kwargs, meta
+        self.sources: list[Node] = []  # The nodes among the arguments.
+        self.constant: Tensor | None = None
+
+    @property
+    def name(self) -> str:
+        """Of the operator, without its overload."""
+        return str(self.op.__name__).partition(".")[0]
+
+
+def substituted(arg: Any, values: Any) -> Any:
+    """An argument of a node, with `values[node]` for each node in it."""
+    if type(arg) is Node:
+        return values[arg]
+    return [substituted(item, values) for item in arg] if type(arg) is list else arg
+
+
+class Graph(NamedTuple):
+    """`nodes` are the constants and operations that the outputs need, each after its sources."""
+
+    inputs: list[Node]
+    nodes: list[Node]
+    outputs: list[Node]
+
+
+class Builder:
+    """Collects nodes in the order in which they ran. The same work gets the same node."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._known: dict[Any, Node] = {}
+
+    def constant(self, tensor: Tensor) -> Node:
+        node = Node(None, (), {}, Meta.of(tensor))
+        node.constant = tensor
+        self.nodes.append(node)
+        return node
+
+    def add(self, op: Any, *args: Any, meta: Any = None, **kwargs: Any) -> Node:
+        return self.add_call(op, args, kwargs, meta)
+
+    def add_call(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any], meta: Any) -> Node:
+        sources: list[Node] = []
+        key = id(op), _key(args, sources), kwargs and _key(kwargs.items(), sources)
+        key = key if kwargs else key[:2]
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = Node(op, args, kwargs, meta)
+            node.sources = sources
+            self.nodes.append(node)
+        return node
+
+    def item(self, node: Node, place: int) -> Node:
+        return self.add(getitem, node, place, meta=node.meta[place])
+
+    def graph(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> Graph:
+        wanted, nodes = set(outputs), []
+        for node in reversed(self.nodes):
+            if node in wanted:
+                wanted.update(node.sources)
+                nodes.append(node)
+        return Graph(list(inputs), nodes[::-1], list(outputs))
+
+
+def _key(args: Iterable[Any], sources: list[Node]) -> tuple[Any, ...]:
+    """What tells these arguments from others. The nodes among them are added to `sources`."""
+    key: list[Any] = []
+    for arg in args:
+        kind = type(arg)
+        if kind is Node:
+            sources.append(arg)
+            key.append(arg)
+        elif kind is int:
+            key.append(arg)
+        else:  # A `repr` tells 1.0 from 1 and True, and 0.0 from -0.0.
+            key.append(_key(arg, sources) if kind in (list, tuple) else repr(arg))
+    return tuple(key)

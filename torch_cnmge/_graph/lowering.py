@@ -1,0 +1,223 @@
+"""Rewriting a graph of torch's operators in the core set, one node at a time."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from operator import getitem
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .core.complex import Complex
+from .core.values import (
+    INT,
+    NUMPY_TYPES,
+    SINGLE,
+    Call,
+    NoRule,
+    Value,
+    constant,
+    empty,
+    packed,
+    stored,
+)
+from .graph import Graph, Meta, Node, substituted
+from .rules import COMPLEX_RULES, RULES, Rule
+
+_NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32)
+# These say how a result is held. The recorded result shows all of that which matters.
+_IGNORED = ("dtype", "layout", "device", "pin_memory", "non_blocking", "memory_format", "implicit")
+# What a rule raises when it is given arguments that it was not written for.
+_UNCOVERED = (NoRule, TypeError, AttributeError, LookupError, ValueError, ArithmeticError)
+
+
+class Lowered(NamedTuple):
+    """Each value is a whole buffer. That of a complex tensor has a last axis of two parts."""
+
+    inputs: list[Value]
+    outputs: list[Value]
+
+
+def lower(graph: Graph) -> Lowered:
+    """Raises `NoRule` if the graph has a type that the core set lacks."""
+    uses = Counter([source for node in graph.nodes for source in node.sources])
+    results = set(graph.outputs)
+    inputs = [_room(node.meta) for node in graph.inputs]
+    values = {node: _read(room, node.meta) for node, room in zip(graph.inputs, inputs, strict=True)}
+    outputs = dict(zip(graph.inputs, inputs, strict=True))
+    for node in graph.nodes:
+        if node.constant is not None:
+            value = _constant(node.constant)
+        elif node.op is getitem:
+            value = values[node.args[0]][node.args[1]]
+        else:
+            try:
+                value = _by_rule(node, values)
+            except _UNCOVERED as error:
+                value = _by_torch(node, values, error)
+        if uses[node] + (node in results) > 1:
+            _each(stored, value)
+        if node in results:  # Stored now, while what it is made from is still in the cache.
+            outputs[node] = _packed(value)
+        values[node] = value
+    return Lowered(inputs, [outputs[node] for node in graph.outputs])
+
+
+def held_type(dtype: torch.dtype) -> torch.dtype:
+    """The type of the core set that holds `dtype`, or each part of it."""
+    held = INT if dtype in _NARROW_INTEGERS else dtype.to_real()
+    if held not in NUMPY_TYPES:
+        raise NoRule(f"it computes in {dtype}")
+    return held
+
+
+def to_held(tensor: Tensor) -> Tensor:
+    """`tensor` as its buffer holds it."""
+    if tensor.is_complex():
+        tensor = torch.view_as_real(tensor.resolve_conj())
+    return tensor.to(held_type(tensor.dtype)).resolve_neg()
+
+
+def from_held(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return torch.view_as_complex(tensor.contiguous()) if dtype.is_complex else tensor.to(dtype)
+
+
+def _room(meta: Meta) -> Value:
+    return empty((*meta.shape, 2) if meta.dtype.is_complex else meta.shape, held_type(meta.dtype))
+
+
+def _read(room: Value, meta: Meta) -> Value | Complex:
+    return Complex.from_pairs(room) if meta.dtype.is_complex else room
+
+
+def _packed(value: Value | Complex) -> Value:
+    return packed(value.pairs() if isinstance(value, Complex) else value)
+
+
+def _constant(tensor: Tensor) -> Any:
+    if tensor.layout is not torch.strided:
+        return tensor
+    if not tensor.is_cpu:
+        raise NoRule(f"it uses a tensor on {tensor.device}")
+    if tensor.dtype in (torch.float16, torch.bfloat16):
+        tensor = tensor.to(SINGLE)
+    value = constant(to_held(tensor).numpy(force=True))
+    return Complex.from_pairs(value) if tensor.is_complex() else value
+
+
+def _each(change: Callable[[Value], Value], arg: Any) -> Any:
+    """`arg` with `change` applied to each real value in it."""
+    if type(arg) is Value:
+        return change(arg)
+    if type(arg) is Complex:
+        return arg.map(change)
+    return [_each(change, item) for item in arg] if type(arg) in (list, tuple) else arg
+
+
+def _by_rule(node: Node, values: dict[Node, Any]) -> Any:
+    name, meta = node.name, node.meta
+    if not str(node.op).startswith("aten."):
+        raise NoRule("it is not one of torch's own")
+    args = [substituted(arg, values) for arg in node.args]
+    kwargs = {k: substituted(v, values) for k, v in node.kwargs.items() if k not in _IGNORED}
+    metas = [meta, *[source.meta for source in node.sources]]
+    if any([type(m) is Meta and m.dtype.is_complex for m in metas]):
+        return _conformed(_on_complex(name, meta, args, kwargs), meta)
+    if name not in RULES:
+        raise NoRule("it has no rule")
+    return _conformed(_applied(RULES[name], meta, args, kwargs), meta)
+
+
+def _applied(rule: Rule, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    if rule.takes_shape:
+        return rule.function(args[0], meta.shape)
+    if rule.promotes:
+        dtype = held_type(meta.dtype)
+        args = _each(lambda value: value.to(dtype), args)
+    return rule.function(*args, **kwargs)
+
+
+def _on_complex(name: str, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    def lifted(arg: Any, dtype: torch.dtype) -> Any:
+        if type(arg) is list:
+            return [lifted(item, dtype) for item in arg]
+        return Complex.of(arg, dtype) if type(arg) in (Value, Complex) else arg
+
+    if (rule := COMPLEX_RULES.get(name)) is not None:
+        return rule.function(
+            *(lifted(args, held_type(meta.dtype)) if rule.promotes else args), **kwargs
+        )
+    if (rule := RULES.get(name)) is None or not rule.is_linear or "reduce" in kwargs:
+        raise NoRule("it has no rule for complex numbers")
+    if name in ("scatter", "scatter_reduce", "masked_fill", "index_fill", "constant_pad_nd"):
+        if not all(type(arg) in (Value, Complex, list) or arg == 0 for arg in args[2:]):
+            raise NoRule("it fills complex numbers with a constant")
+
+    def part(arg: Any, which: str) -> Any:
+        """Masks and indices serve both parts. A real tensor has no imaginary part."""
+        if type(arg) is list:
+            return [part(item, which) for item in arg]
+        is_real = type(arg) is Value and (
+            arg.dtype.is_floating_point or rule.takes_shape or rule.promotes
+        )
+        return (
+            getattr(Complex.of(arg, arg.dtype) if is_real else arg, which)
+            if is_real or type(arg) is Complex
+            else arg
+        )
+
+    real, imag = (_applied(rule, meta, part(args, which), kwargs) for which in ("real", "imag"))
+    if type(meta) is Meta:
+        return Complex(real, imag) if meta.dtype.is_complex else _not_complex(real, imag, meta)
+    return [Complex(*pair) for pair in zip(real, imag, strict=True)]
+
+
+def _not_complex(real: Value, imag: Value, meta: Meta) -> Value:
+    return real.ne(0) | imag.ne(0) if meta.dtype is torch.bool else real
+
+
+def _conformed(result: Any, meta: Any) -> Any:
+    """What a rule returned, in the types that torch returned."""
+    if type(meta) is not Meta:
+        return meta and [_conformed(*pair) for pair in zip(result, meta, strict=True)]
+    if result.shape != meta.shape or (type(result) is Complex) != meta.dtype.is_complex:
+        raise NoRule(f"its rule gives shape {result.shape}, and torch {meta.shape}")
+    if type(result) is Value and result.dtype is meta.dtype:
+        return result
+    dtype = held_type(meta.dtype)
+    result = _each(lambda value: value.to(dtype), result)
+    if meta.dtype in _NARROW_INTEGERS:  # They wrap around.
+        limits = torch.iinfo(meta.dtype)
+        result = ((result - limits.min) & (limits.max - limits.min)) + limits.min
+    return result
+
+
+class TorchCall:
+    """A node that has no rule, as a function of its varying tensors in one lane."""
+
+    def __init__(self, node: Node, reason: Exception) -> None:
+        self.node, self.__name__ = node, node.name
+        self.reason = str(reason) if isinstance(reason, NoRule) else "its rule lacks that case"
+        self.varying = list({source: None for source in node.sources if source.constant is None})
+        metas = [node.meta] if type(node.meta) is Meta else node.meta
+        self.results: list[Meta] = [meta for meta in metas if meta is not None]
+
+    def __call__(self, *held: Tensor) -> list[Tensor]:
+        node = self.node
+        values = {source: source.constant for source in node.sources}
+        for source, tensor in zip(self.varying, held, strict=True):
+            values[source] = from_held(tensor, source.meta.dtype)
+        kwargs = {name: substituted(value, values) for name, value in node.kwargs.items()}
+        result = node.op(*[substituted(arg, values) for arg in node.args], **kwargs)
+        results: Sequence[Any] = [result] if isinstance(result, Tensor) else result
+        return [to_held(tensor) for tensor in results if tensor is not None]
+
+
+def _by_torch(node: Node, values: dict[Node, Any], reason: Exception) -> Any:
+    call = TorchCall(node, reason)
+    rooms = [_room(meta) for meta in call.results]
+    Call(call, [_packed(values[source]) for source in call.varying], rooms)
+    results = map(_read, rooms, call.results)
+    if type(node.meta) is Meta:
+        return next(results)
+    return [meta and next(results) for meta in node.meta]

@@ -1,0 +1,244 @@
+"""Descents whose whole rounds run as machine code, with their stopping tests, in blocks."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import quickest, quiet_arithmetic, viewed
+from .._backends.caller import Job
+from .._backends.native.function import WIDTH, CallFailed, call_torch, rows_for
+from .._backends.native.lanes import Lanes as NativeLanes
+from .._backends.native.lanes import Port
+from .._backends.native.program import Instance, Program
+from .._graph.authorship import first_sentence
+from .._objective import Batched, LaneTags, Objective
+from .one_lane import Given, LaneForm, Progress, Round, compile_round, first_progress, tensors_of
+from .solver import (
+    RACE_PLACES,
+    Goal,
+    Lanes,
+    LaneState,
+    LaneStatus,
+    LocalResult,
+    Solver,
+    keep_lanes,
+    run_lanes,
+)
+
+__all__ = ["LaneForm", "descend_by_quickest"]
+
+# In microseconds: a round in Python, more for each entry of its points, and building one.
+_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 60_000.0
+_LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
+_CHECKS_OF_A_RACE = 4  # In a block, after which the lanes learn of each other.
+_KEPT_ROUNDS = 32
+_rounds: OrderedDict[Hashable, Round] = OrderedDict()  # They hold nothing of the user's.
+_lock = threading.Lock()
+
+
+def descend_by_quickest(
+    solver: Any, form: LaneForm | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
+) -> LocalResult:
+    """`run_lanes`, in machine code once this kind of round has lost the cost of building that."""
+    is_plain = type(gate) is Objective and type(gate.fun) is Batched and gate.jac == "autograd"
+    if form is None or not is_plain or not gate.fun.engine.is_on or gate.careful.any():
+        return run_lanes(solver, gate, x, tags, goal)
+    engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
+    kind = repr((form.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
+    callee = _callee(form, len(x)) if engine.is_due(kind, _BUILD) else None
+    fits = 2 * WIDTH * solver.cost.vectors * x[0].nbytes <= engine.memory
+    has_lanes = 2 * len(x) >= WIDTH or x.shape[1] <= _LARGEST_LONE or engine.insists
+    if callee is not None and fits and has_lanes:
+        return _Descents(solver, form, gate, tags, goal).run(x, callee, kind)
+    ends = run_lanes(solver, gate, x, tags, goal)
+    engine.note(
+        kind, _ROUND * (gate.calls - calls) + _ENTRY * x.shape[1] * (gate.budget.nfev - evals)
+    )
+    return ends
+
+
+def _callee(form: LaneForm, lanes: int) -> Program | None:
+    """The machine code of the function, if a round can call it with no Python in between."""
+    replayer = form.function.native(form.job, lanes)
+    if replayer is None:
+        return None
+    tape = replayer.paths[0].tape
+    return (
+        None if tape.native is None or tape.ranges or tape.recording.drawn else tape.native.program
+    )
+
+
+def clear_cache() -> None:
+    with _lock:
+        _rounds.clear()
+
+
+class _Descents:
+    """The lanes of one call. Those that machine code cannot finish go on in Python."""
+
+    def __init__(
+        self, solver: Solver[Any], form: LaneForm, gate: Objective, tags: LaneTags, goal: Goal
+    ) -> None:
+        self._solver, self._form, self._gate, self._tags, self._goal = (
+            solver,
+            form,
+            gate,
+            tags,
+            goal,
+        )
+
+    def run(self, x: Tensor, callee: Program, kind: str) -> LocalResult:
+        solver, gate, xp = self._solver, self._gate, quickest(x)
+        with quiet_arithmetic():
+            lanes = Lanes(gate.space.view(xp), self._tags, viewed(xp, self._goal))
+            state = solver.start(solver.measure_start(gate, xp.copy(xp.view(x)), lanes), lanes)
+        x, f, g = (
+            t.clone(memory_format=torch.contiguous_format)
+            for t in tensors_of((state.x, state.f, state.g), 0)
+        )
+        self._ends = LaneState(Lanes(gate.space, self._tags, self._goal), x, f, g)
+        self._progress = Progress(*map(torch.clone, first_progress(f)))
+        self._charged = np.zeros(len(x), dtype=np.int64)  # Rounds.
+        first_norm = solver.gradient_norm(self._ends)
+        try:
+            round = self._round(state, callee)
+        except Exception as error:  # A fault of the compiler costs speed alone.
+            gate.fun.engine.give_up(kind)
+            gate.fun.engine.refuse("a round", first_sentence(error)[:-1])
+        else:
+            if gate.fun.engine.is_on:  # An audit at the starts may have stopped it.
+                self._in_blocks(round, state, callee)
+        return self._finished(first_norm)
+
+    def _round(self, state: LaneState, callee: Program) -> Round:
+        goal, space = self._goal._replace(ftol=None, cutoff=None, incumbent=None), self._gate.space
+        goal = goal._replace(leaves=0, rough=False, exact=False)
+        flags = len(callee.outputs) - 2 + (callee.holds is not None)
+        shapes = tuple(t.shape[1:] for t in tensors_of(state, 1))
+        settings = self._form.settings, self._solver.check_every, space.box is None
+        key = *settings, shapes, space.dtype, space.eps, goal, flags
+        with _lock:
+            if key not in _rounds:
+                _rounds[key] = compile_round(self._form, state, goal, flags)
+            _rounds.move_to_end(key)
+            if len(_rounds) > _KEPT_ROUNDS:
+                _rounds.popitem(last=False)
+            return _rounds[key]
+
+    def _given(self, round: Round) -> Given:
+        """For each lane; but the last three have a row for each problem."""
+        gate, goal, f, every = self._gate, self._goal, self._ends.f, self._solver.check_every
+        space, tags = gate.space, self._tags
+        affordable = np.minimum(gate.budget.shares(tags, len(f)) / round.counts[0], 2.0**40)
+        most = np.minimum(affordable.astype(np.int64) // every * every, self._solver.rounds)
+        cutoff = goal.cutoff if goal.incumbent is None else tags.gather(goal.incumbent.read().rank)
+        target = None if gate.target is None else tags.gather(gate.target)
+        limits = (
+            torch.full_like(f, default) if value is None else value.expand_as(f).clone()
+            for value, default in ((goal.ftol, 0.0), (cutoff, math.inf), (target, -math.inf))
+        )
+        box = (end.expand_as(space.size) for end in space.box or (space.size, space.size))
+        return Given(torch.from_numpy(most), *limits, space.size, *box)
+
+    def _in_blocks(self, round: Round, state: LaneState, callee: Program) -> None:
+        ends, progress, given = self._ends, self._progress, self._given(round)
+        jobs = np.flatnonzero(given.most_rounds.numpy())
+        if len(jobs) == 0:
+            return
+        problems = (
+            np.zeros_like(jobs)
+            if self._tags.host is None
+            else self._tags.host[jobs].astype(np.int64)
+        )
+        main, function = Instance(round.program), Instance(callee)
+        slots, count = round.program.inputs, len(round.program.outputs)
+        tensors = [*tensors_of(state, len(ends.f)), *progress, *given]
+        inputs = [
+            Port(
+                main,
+                slot,
+                rows_for(t.expand(len(t), *slot.shape[1:])),
+                jobs if k < len(slots) - 3 else problems,
+            )
+            for k, (slot, t) in enumerate(zip(slots, tensors, strict=True))
+        ]
+        data = zip(callee.inputs[1:], self._form.function.problem_data, strict=True)
+        inputs += [Port(function, slot, rows_for(tensor), problems) for slot, tensor in data]
+        results = zip(
+            [*slots[:3], *slots[count - len(progress) : count]],
+            [ends.x, ends.f, ends.g, *progress],
+            strict=True,
+        )
+        lanes = NativeLanes(main, call_torch, done=slots[count - 1], callee=function)
+        lanes.begin(len(jobs), inputs, [Port(main, slot, t.numpy(), jobs) for slot, t in results])
+        races = self._goal.races and len(jobs) >= RACE_PLACES
+        has_more = True
+        while has_more:
+            try:
+                has_more = lanes.advance(
+                    _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
+                )
+            except CallFailed:
+                return
+            finally:
+                self._settle(round)
+            self._gate.check_stops()
+            if races:
+                leaders = ends.f.kthvalue(RACE_PLACES).values
+                torch.fmin(given.cutoff, leaders, out=given.cutoff)
+                cutoff = main.view(slots[count + Given._fields.index("cutoff")])
+                np.fmin(cutoff, leaders.numpy(), out=cutoff)
+        self._audit()
+
+    def _settle(self, round: Round) -> None:
+        """Count the rounds of the last block, and offer the points that they reached."""
+        gate, budget, ends = self._gate, self._gate.budget, self._ends
+        # A trial point off the recorded path got no value.
+        rounds = self._progress.rounds.numpy() - self._progress.has_missed.numpy()
+        (rows,) = (rounds > self._charged).nonzero()
+        if len(rows) == 0:
+            return
+        new, tags = (rounds - self._charged)[rows], self._tags.take(rows)
+        gate.calls += int(rounds.max() - self._charged.max())
+        self._charged, total = rounds, int(new.sum())
+        np.add.at(
+            budget.spent,
+            np.zeros_like(rows) if tags.host is None else tags.host,
+            new * round.counts[0],
+        )
+        budget.njev += total * round.counts[1]
+        budget.nhev += total * round.counts[2]
+        gate.fun.engine.evals += total * round.counts[0]
+        x, f, g = (torch.from_numpy(t.numpy()[rows]) for t in (ends.x, ends.f, ends.g))
+        gate.record(x, f, g, tags)
+
+    def _audit(self) -> None:
+        """Now and then, compare where some lanes ended with plain calls."""
+        form, ends, tags = self._form, self._ends, self._tags
+        outputs = (ends.f - form.offset, ends.g.clone())[: 1 + (form.job is Job.GRADIENT)]
+        unseen = np.flatnonzero(np.isfinite(ends.f.numpy()) & (self._charged > 0))
+        form.function.audit.calls += int(self._charged.max()) // self._solver.check_every
+        data = form.function.data_of(tags, len(ends.f))
+        form.function.check(form.job, ends.x, data, tags, outputs, unseen)
+
+    def _finished(self, first_norm: Tensor) -> LocalResult:
+        solver, ends, status = self._solver, self._ends, self._progress.status.numpy()
+        norm, tags = solver.gradient_norm(ends), self._tags
+        is_live = self._gate.budget.running[0 if tags.host is None else tags.host]
+        is_cut_short = (status == LaneStatus.RUNNING) & (self._charged < solver.rounds)
+        status[is_cut_short & ~is_live] = LaneStatus.ABANDONED
+        (rows,) = (is_cut_short & is_live).nonzero()
+        if len(rows):
+            index = torch.from_numpy(rows)
+            rest = replace(solver, rounds=solver.rounds - int(self._charged[rows].min()))
+            goal = keep_lanes(self._goal, rows, index)
+            last = run_lanes(rest, self._gate, ends.x[index], tags.take(rows), goal)
+            ends.x[index], ends.f[index], status[rows], norm[index] = last[:4]
+        return LocalResult(ends.x, ends.f, status, norm, first_norm)

@@ -1,0 +1,188 @@
+"""One round of a descent in one lane, as a function of tensors that can be recorded and compiled.
+
+The round is the solver's own `propose`, `measure`, `update` and `judge`. The objective is one
+node in it, so the machine code of a round serves every function with as many variables.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._arrays import as_tensor
+from .._backends.caller import Job, Outputs
+from .._backends.engine import Engine
+from .._backends.native.program import Program
+from .._backends.native.step import compile_step
+from .._graph.recording import as_one_node
+from .._objective import NO_TAGS, Batched, Objective, Space
+from .._objective.bounds import Box
+from .._objective.budget import Budget
+from .solver import Check, Goal, Lanes, LaneState, LaneStatus, Solver
+
+_CHECKED_ROUNDS = 2
+
+
+class LaneForm(NamedTuple):
+    """What machine code needs to run a solver's rounds."""
+
+    function: Batched  # That the rounds call,
+    job: Job  # and what for.
+    settings: Hashable  # All that the solver's steps depend on, besides the state and the goal.
+    on: Callable[[Objective], Solver[Any]]  # The solver, with its derivatives from another gate.
+    offset: float = 0.0  # By which f exceeds the function's first output.
+
+
+class Progress(NamedTuple):
+    """Of a lane, each (1,). With the solver's state, this is what a round carries to the next."""
+
+    rounds: Tensor
+    checks: Tensor
+    checked_f: Tensor  # At the last check.
+    status: Tensor
+    has_missed: Tensor  # Whether a trial point was off the recorded path.
+    is_done: Tensor
+
+
+class Given(NamedTuple):
+    """What stays fixed in a lane: (1,) each, and then (1, n)."""
+
+    most_rounds: Tensor
+    ftol: Tensor
+    cutoff: Tensor
+    target: Tensor
+    size: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+class Round(NamedTuple):
+    """Its inputs are the state's tensors, then a `Progress` and a `Given`."""
+
+    program: Program
+    counts: tuple[int, int, int]  # Of evaluations, gradients and Hessian products.
+
+
+def tensors_of(state: Any, lanes: int) -> Iterator[Tensor]:
+    """Each (lanes, ...). A count that all lanes share becomes one for each."""
+    if isinstance(state, (LaneState, tuple)):
+        for item in state if isinstance(state, tuple) else [*vars(state).values()][1:]:
+            yield from tensors_of(item, lanes)
+    elif isinstance(state, int):
+        yield torch.full((lanes,), state, device="cpu")
+    else:
+        yield as_tensor(state)
+
+
+def _rebuilt(like: Any, tensors: Iterator[Tensor], lanes: Lanes) -> Any:
+    """Undo `tensors_of`."""
+    if isinstance(like, LaneState):
+        return type(like)(lanes, *(_rebuilt(v, tensors, lanes) for v in [*vars(like).values()][1:]))
+    if isinstance(like, tuple):
+        return type(like)(*(_rebuilt(item, tensors, lanes) for item in like))
+    return next(tensors)
+
+
+def first_progress(f: Tensor) -> Progress:
+    zero = torch.zeros_like(f, dtype=torch.int64)
+    return Progress(zero, zero, f, zero, zero.bool(), zero.bool())
+
+
+def _bowl(job: Job, flags: int, x: Tensor) -> list[Tensor]:
+    """Stands for the objective while a round is recorded and checked: a sum of squares."""
+    residuals, slopes = x + x**3 / 8 - 1, 1 + x**2 * (3 / 8)
+    value, half = residuals.square().sum(1), slopes * residuals
+    block = (
+        torch.cat([slopes.square().diag_embed(), half.unsqueeze(2)], 2)
+        if job is Job.GRAM
+        else 2 * half
+    )
+    return [value, block, *(value == value for _ in range(flags))]
+
+
+class _LaneFunction:
+    """Stands in for a `Batched`. After its outputs come `flags`, which say that its guards hold."""
+
+    mode = "vmap"
+
+    def __init__(self, flags: int) -> None:
+        self._flags, self.holds, self.engine = flags, list[Tensor](), Engine("torch")
+
+    def run(self, job: Job, x: Tensor, tags: Any) -> Outputs:
+        bowl = partial(_bowl, job, self._flags)
+        bowl.__name__ = "objective"  # type: ignore[attr-defined]
+        value, derivative, *flags = as_one_node(bowl, x)
+        self.holds = [flag.all().unsqueeze(0) for flag in flags]
+        for holds in self.holds:  # The solver then rejects the trial point.
+            value = value.where(holds, math.nan)
+        return value, derivative
+
+
+class _LaneGate(Objective):
+    """It only counts. The budgets and the best point are settled after each block of rounds."""
+
+    def __init__(self, space: Space, flags: int) -> None:
+        function: Any = _LaneFunction(flags)
+        super().__init__(function, space, Budget(1), math.inf)
+
+    def run(
+        self, kernel: Any, shapes: Any, x: Tensor, tags: Any, *more: Any, weight: int = 1
+    ) -> Any:
+        return kernel(x, tags, *more)
+
+    def offer(self, seen: Any, tags: Any) -> None:
+        pass
+
+
+def compile_round(form: LaneForm, like: LaneState, goal: Goal, flags: int) -> Round:
+    """For states shaped `like` that one. Raises `NoRule` or `Unrecordable`."""
+    whole = like.lanes.space
+    x = whole.irregular().unsqueeze(0) + 0.5
+    size, lower, upper = x.flip(1), 0.85 - (x * 9).sin(), x + 1
+    gate = _LaneGate(Space(x, whole.box and Box(lower, upper), whole.eps), flags)
+    solver, space = form.on(gate), gate.space
+
+    def step(*tensors: Tensor) -> list[Tensor]:
+        given = Given(*tensors[-len(Given._fields) :])
+        gate.space = lane = copy.copy(space)
+        lane.size, lane.box = given.size, space.box and Box(given.lower, given.upper)
+        own = goal._replace(ftol=given.ftol, cutoff=given.cutoff, incumbent=None)
+        rest = iter(tensors)
+        state = solver.advance(gate, _rebuilt(like, rest, Lanes(lane, NO_TAGS, own)), 1)
+        progress = Progress(*(next(rest) for _ in Progress._fields))
+        return [*tensors_of(state, 1), *_judged(solver, state, progress, given, gate.fun.holds)]  # type: ignore[attr-defined]
+
+    # A small descent gives the state its lasting shapes, and the compiled round its test cases.
+    lanes = Lanes(space, NO_TAGS, goal)
+    first = solver.start(solver.measure_start(gate, x, lanes), lanes)
+    blank = (t[:1].new_zeros(t[:1].shape) for t in tensors_of(like, 1))
+    pairs = zip(tensors_of(first, 1), blank, strict=True)
+    state = [a if a.shape == b.shape else b for a, b in pairs]
+    zero = x[:, 0] * 0
+    given = Given(zero.long() + _CHECKED_ROUNDS + 1, zero, zero + 1, zero, size, lower, upper)
+    gate.budget = Budget(1)
+    cases = [step(*state, *first_progress(first.f), *given)]
+    counts = gate.budget.nfev, gate.budget.njev, gate.budget.nhev
+    while len(cases) < _CHECKED_ROUNDS:
+        cases.append(step(*cases[-1], *given))
+    return Round(compile_step(step, [[*case, *given] for case in cases]), counts)
+
+
+def _judged(
+    solver: Solver[Any], state: LaneState, last: Progress, given: Given, holds: Sequence[Tensor]
+) -> Progress:
+    has_missed = last.has_missed
+    for flag in holds:
+        has_missed = has_missed | ~flag
+    rounds = last.rounds + 1
+    is_last = rounds >= given.most_rounds
+    is_due = (is_last | (rounds == (last.checks + 1) * solver.check_every)) & ~has_missed
+    check = solver.judge(state, Check(last.status, state.x, last.checked_f, last.checks))  # type: ignore[arg-type]
+    status = check.status.where(is_due, int(LaneStatus.RUNNING))
+    is_done = is_last | has_missed | (status != int(LaneStatus.RUNNING)) | (state.f <= given.target)
+    checked_f = state.f.where(is_due, last.checked_f)
+    return Progress(rounds, last.checks + is_due, checked_f, status, has_missed, is_done)

@@ -1,0 +1,1 @@
+"""What the user asked for, as flat tensors with a row for each problem."""

@@ -1,0 +1,261 @@
+"""Translation between the user's structure of `x0` and flat real vectors."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._trees import rebuild, tensors_in
+
+_PLAIN_DISPATCH = Tensor.__torch_dispatch__
+
+
+def is_leaf(tree: Any) -> bool:
+    """Whether `tree` is one array: anything but a container, or a nested list of numbers."""
+    if isinstance(tree, (list, tuple)):
+        return not hasattr(tree, "_fields") and all(
+            isinstance(item, Number) or (isinstance(item, (list, tuple)) and is_leaf(item))
+            for item in tree
+        )
+    return not isinstance(tree, Mapping)
+
+
+def has_subclass(tensor: Tensor) -> bool:
+    """Whether `tensor` is of a subclass that only changes how torch functions treat it."""
+    kind = type(tensor)
+    # One with its own dispatch holds its numbers elsewhere, and there is no plain tensor under it.
+    return kind not in (Tensor, nn.Parameter) and kind.__torch_dispatch__ is _PLAIN_DISPATCH
+
+
+def _is_group(value: Any) -> bool:
+    """Whether `value` is on a Lie group, as PyPose's SE3 is, so that its entries are not free."""
+    return isinstance(value, Tensor) and not getattr(
+        getattr(value, "ltype", None), "on_manifold", True
+    )
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """`tensor` without its subclass, whose rules the solver's arithmetic need not keep."""
+    return Tensor.as_subclass(tensor, Tensor) if has_subclass(tensor) else tensor
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """The place of one tensor in the structure."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    subclass: type[Tensor] | None = None
+    attributes: dict[str, Any] | None = field(default=None, compare=False)  # Of such a tensor.
+    is_group: bool = False  # The variables are the logarithm of a Lie group's element.
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.dtype.is_complex else 1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of `x0`. A complex entry takes two neighbouring places in the flat vector."""
+
+    skeleton: Any  # The user's containers, with a Leaf for each tensor.
+    leaves: tuple[Leaf, ...]
+    n: int
+    dtype: torch.dtype  # The widest real type among the leaves.
+    device: torch.device
+
+    @property
+    def eps(self) -> float:
+        """Of the narrowest type among the leaves, to which `fun` sees some variables rounded."""
+        return max(torch.finfo(leaf.dtype).eps for leaf in self.leaves)
+
+    def unflatten(self, flat: Tensor, *, copy: bool = False, typed: bool = True) -> Any:
+        """(..., n) to the user's structure, each tensor with the same leading dimensions.
+
+        `typed` gives each its subclass, which suits points and not gradients.
+        """
+        if isinstance(self.skeleton, Leaf):
+            return _restore(flat.clone() if copy else flat, self.skeleton, typed)
+        parts = flat.split([leaf.size for leaf in self.leaves], dim=-1)
+        pairs = zip(parts, self.leaves, strict=True)
+        tensors = [_restore(part.clone() if copy else part, leaf, typed) for part, leaf in pairs]
+        return _fill(self.skeleton, iter(tensors))
+
+    def name_of(self, place: int) -> str:
+        """How the user would write the variable at `place` of the flat vector: x['w'][0, 2]."""
+        for path, leaf in _paths(self.skeleton, "x"):
+            if place < leaf.size:
+                entry, part = divmod(place, 2 if leaf.dtype.is_complex else 1)
+                index = ", ".join(
+                    map(str, np.unravel_index(entry, leaf.shape) if leaf.shape else ())
+                )
+                suffix = (".real", ".imag")[part] if leaf.dtype.is_complex else ""
+                return path + (f"[{index}]" if index else "") + suffix
+            place -= leaf.size
+        raise IndexError(place)
+
+    def pair_up(self, tree: Any, name: str) -> list[Any]:
+        """The parts of `tree` that stand where `x0` has tensors, in the order of `leaves`."""
+        return list(_match(self.skeleton, tree, name))
+
+    def flatten(self, tree: Any, name: str, lead: tuple[int, ...] = ()) -> Tensor:
+        """A value in the user's structure, with leading dimensions `lead`, to (*lead, n)."""
+        parts = []
+        for leaf, value in zip(self.leaves, self.pair_up(tree, name), strict=True):
+            value = value.Log() if leaf.is_group and _is_group(value) else value
+            part = as_tensor(value, name, leaf.dtype, self.device)
+            if not has_shape(part, lead, leaf.shape):
+                raise ValueError(
+                    f"`{name}` has shape {tuple(part.shape)} where {lead + leaf.shape} is "
+                    "needed. Give it the shape of `x0`."
+                )
+            part = torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
+            parts.append(part.reshape((*lead, leaf.size)).to(self.dtype))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+
+
+def has_shape(tensor: Tensor, lead: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether `tensor` is (*lead, *shape), but for sizes of one or a flattened `shape`."""
+    if tensor.shape == lead + shape:
+        return True
+    found = [size for size in tensor.shape if size != 1]
+    allowed = (lead + shape, (*lead, math.prod(shape)))
+    return any(found == [size for size in sizes if size != 1] for sizes in allowed)
+
+
+def as_tensor(value: Any, name: str, dtype: torch.dtype | None, device: Any) -> Tensor:
+    """Convert a tensor, array, number or list of numbers, with an error that names `name`."""
+    if not isinstance(value, Tensor):
+        try:
+            data = value
+            if isinstance(value, (list, tuple)) and next(tensors_in(value), None) is not None:
+                # Reading the tensors as numbers would lose their graphs, and vmap refuses it.
+                return torch.stack([as_tensor(item, name, dtype, device) for item in value])
+            if hasattr(value, "__array__"):
+                # The copy makes read-only, reversed and byte-swapped arrays acceptable to torch.
+                data = np.asarray(value)
+                data = data.astype(data.dtype.newbyteorder("="), order="C")
+            elif isinstance(value, (list, tuple)) and value and isinstance(value[0], np.ndarray):
+                data = np.stack(value)
+            if isinstance(data, np.ndarray):
+                value = torch.as_tensor(data, device=device if dtype is None else "cpu")
+            else:
+                return torch.as_tensor(data, dtype=dtype, device="cpu").to(device)
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+            raise TypeError(
+                f"`{name}` holds a {type(value).__name__} that is not numeric and rectangular. "
+                "Use tensors, arrays or numbers."
+            ) from error
+    value = plain(value)
+    if value.is_complex() and dtype is not None and not dtype.is_complex:
+        raise TypeError(f"`{name}` is complex where real numbers are needed. Take its .real.")
+    return value.to(device=device, dtype=dtype)
+
+
+def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
+    """Check `x0` and return its layout and a flat copy of shape (problems, n)."""
+    if isinstance(x0, Iterator):
+        raise TypeError(
+            "`x0` is an iterator. Pass a list of tensors, or the module itself instead of its "
+            "parameters()."
+        )
+    tensors: list[Tensor] = []
+    like = next((plain(t) for t in tensors_in(x0) if t.is_floating_point()), None)
+    skeleton = _read_tree(x0, like, batched, tensors)
+    leaves = list(_match(skeleton, skeleton, "x0"))
+    if sum(tensor.numel() for tensor in tensors) == 0:
+        raise ValueError("`x0` is empty. Give at least one variable.")
+    lead = tuple(tensors[0].shape[:batched])
+    if batched and any(t.ndim == 0 or t.shape[:1] != lead for t in tensors):
+        raise ValueError(
+            "Every tensor in `x0` needs the same leading size, the number of problems; got "
+            f"shapes {[tuple(t.shape) for t in tensors]}."
+        )
+    if any(torch.finfo(t.dtype).bits < 32 for t in tensors):
+        raise TypeError(
+            "`x0` is in half precision, which cannot resolve a minimum. Pass it in float32 "
+            "(`x0.float()`), and use torch.autocast inside `fun` if the model needs half precision."
+        )
+    if len({t.device for t in tensors}) > 1:
+        raise ValueError("The tensors in `x0` are on different devices. Move them to one.")
+    dtype = reduce(torch.promote_types, (t.real.dtype for t in tensors))
+    n = sum(leaf.size for leaf in leaves)
+    layout = Layout(skeleton, tuple(leaves), n, dtype, tensors[0].device)
+    flat = layout.flatten(_fill(skeleton, iter(tensors)), "x0", lead).reshape(-1, n).clone()
+    if not flat.isfinite().all():
+        raise ValueError("`x0` holds NaN or infinity. Start from finite numbers.")
+    return layout, flat
+
+
+def _read_tree(tree: Any, like: Tensor | None, batched: bool, tensors: list[Tensor]) -> Any:
+    """The skeleton of `tree`, whose tensors are appended to `tensors`."""
+    if not is_leaf(tree):
+        items = tree.values() if isinstance(tree, Mapping) else tree
+        return rebuild(tree, [_read_tree(item, like, batched, tensors) for item in items])
+    is_group = _is_group(tree)
+    tree = tree.Log() if is_group else tree
+    is_foreign = like is not None and not isinstance(tree, Tensor)
+    tensor = as_tensor(tree, "x0", None, like.device if like is not None and is_foreign else None)
+    if like is not None and is_foreign and not (hasattr(tree, "dtype") or tensor.is_complex()):
+        tensor = as_tensor(tree, "x0", like.dtype, like.device)  # Numbers take the tensors' dtype.
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.get_default_dtype())
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_meta:
+        raise TypeError("`x0` holds a sparse, nested or meta tensor. Give ordinary dense ones.")
+    tensors.append(tensor.detach())
+    shape = tuple(tensor.shape[batched:])
+    if isinstance(tree, Tensor) and has_subclass(tree):
+        return Leaf(shape, tensor.dtype, type(tree), dict(vars(tree)), is_group)
+    return Leaf(shape, tensor.dtype)
+
+
+def _restore(flat: Tensor, leaf: Leaf, typed: bool) -> Tensor:
+    if leaf.dtype.is_complex:
+        flat = torch.complex(flat[..., 0::2], flat[..., 1::2])
+    if len(leaf.shape) != 1:
+        flat = flat.reshape(flat.shape[:-1] + leaf.shape)
+    tensor = flat if flat.dtype == leaf.dtype else flat.to(leaf.dtype)
+    if typed and leaf.subclass is not None:
+        tensor = tensor.as_subclass(leaf.subclass)
+        vars(tensor).update(leaf.attributes or {})
+        return tensor.Exp() if leaf.is_group else tensor  # type: ignore[attr-defined]
+    return tensor
+
+
+def _fill(skeleton: Any, values: Iterator[Any]) -> Any:
+    if isinstance(skeleton, Leaf):
+        return next(values)
+    items = skeleton.values() if isinstance(skeleton, dict) else skeleton
+    return rebuild(skeleton, [_fill(item, values) for item in items])
+
+
+def _paths(skeleton: Any, path: str) -> Iterator[tuple[str, Leaf]]:
+    if isinstance(skeleton, Leaf):
+        yield path, skeleton
+    elif hasattr(skeleton, "_fields"):
+        for name, item in zip(skeleton._fields, skeleton, strict=True):
+            yield from _paths(item, f"{path}.{name}")
+    else:
+        for key, item in skeleton.items() if isinstance(skeleton, dict) else enumerate(skeleton):
+            yield from _paths(item, f"{path}[{key!r}]")
+
+
+def _match(skeleton: Any, tree: Any, name: str) -> Iterator[Any]:
+    if isinstance(skeleton, Leaf):
+        yield tree
+    elif isinstance(skeleton, dict):
+        if not isinstance(tree, Mapping) or set(tree) != set(skeleton):
+            raise ValueError(f"`{name}` must be a dict with the keys of `x0`: {list(skeleton)}.")
+        for key, item in skeleton.items():
+            yield from _match(item, tree[key], name)
+    else:
+        if not isinstance(tree, (list, tuple)) or len(tree) != len(skeleton):
+            raise ValueError(f"`{name}` must be a sequence of {len(skeleton)} items, as `x0` is.")
+        for item, value in zip(skeleton, tree, strict=True):
+            yield from _match(item, value, name)
