@@ -93,24 +93,11 @@ def test_the_pretend_mps_refuses_what_it_should():
             torch.linalg.eigh(full(2, 1.0).diag())
 
 
-def test_the_round_of_fixed_shape_runs_on_a_device_with_no_wait():
-    waits = []
-    with accelerator() as watch:
-
-        def uncompiled(function, inputs):
-            def run(*tensors):
-                before, outputs = watch.waits.total(), function(*tensors)
-                waits.append(watch.waits.total() - before)
-                return outputs
-
-            return run
-
-        with mock.patch("torch_cnmge._local.compiled.compile_flat", uncompiled):
-            found = tc.minimize(
-                rastrigin, full(3, 2.0), compile=True, patience=1, options=tc.Options(lanes=8)
-            )
-        assert found.fun.cpu() < rastrigin(torch.full((3,), 2.0))
-    assert waits and not any(waits)
+def test_a_device_runs_in_torch_and_refuses_the_native_engine():
+    with accelerator():
+        assert tc.minimize(rastrigin, full(3, 2.0), patience=3).engine == "torch"
+        with pytest.raises(ValueError, match="not on the CPU"):
+            tc.minimize(rastrigin, full(3, 2.0), options=tc.Options(engine="native"))
 
 
 def test_a_constrained_run_waits_at_most_once_a_call():

@@ -7,9 +7,9 @@ import pytest
 import torch
 from objective.gates import WELL, assert_near, bowl, double, notices, open_gate, wells
 from torch.distributions import Normal
-from torch_cnmge._objective.calling import effort
 
 from torch_cnmge import Status, minimize, minimize_batch, stationary_points
+from torch_cnmge._backends import effort
 from torch_cnmge._problem.tags import NO_TAGS
 
 DATA = double(0.5, 3, 1, 1.5)

@@ -6,10 +6,10 @@ import pytest
 import torch
 from objective.gates import WELL, assert_near, bowl, double, notices, wells
 from torch import nn
-from torch_cnmge._objective.calling import recording
 
 from torch_cnmge import Options, minimize, minimize_batch
 from torch_cnmge._api.arguments import read_task
+from torch_cnmge._graph import recording
 from torch_cnmge._objective.context import solver_modes
 from torch_cnmge._objective.modes import choose_modes
 from torch_cnmge._problem.tags import NO_TAGS

@@ -103,12 +103,13 @@ class Batched:
     def __call__(self, x: Tensor, tags: LaneTags, *, eager: bool = False) -> Tensor:
         """`eager` avoids tapes and compiled code, which have no second derivative."""
         if x.requires_grad and not eager and self.tapes is None:
-            if all([self.native(job, len(x)) for job in (Job.OUTPUT, Job.PULLBACK)]):
+            forward, backward = (self.native(job, len(x)) for job in (Job.OUTPUT, Job.PULLBACK))
+            if forward and backward:
                 return _Differentiable.apply(x, self, tags)
         return self.run(Job.EAGER_OUTPUT if eager else Job.OUTPUT, x, tags)[0]
 
     def run(self, job: Job, x: Tensor, tags: LaneTags, *vectors: Tensor) -> Outputs:
-        """For `Job.GRAPH`, `x` must require a gradient. `vectors` are for the jobs that take any."""
+        """For `Job.GRAPH`, `x` must require a gradient. Some jobs take `vectors` (lanes, ...)."""
         lanes, caller, data = x.shape[0], self.caller, [*self.data_of(tags, len(x)), *vectors]
         if lanes == 1 or self.mode == "loop":
             return self._run(job, x, data, tags)
@@ -157,39 +158,38 @@ class Batched:
             return None
         if job not in self._native and engine.note_call(self._work(job), lanes):
             self._compile(job, lanes)
-        return self.ready(job, lanes)
-
-    def ready(self, job: Job, lanes: int) -> Replayer | None:
-        """`native`, but nothing is counted or built."""
         replayer = self._native.get(job)
         return replayer if replayer is not None and replayer.is_native(lanes) else None
 
     def _compile(self, job: Job, lanes: int) -> None:
-        caller, engine, replayer = self.caller, self.engine, self.tapes
-        calls = 0 if engine.insists else _CALLS_TO_REPAY
-        if caller.seconds * calls > caller.time_left:
-            return self._refuse(job, "too little of `max_time` is left")
-        if replayer is None or replayer.job is not job:
-            if not engine.spare_call(lanes + calls):
-                return self._refuse(job, "too little of `max_evals` is left")
-            assert caller.first is not None
-            x, *data = self.example
-            vector = {Job.PULLBACK: caller.first[0], Job.PRODUCT: x}.get(job)
-            replayer = Replayer(caller, job, engine, engine.memory)
-            try:
-                outputs = replayer.record(
-                    x, data if vector is None else [*data, torch.ones_like(vector)]
-                )
-            except Unrecordable as error:
-                return self._refuse(job, str(error))
-            except Exception:  # Of the user's own. A true call will raise it too.
-                return self._refuse(job, "it failed while it was recorded")
-            replayer.agreement = Agreement.of([outputs], engine.eps, False)
+        calls = 0 if self.engine.insists else _CALLS_TO_REPAY
+        try:
+            if calls and self.caller.seconds * calls > self.caller.time_left:
+                raise Unrecordable("too little of `max_time` is left")
+            is_recorded = self.tapes is not None and self.tapes.job is job
+            replayer = (
+                self.tapes if self.tapes and is_recorded else self._record(job, lanes + calls)
+            )
+        except Unrecordable as error:
+            self._refuse(job, str(error))
+            return
         if replayer.compile():
             self._native[job] = replayer
             self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
         else:
-            engine.give_up(self._work(job))
+            self.engine.give_up(self._work(job))
+
+    def _record(self, job: Job, room: int) -> Replayer:
+        """This is a call of the function, so it needs `room` in the budget beside it."""
+        caller, engine, (x, *data) = self.caller, self.engine, self.example
+        if not engine.spare_call(room):
+            raise Unrecordable("too little of `max_evals` is left")
+        assert caller.first is not None
+        if (vector := {Job.PULLBACK: caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
+            data.append(torch.ones_like(vector))
+        replayer = Replayer(caller, job, engine, engine.memory)
+        replayer.agreement = Agreement.of([replayer.record(x, data)], engine.eps, False)
+        return replayer
 
     def _work(self, job: Job) -> str:
         """Residuals share the engine of `fun`, and may have one of its jobs."""
@@ -391,7 +391,7 @@ class _Differentiable(torch.autograd.Function):
             return function.run(Job.OUTPUT, x.detach(), tags)[0].detach()
 
     @staticmethod
-    def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None, None]:
         (x,) = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, which only autograd's graph has.
             total = (ctx.function(x, ctx.tags, eager=True) * v).sum()

@@ -116,8 +116,8 @@ class Caller:
             value = function(x, *data[:-1])
             return value.detach(), _gradient(value * data[-1], x)
         if job is Job.PRODUCT:
-            value, grad = self._with_backward(function, Job.GRAPH, x, data[:-1])
-            return value, grad.detach(), _gradient(grad * data[-1], x)
+            value, slopes = self._with_backward(function, Job.GRAPH, x, data[:-1])
+            return value, slopes.detach(), _gradient(slopes * data[-1], x)
         value = function(x, *data)
         if job in (Job.OUTPUT, Job.EAGER_OUTPUT):
             return (value,)

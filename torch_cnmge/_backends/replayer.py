@@ -95,7 +95,7 @@ class Replayer:
 
     def compile(self) -> bool:
         """Make machine code of these tapes and of later ones. Returns whether any has it."""
-        self.is_compiled = any([self._compile(path.tape) for path in self.paths])
+        self.is_compiled = sum(self._compile(path.tape) for path in self.paths) > 0
         return self.is_compiled
 
     def _compile(self, tape: Tape) -> bool:

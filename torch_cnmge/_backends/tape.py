@@ -82,5 +82,5 @@ class Tape:
             return Replayed(outputs, holds, reads)
         means = tuple(t.unflatten(0, (lanes, draws)).mean(1) for t in outputs)
         return Replayed(
-            means, holds.reshape(lanes, draws).all(1), reads.reshape(lanes, self.ranges)
+            means, np.asarray(holds.reshape(lanes, draws).all(1)), reads.reshape(lanes, self.ranges)
         )

@@ -73,8 +73,7 @@ class Builder:
 
     def add_call(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any], meta: Any) -> Node:
         sources: list[Node] = []
-        key = id(op), _key(args, sources), kwargs and _key(kwargs.items(), sources)
-        key = key if kwargs else key[:2]
+        key = id(op), _key(args, sources), _key(kwargs.items(), sources) if kwargs else ()
         node = self._known.get(key)
         if node is None:
             node = self._known[key] = Node(op, args, kwargs, meta)

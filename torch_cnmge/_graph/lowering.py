@@ -43,7 +43,9 @@ def lower(graph: Graph) -> Lowered:
     uses = Counter([source for node in graph.nodes for source in node.sources])
     results = set(graph.outputs)
     inputs = [_room(node.meta) for node in graph.inputs]
-    values = {node: _read(room, node.meta) for node, room in zip(graph.inputs, inputs, strict=True)}
+    values: dict[Node, Any] = {
+        node: _read(room, node.meta) for node, room in zip(graph.inputs, inputs, strict=True)
+    }
     outputs = dict(zip(graph.inputs, inputs, strict=True))
     for node in graph.nodes:
         if node.constant is not None:
@@ -121,7 +123,7 @@ def _by_rule(node: Node, values: dict[Node, Any]) -> Any:
     args = [substituted(arg, values) for arg in node.args]
     kwargs = {k: substituted(v, values) for k, v in node.kwargs.items() if k not in _IGNORED}
     metas = [meta, *[source.meta for source in node.sources]]
-    if any([type(m) is Meta and m.dtype.is_complex for m in metas]):
+    if any(type(m) is Meta and m.dtype.is_complex for m in metas):
         return _conformed(_on_complex(name, meta, args, kwargs), meta)
     if name not in RULES:
         raise NoRule("it has no rule")
@@ -138,42 +140,38 @@ def _applied(rule: Rule, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> 
 
 
 def _on_complex(name: str, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
-    def lifted(arg: Any, dtype: torch.dtype) -> Any:
-        if type(arg) is list:
-            return [lifted(item, dtype) for item in arg]
-        return Complex.of(arg, dtype) if type(arg) in (Value, Complex) else arg
-
     if (rule := COMPLEX_RULES.get(name)) is not None:
-        return rule.function(
-            *(lifted(args, held_type(meta.dtype)) if rule.promotes else args), **kwargs
-        )
-    if (rule := RULES.get(name)) is None or not rule.is_linear or "reduce" in kwargs:
+        return rule.function(*(_lifted(args, meta.dtype) if rule.promotes else args), **kwargs)
+    rule = RULES.get(name)
+    if rule is None or not rule.is_linear or _is_affine(name, args, kwargs):
         raise NoRule("it has no rule for complex numbers")
-    if name in ("scatter", "scatter_reduce", "masked_fill", "index_fill", "constant_pad_nd"):
-        if not all(type(arg) in (Value, Complex, list) or arg == 0 for arg in args[2:]):
-            raise NoRule("it fills complex numbers with a constant")
-
-    def part(arg: Any, which: str) -> Any:
-        """Masks and indices serve both parts. A real tensor has no imaginary part."""
-        if type(arg) is list:
-            return [part(item, which) for item in arg]
-        is_real = type(arg) is Value and (
-            arg.dtype.is_floating_point or rule.takes_shape or rule.promotes
-        )
-        return (
-            getattr(Complex.of(arg, arg.dtype) if is_real else arg, which)
-            if is_real or type(arg) is Complex
-            else arg
-        )
-
-    real, imag = (_applied(rule, meta, part(args, which), kwargs) for which in ("real", "imag"))
-    if type(meta) is Meta:
-        return Complex(real, imag) if meta.dtype.is_complex else _not_complex(real, imag, meta)
-    return [Complex(*pair) for pair in zip(real, imag, strict=True)]
-
-
-def _not_complex(real: Value, imag: Value, meta: Meta) -> Value:
+    takes_indices = not (rule.takes_shape or rule.promotes)
+    real, imag = (_applied(rule, meta, _part(args, k, takes_indices), kwargs) for k in (0, 1))
+    if type(meta) is not Meta:
+        return [Complex(*pair) for pair in zip(real, imag, strict=True)]
+    if meta.dtype.is_complex:
+        return Complex(real, imag)
     return real.ne(0) | imag.ne(0) if meta.dtype is torch.bool else real
+
+
+def _lifted(args: list[Any], dtype: torch.dtype) -> list[Any]:
+    return [Complex.of(a, held_type(dtype)) if type(a) in (Value, Complex) else a for a in args]
+
+
+def _is_affine(name: str, args: list[Any], kwargs: dict[str, Any]) -> bool:
+    """Whether an operator that is otherwise linear fills in a number, or multiplies entries."""
+    fills = name in ("scatter", "scatter_reduce", "masked_fill", "index_fill", "constant_pad_nd")
+    others = [arg for arg in (*args[2:], *kwargs.values()) if type(arg) not in (Value, Complex)]
+    return fills and any(arg != 0 for arg in others)
+
+
+def _part(arg: Any, which: int, keeps_integers: bool) -> Any:
+    """The real (0) or the imaginary (1) part of an argument. Masks and indices serve both."""
+    if type(arg) is list:
+        return [_part(item, which, keeps_integers) for item in arg]
+    if type(arg) is Value and (arg.dtype.is_floating_point or not keeps_integers):
+        arg = Complex.of(arg, arg.dtype)
+    return (arg.real, arg.imag)[which] if type(arg) is Complex else arg
 
 
 def _conformed(result: Any, meta: Any) -> Any:

@@ -145,7 +145,7 @@ class _Descents:
             for value, default in ((goal.ftol, 0.0), (cutoff, math.inf), (target, -math.inf))
         )
         box = (end.expand_as(space.size) for end in space.box or (space.size, space.size))
-        return Given(torch.from_numpy(most), *limits, space.size, *box)
+        return Given._make([torch.from_numpy(most), *limits, space.size, *box])
 
     def _in_blocks(self, round: Round, state: LaneState, callee: Program) -> None:
         ends, progress, given = self._ends, self._progress, self._given(round)

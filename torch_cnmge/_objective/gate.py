@@ -45,7 +45,7 @@ class Gate(Stateful):
         self._timed = (1, 0.0)  # The rows and the seconds of a recent large call, under `max_time`.
 
     def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
-        """Let `function` be recorded at `example` (1, n), once that pays or now if the user insists."""
+        """Let `function` be recorded at `example` (1, n), once that pays or is asked for."""
         engine, space, footprint = function.engine, self.space, self.footprint
         if not space.x0.is_cpu:
             engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
@@ -55,7 +55,8 @@ class Gate(Stateful):
                 space.eps, _OPERATIONS_OF_A_SAVE * footprint.launches, footprint.work(space.n)
             )
         if engine.insists and function is self.fun:
-            if function.native(job, 1) is None and engine.choice == "native":
+            function.native(job, 1)
+            if engine.choice == "native" and function.native(job, 1) is None:
                 reason = engine.refusal or "each point gets a call of its own"
                 raise ValueError(
                     f"`options` asks for engine='native', but `{function.name}` cannot run as "

@@ -57,7 +57,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     if is_noisy and not objective.fun.is_chosen:
         objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
     if objective.jac == "autograd" and not (objective.has_graph and is_usable):
-        _seek_gradient(objective, first)
+        _seek_gradient(objective, 0)
     if space.problems > 1 or not checked or objective.fun.engine.insists:
         with suppress(SearchStopped):
             choose_modes(objective, checked)
@@ -70,6 +70,9 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
         known = [part for part in grads if part is not None]
         is_known = len(known) == len(grads)
         objective.start_grad = torch.cat(known) if is_known else torch.full_like(space.x0, math.nan)
+        lacks_gradient = to_host(value.isfinite() & ~objective.start_grad.isfinite().all(1))
+        if objective.jac == "autograd" and is_known and lacks_gradient[1:].any():
+            _seek_gradient(objective, 1 + int(lacks_gradient[1:].argmax()))
     held = objective.best.read()
     # Where nothing is finite, the answer is the start with whatever `fun` gave there.
     objective.best = Incumbent(held._replace(fun=held.fun.where(held.rank < math.inf, value)))
@@ -190,16 +193,17 @@ def _refusal(objective: Objective) -> ValueError:
     )
 
 
-def _seek_gradient(objective: Objective, tags: LaneTags) -> None:
-    """The start has no usable gradient. Tell bad luck from a function that never has one."""
+def _seek_gradient(objective: Objective, problem: int) -> None:
+    """Its start has no usable gradient. Tell bad luck from a function that never has one."""
     space, budget = objective.space, objective.budget
+    tags, row = objective.tags_of(np.array([problem])), slice(problem, problem + 1)
     generator = torch.Generator(space.device).manual_seed(0)
-    finite_values = int(objective.best.read().rank[0] < math.inf)
+    finite_values = int(objective.best.read().rank[problem] < math.inf)
     for attempt in range(_NEIGHBOURS):
-        if budget.spent[0] >= budget.max_evals or time.monotonic() >= budget.deadline:
+        if budget.spent[problem] >= budget.max_evals or time.monotonic() >= budget.deadline:
             break
         noise = torch.randn(1, space.n, generator=generator, dtype=space.dtype, device=space.device)
-        x = space.x0[:1] + 2.0 ** (attempt - 3) * space.size[:1] * noise
+        x = space.x0[row] + 2.0 ** (attempt - 3) * space.size[row] * noise
         f, grad = objective.value_and_gradient(space.project(x, tags), tags)
         if f < math.inf:
             finite_values += 1
@@ -212,6 +216,6 @@ def _seek_gradient(objective: Objective, tags: LaneTags) -> None:
         caller.first = caller.first and caller.first[:1]
         warn(
             "The gradient of `fun` is NaN or infinite wherever it was tried, so finite "
-            "differences are used, which is slow. Look for a square root or norm of zero, or a "
-            "torch.where whose other branch is not finite."
+            "differences are used, which is slow. Look for a square root or norm of zero, a "
+            "torch.where whose other branch is not finite, or NaN in data that is then left out."
         )

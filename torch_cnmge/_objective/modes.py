@@ -19,10 +19,10 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
     """
     fun, space, budget, jac = objective.fun, objective.space, objective.budget, objective.jac
     first, insists = objective.tags_of(np.zeros(1, dtype=np.int64)), fun.engine.insists
-    if not fun.is_chosen and space.problems == 1 and fun.engine.choice != "native":
-        if objective.footprint.fills_device(space.n, space.device):
-            fun.engine.refuse(fun.name, "one point fills the device")
-            fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
+    is_large = space.problems == 1 and objective.footprint.fills_device(space.n, space.device)
+    if is_large and not fun.is_chosen and fun.engine.choice != "native":
+        fun.engine.refuse(fun.name, "one point alone fills the device")
+        fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
         if insists and not fun.example:
             objective.allow_native(fun, objective.job, space.x0[:1], first)

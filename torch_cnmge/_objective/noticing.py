@@ -85,7 +85,9 @@ class SumOfSquares(NamedTuple):
     def residuals(self, *args: Any) -> list[Tensor]:
         with _Squaring() as seen:
             self.fun(*args)
-        if len(seen.squares) != self.squares:
+        if len(seen.squares) != self.squares or any(
+            seen.squares[place][0].shape != factor.shape for place, factor in self.factors.items()
+        ):
             raise OtherBranch
         return [seen.squares[place][0] * factor for place, factor in self.factors.items()]
 

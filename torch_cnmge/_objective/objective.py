@@ -302,20 +302,22 @@ class Objective(Gate):
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
         return self._read(self.fun.confirm(self.job, leaf, data, (value,)))
 
-    def check_best(self, always: bool = False) -> Candidate | None:
+    def check_best(self, stale: np.ndarray | bool = False) -> Candidate | None:
         """Compare with true calls the best values that machine code or residuals may have given.
 
         If they differ, the use of those stops, and it returns the points with their true values.
-        It does so too if an audit has found machine code wrong. `always` compares any value.
+        It does so too if an audit has found machine code wrong. The problems that are `stale` are
+        compared whatever gave their values, at the cost of an evaluation.
         """
         fun, engines = self.fun, [function.engine for function in self.functions]
         is_doubted = any(engine.is_doubted for engine in engines)
         # Where the mode is checked, each point that is reported gets a plain call anyway.
         is_native = fun.engine.evals and not fun.is_checked
-        if not (always or is_doubted or is_native or self.squares):
+        if not (np.any(stale) or is_doubted or is_native or self.squares):
             return None
         best = self.best.read()
-        problems = np.flatnonzero(to_host((best.x != self._confirmed).any(1)) | always | is_doubted)
+        is_new = bool(is_native or self.squares) and to_host((best.x != self._confirmed).any(1))
+        problems = np.flatnonzero(np.broadcast_to(is_new | stale | is_doubted, len(best.x)))
         if len(problems) == 0:
             return None
         self._confirmed, true, size = best.x.clone(), best.fun.clone(), self.rows_that_fit()
@@ -325,7 +327,9 @@ class Objective(Gate):
             true[index] = self.uncounted_values(best.x[index], tags)
             if is_doubted:
                 violation[index] = self.violation(best.x[index], tags)
-            if self.squares:  # Machine code has spared a true call already, and residuals have not.
+            if self.squares or np.any(
+                stale
+            ):  # Machine code has spared a true call already, and residuals have not.
                 self.budget.spent[part] += self.budget.spent[part] < self.budget.max_evals
         eps, fall = self.space.eps, (self.start_value - true).abs().nan_to_num(0.0, 0.0)
         # A term that is no square may have been lost in the large values at the start.
@@ -334,7 +338,7 @@ class Objective(Gate):
         if (is_close | (best.rank == math.inf)).all() and not is_doubted:
             return None
         # Noticed residuals are the likelier cause, and go first.
-        if self.squares != "noticed" and fun.engine.is_on and not is_doubted:
+        if self.squares != "noticed" and fun.engine.evals and not is_doubted:
             fun.engine.distrust(fun.name)
         for engine in engines:
             engine.is_doubted = False

@@ -39,13 +39,14 @@ from .task import Task
 class LocalRun(Stateful):
     """A search, and all else that its next generation and its result depend on."""
 
-    saved = ("search", "objective", "curvature", "_history_fun", "_history_nfev")
+    saved = ("search", "objective", "curvature", "_history_fun", "_history_nfev", "_has_changed")
 
     def __init__(self, task: Task, curvature: Curvature, search: Search) -> None:
         self.task, self.curvature, self.search = task, curvature, search
         self.objective, self.budget = search.objective, search.objective.budget
         self._history_fun: list[Tensor] = []
         self._history_nfev: list[int] = []
+        self._has_changed = False  # Whether `fun` has, during the run.
         self._confirmed: Confirmed | None = None  # Once `fun` is called in a mode that is checked.
         self._begin_confirming()
 
@@ -83,31 +84,36 @@ class LocalRun(Stateful):
             self._confirmed = None  # Careful calls are plain ones.
             self.objective.fun.fall_back(None)
         self._check_best()
+        if self._history_nfev and not self.budget.running.any():
+            self._check_unchanged()
         self.confirm()
         if self.objective.fun.engine.is_doubted:
             self._check_best()
 
-    def _check_best(self, always: bool = False) -> bool:
+    def _check_best(self, stale: np.ndarray | bool = False) -> bool:
         """Returns whether the best values were true. If not, the search goes on from the truth."""
-        if (true := self.objective.check_best(always)) is not None:
+        if (true := self.objective.check_best(stale)) is not None:
             self._reopen(Status.TARGET)
             nothing = Pool.empty(true.x, 1)
             self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)
         return true is None
 
-    def check_unchanged(self) -> None:
-        """After the last generation of a run with a callback, which may have changed `fun`."""
-        objective, status = self.objective, self.budget.status.copy()
-        has_room = (
-            self.budget.spent < self.budget.max_evals
-        ).all() and not objective.fun.caller.is_late
-        if has_room and not objective.is_noisy and not self._check_best(always=True):
-            self.budget.status[:] = np.where(status == Status.TARGET, int(Status.CALLBACK), status)
-            warn(
-                "`fun` now gives another value at the best point than when that was found, so the "
-                "result is not a minimum. Do not change what `fun` depends on during a search; "
-                "call `minimize` again after each change."
-            )
+    def _check_unchanged(self) -> None:
+        """At the end, as a callback may have changed `fun` since the best value was found."""
+        budget, objective = self.budget, self.objective
+        stale = (budget.status == Status.SETTLED) & (budget.spent < budget.max_evals)
+        if objective.is_noisy or objective.careful.any() or objective.fun.caller.is_late:
+            return
+        if stale.any() and not self._check_best(stale):
+            if self._has_changed:  # A function that keeps changing would never let the search end.
+                budget.stop(Status.SETTLED)
+            else:
+                warn(
+                    "`fun` now gives another value at the best point than it did before, so the "
+                    "search went on from there. Do not change what `fun` depends on during a "
+                    "search; call `minimize` again after each change."
+                )
+            self._has_changed = True
 
     def confirm(self) -> None:
         """Bring what is reported up to date with the search, where that takes plain calls."""

@@ -52,8 +52,6 @@ class MinimizeRun(Run[Result]):
         return going, interrupted
 
     def final_result(self) -> Result:
-        if self._local is not None and self.task.callback is not None:
-            self._local.check_unchanged()
         task, found = self.task, self._summary()
         result = self._report(task, found)
         remarks = _RESTARTED if self._checkpoint and self._checkpoint.is_restarted else ""

@@ -13,7 +13,8 @@ PORT_WORDS = 6  # Buffer, entries, bytes of an entry, array, bytes of a row, the
 
 
 def _word(name: str, kind: str, base: str, place: int | str) -> str:
-    return f"%{name}.at = getelementptr i64, ptr {base}, i64 {place}\n%{name} = load {kind}, ptr %{name}.at"
+    address = f"%{name}.at = getelementptr i64, ptr {base}, i64 {place}"
+    return f"{address}\n%{name} = load {kind}, ptr %{name}.at"
 
 
 def _strided_copy(bits: int) -> str:

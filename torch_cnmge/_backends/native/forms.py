@@ -50,7 +50,9 @@ def split(nest: Nest, needed: Container[Buffer]) -> tuple[Form, Arguments]:
     ]
     loops, extents, reduced = _collapsed(nest, [nest.places[k][2] for k in used])
     starts: dict[tuple[Buffer, Shape], list[tuple[int, int]]] = {}
-    pointers, instructions, arguments = [], [], Arguments(extents, [], [])
+    pointers: list[Pointer] = []
+    instructions: list[tuple[Any, ...]] = []
+    arguments = Arguments(extents, [], [])
     renamed: dict[int | None, int | None] = {None: None}
 
     def pointer_of(number: int) -> tuple[int, int]:
@@ -110,7 +112,7 @@ def _collapsed(nest: Nest, strides: list[Shape]) -> tuple[list[int], Shape, int]
     loops: list[int] = []
     extents: list[int] = []
     for k, extent in enumerate(nest.extents):
-        if k and k != first_reduced and all([s[k - 1] == s[k] * extent for s in strides]):
+        if k and k != first_reduced and all(s[k - 1] == s[k] * extent for s in strides):
             loops[-1], extents[-1] = k, extents[-1] * extent
         else:
             loops.append(k)

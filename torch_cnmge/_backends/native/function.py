@@ -69,7 +69,7 @@ class NativeFunction:
     def __call__(
         self, inputs: Sequence[Tensor], is_late: Callable[[], bool] = bool
     ) -> tuple[list[Tensor], np.ndarray]:
-        """Raises `CallFailed`. If it `is_late` after a block, the lanes that are left do not hold."""
+        """Raises `CallFailed`. Once it `is_late`, the lanes that are left do not hold."""
         program, instance, lanes, count = self.program, self._instance, self._lanes, len(inputs[0])
         arrays = [np.empty((count, *slot.shape), slot.dtype) for slot in program.outputs]
         holds = np.ones(count, dtype=bool)

@@ -20,9 +20,7 @@ def needed_for(buffers: Sequence[Buffer]) -> tuple[list[Statement | Call], set[B
     while pending:
         for write in pending.pop().writes:
             found[write.order] = write
-            for buffer in (
-                reads_of(write) if isinstance(write, Call) else [b for b, *_ in write.loads]
-            ):
+            for buffer in write.buffers():
                 if buffer not in seen:
                     seen.add(buffer)
                     pending.append(buffer)
@@ -53,8 +51,9 @@ def fused(statements: Sequence[Statement | Call]) -> list[Step]:
 
 
 def _tiled(step: Step) -> Step:
-    is_lone_sum = isinstance(step, Nest) and step.reduced and len(step.statements) == 1
-    return Nest(loops_of(step.statements[0], tiles=True)) if is_lone_sum else step  # type: ignore[union-attr]
+    if isinstance(step, Nest) and step.reduced and len(step.statements) == 1:
+        return Nest(loops_of(step.statements[0], tiles=True))
+    return step
 
 
 def _joined(steps: list[Step], loops: Loops) -> bool:

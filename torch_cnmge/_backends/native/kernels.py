@@ -24,17 +24,17 @@ class _Kernel(Emitter):
         self._form, self._words = form, 1
         levels = range(form.loops + 1)
         self._phis: list[list[str]] = [[] for _ in levels]
-        self._bodies: list[list[str]] = [[] for _ in levels]
-        self._after: list[str] = []  # What follows the reduced loops.
+        self._after = form.loops + 1  # The level of what follows the reduced loops.
+        self._bodies: list[list[str]] = [[] for _ in range(self._after + 1)]
         self._values: list[str] = []
-        self._levels: list[int | None] = []  # `None` is after the reduced loops.
+        self._levels: list[int] = []
         self._extents = [self._argument("i64") for _ in levels[1:]]
         self._pointers = [self._pointer(pointer) for pointer in form.pointers]
         for instruction in form.instructions:
             self._instruction(*instruction)
 
-    def _go_to(self, level: int | None) -> None:
-        self.lines = self._after if level is None else self._bodies[level]
+    def _go_to(self, level: int) -> None:
+        self.lines = self._bodies[level]
 
     def _argument(self, kind: str) -> str:
         self._go_to(0)
@@ -61,33 +61,27 @@ class _Kernel(Emitter):
         return address, known
 
     def _instruction(self, op: str, dtype: torch.dtype, *rest: Any) -> None:
-        level: int | None = 0
+        level = 0
         if op == "literal":
-            value = self._from_memory(
-                self.splat(self._argument(_IN_MEMORY[dtype]), _IN_MEMORY[dtype]), dtype
-            )
+            kind = _IN_MEMORY[dtype]
+            value = self._from_memory(self.splat(self._argument(kind), kind), dtype)
         elif op == "total":
-            value, level = self._total(rest[0], rest[1], dtype), None
+            value, level = self._total(rest[0], rest[1], dtype), self._after
         elif op == "store":
-            is_total = self._levels[rest[2]] is None
-            self._go_to(None if is_total else self._form.loops)
-            value = self._store(rest[0], rest[1], self._values[rest[2]], rest[3])
+            place, index, stored, combine = rest
+            self._go_to(max(self._levels[stored], self._form.loops))
+            value = self._store(place, index, self._values[stored], combine)
         elif op in ("load", "offset"):
-            level = max(
-                self._pointers[rest[0][0]][1], 0 if rest[1] is None else self._levels[rest[1]]
-            )  # type: ignore[type-var]
+            place, index = rest
+            level = max(self._pointers[place[0]][1], 0 if index is None else self._levels[index])
             self._go_to(level)
-            address, lanes = self._address(*rest)
-            pointer = self._form.pointers[rest[0][0]]
-            value = (
-                self.emit(f"load i64, ptr {address}")
-                if op == "offset"
-                else self._load(pointer, address, lanes)
-            )
+            address, lanes = self._address(place, index)
+            if op == "offset":
+                value = self.emit(f"load i64, ptr {address}")
+            else:
+                value = self._load(self._form.pointers[place[0]], address, lanes)
         else:
-            levels = [self._levels[k] for k in rest]
-            level = None if None in levels else max(levels)  # type: ignore[type-var]
-            self._go_to(level)
+            self._go_to(level := max(self._levels[k] for k in rest))
             given = self._form.instructions[rest[-1]][1]
             value = self.pointwise(op, dtype, [self._values[k] for k in rest], given)
         self._values.append(value)
@@ -182,6 +176,6 @@ class _Kernel(Emitter):
             lines += [f"br label %latch{k}", f"latch{k}:", f"%next{k} = add nuw i64 %i{k}, 1"]
             lines.append(f"%more{k} = icmp ne i64 %next{k}, {self._extents[k - 1]}")
             lines += [f"br i1 %more{k}, label %head{k}, label %exit{k}", f"exit{k}:"]
-            lines += self._after if k == loops - self._form.reduced + 1 else []
+            lines += self._bodies[self._after] if k == loops - self._form.reduced + 1 else []
         following = f"%following = getelementptr i64, ptr %step, i64 {self._words}"
         return "\n".join([*lines, following, "ret ptr %following }"])

@@ -116,7 +116,7 @@ class Lanes:
                 is_listed = (
                     rows.dtype == np.int64 and rows.shape == own.shape and rows.flags.c_contiguous
                 )
-                fits = fits and is_listed and 0 <= rows.min() and rows.max() < len(array)
+                fits = fits and is_listed and rows.min() >= 0 and rows.max() < len(array)
             if not fits:
                 raise ValueError(f"An array of {array.dtype} {array.shape} does not fit {slot}.")
             words += [instance.address(slot), entries, array.itemsize]

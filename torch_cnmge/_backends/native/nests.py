@@ -25,7 +25,7 @@ class Loops(NamedTuple):
 
 
 def loops_of(statement: Statement, tiles: bool = False) -> Loops:
-    """With `tiles`, a long reduction gets several accumulators, which do not wait for each other."""
+    """With `tiles`, a long reduction gets several accumulators, so that none waits."""
     shape, kept = statement.shape, statement.kept
     axes = [axis for axis, size in enumerate(shape) if size != 1]
     axis, factor = _unrolled_axis(statement, axes, tiles)
@@ -148,8 +148,8 @@ class Nest:
         if index is None:
             if least <= 0 <= most:
                 return None
-        elif (table := self._table(index)) is not None:
-            if least <= table[0].data.min() and table[0].data.max() <= most:  # type: ignore[union-attr]
+        elif (table := self._source(index)) is not None and table[0].data is not None:
+            if least <= table[0].data.min() and table[0].data.max() <= most:
                 return self._load("offset", table, None)
         elif least <= most:
             for op, limit in (("max", least), ("min", most)):
@@ -159,12 +159,7 @@ class Nest:
             return index
         raise NoRule("an operation would reach outside its tensor")
 
-    def _table(self, index: int) -> Place | None:
-        """Where an index is loaded from, if that is a constant."""
-        op, _, *operands = self.instructions[index]
-        is_plain_load = op == "load" and operands[1] is None
-        return (
-            self.places[operands[0]]
-            if is_plain_load and self.places[operands[0]][0].data is not None
-            else None
-        )
+    def _source(self, instruction: int) -> Place | None:
+        """Where the instruction loads from, if it is a load with no index of its own."""
+        op, _, *operands = self.instructions[instruction]
+        return self.places[operands[0]] if op == "load" and operands[1] is None else None

@@ -101,13 +101,11 @@ def _allocate(
     for buffer in (*inputs, *(b for b in results if not b.writes and b not in inputs)):
         place(buffer)
     for k, step in enumerate(steps):
-        is_nest = isinstance(step, Nest)
-        used = (
-            [p[0] for p in step.places]
-            if is_nest
-            else [v.args[0] for v in (*step.inputs, *step.outputs)]
-        )  # type: ignore[union-attr]
-        used = [b for b in dict.fromkeys(used) if b.data is None and (b in needed or not is_nest)]
+        if isinstance(step, Call):
+            used = step.buffers()
+        else:  # What is only passed on in registers needs no room.
+            used = [buffer for buffer, _, _ in step.places if buffer in needed]
+        used = [buffer for buffer in dict.fromkeys(used) if buffer.data is None]
         dying = [b for b in used if last[b] == k and b not in lasting]
         for buffer in [b for b in used if b not in offsets]:
             home = homes.get(buffer)
@@ -141,7 +139,8 @@ def _may_overwrite(step: Step, old: Buffer, new: Buffer) -> bool:
     """Whether the step reads each entry of `old` only just before it writes that entry of `new`."""
     if isinstance(step, Call) or step.reduced or (old.size, old.dtype) != (new.size, new.dtype):
         return False
-    loaded, written = set(), set()
+    loaded: set[object] = set()
+    written: set[object] = set()
     for op, _, *rest in step.instructions:
         if op in ("load", "store") and (place := step.places[rest[0]])[0] in (old, new):
             if rest[1] is not None or (op == "load" and (place[0] is new or place[1:] in written)):

@@ -6,7 +6,6 @@ A kernel calls these by the names in `FUNCTIONS`, and casts float32 on the way i
 
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from functools import cache
 
 import numpy as np
@@ -19,7 +18,7 @@ _ROUNDER = 1.5 * 2**52  # Adding it leaves the nearest integer in the low bits.
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _LARGEST_REDUCED = 1e11  # Beyond this, three parts of π/2 are too few.
-_BERNOULLI = [Fraction(b) for b in "1/6 -1/30 1/42 -1/30 5/66 -691/2730 7/6 -3617/510".split()]
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 9  # From there on, eight terms of Stirling's series reach the last digit.
 
 
@@ -239,7 +238,7 @@ def _reflected(x: Value) -> tuple[Value, Value, Value]:
 
 
 def _stirling(z: Value, divisor: Callable[[int], int]) -> Value:
-    terms = [float(b / divisor(2 * j + 2)) for j, b in enumerate(_BERNOULLI)]
+    terms = [b / divisor(2 * j + 2) for j, b in enumerate(_BERNOULLI)]
     return _polynomial(1.0 / (z * z), terms)
 
 

@@ -96,6 +96,9 @@ class Statement(Listing):
         self._numbered.clear()
         self.order = next(_clock)
 
+    def buffers(self) -> list[Buffer]:
+        return [load[0] for load in self.loads]
+
 
 class Call:
     """Something outside the core set fills whole buffers from whole buffers."""
@@ -107,6 +110,9 @@ class Call:
         self.order = next(_clock)
         for output in outputs:
             output.args[0].writes.append(self)
+
+    def buffers(self) -> list[Buffer]:
+        return [value.args[0] for value in (*self.inputs, *self.outputs)]
 
 
 class Value:

@@ -91,14 +91,18 @@ def diag_embed(a: Value, offset: int = 0, first: int = -2, second: int = -1) -> 
     return spread(shape, lambda whole: diagonal(whole, offset, first, second), a)
 
 
+def _lower(a: Value, offset: int) -> Value:
+    return constant(np.tri(a.shape[-2], a.shape[-1], offset, dtype=bool))
+
+
 @rule("tril", is_linear=True)
 def tril(a: Value, offset: int = 0) -> Value:
-    return where(constant(np.tri(*a.shape[-2:], offset, dtype=bool)), a, literal(0, a.dtype))
+    return where(_lower(a, offset), a, literal(0, a.dtype))
 
 
 @rule("triu", is_linear=True)
 def triu(a: Value, offset: int = 0) -> Value:
-    return where(constant(np.tri(*a.shape[-2:], offset - 1, dtype=bool)), literal(0, a.dtype), a)
+    return where(_lower(a, offset - 1), literal(0, a.dtype), a)
 
 
 @rule("unfold", is_linear=True)

@@ -12,6 +12,7 @@ from .reductions import mean, over, variance_and_mean
 from .table import rule, rules
 
 _NONE, _MEAN = 0, 1  # Of torch's reductions. The third is the sum.
+_POOL_DEFAULTS: list[Any] = [[0], False, True, None]
 
 
 def _reduced(losses: Value, reduction: int) -> Value:
@@ -57,7 +58,8 @@ def _classes(a: Value, y: Value, weight: Value | None, ignored: int) -> tuple[Va
     others, and the labels' weights."""
     y = unsqueeze(stored(y), min(a.ndim - 1, 1))
     counts = stored(y.ne(ignored))
-    labels = stored(where(counts, y, 0)) if y.array() is None or (y.array() == ignored).any() else y  # type: ignore[union-attr]
+    known = y.array()  # Labels that are constant and valid need no guard.
+    labels = y if known is not None and (known != ignored).all() else stored(where(counts, y, 0))
     each = literal(1, a.dtype) if weight is None else reshape(take(weight, 0, labels), y.shape)
     return labels, counts, stored(where(counts, each, 0))
 
@@ -158,7 +160,7 @@ class _Windows:
 
 
 class _Convolution:
-    """Its three tensors as views with the axes (samples, groups, outputs, inputs, *places, *kernel)."""
+    """Views its tensors with the axes (samples, groups, outputs, inputs, *places, *kernel)."""
 
     def __init__(self, a: Value, weight: Value, *settings: Any) -> None:
         strides, pads, dilations, is_transposed, _, self.groups = settings[:6]
@@ -205,7 +207,7 @@ def convolution_backward(grad: Value, a: Value, weight: Value, _: Any, *settings
 
 
 def _pool(a: Value, kernel: Sequence[int], strides: Sequence[int], *settings: Any) -> _Windows:
-    pads, is_ceiled, counts_pads, divisor = (*settings, *([0], False, True, None)[len(settings) :])
+    pads, is_ceiled, counts_pads, divisor = [*settings, *_POOL_DEFAULTS[len(settings) :]]
     if is_ceiled or divisor or (any(pads) and not counts_pads):
         raise NoRule("it pools with windows of different sizes")
     return _Windows(a.shape, _each(kernel, 2), strides or kernel, pads, [1])

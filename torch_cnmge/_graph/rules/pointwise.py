@@ -26,13 +26,13 @@ from ..core.values import (
 )
 from .table import rule, rules
 
-exp, expm1, log, log1p, tanh = (partial(apply, f) for f in "exp expm1 log log1p tanh".split())
+exp, expm1, log, log1p, tanh = (partial(apply, f) for f in ("exp", "expm1", "log", "log1p", "tanh"))
 _LARGEST_MULTIPLIED = 32  # The largest whole power that is taken by multiplying.
 
 
-def _values(a: Operand, b: Operand) -> tuple[Value, Value]:
+def _values(a: Any, b: Any) -> tuple[Value, Value]:
     """Two operands, of which one may be a number."""
-    dtype = a.dtype if isinstance(a, Value) else b.dtype  # type: ignore[union-attr]
+    dtype = a.dtype if isinstance(a, Value) else b.dtype
     first, second = (v if isinstance(v, Value) else literal(v, dtype) for v in (a, b))
     return first, second
 

@@ -1,0 +1,67 @@
+"""Each rule against torch, forward and backward: on NaN, infinities, zeros, ties and no entries."""
+
+import math
+
+import pytest
+import torch
+from engine import cases
+from engine.against_torch import (
+    SPECIAL,
+    compare,
+    compiled,
+    leaves,
+    ordinary_lanes,
+    special_lanes,
+    with_backward,
+)
+
+from torch_cnmge._graph.authorship import Authorship
+from torch_cnmge._graph.recording import record
+from torch_cnmge._graph.rules import COMPLEX_RULES, RULES
+
+TOLERANCE = {torch.float64: 1e-12, torch.float32: 3e-5}
+# These round to float32 on the way; and torch's own trigamma has about nine digits.
+COARSE = {"casts": 3e-5, "mixed types": 3e-5, "second derivatives": 1e-8}
+FINITE_NUMBERS = [number for number in SPECIAL if math.isfinite(number)]
+# Each table, with the shapes of its inputs.
+GROUPS = [
+    (cases.UNARY, [[(5,)], [()], [(0, 2)]]),
+    (cases.BINARY, [[(6,), (6,)], [(), ()], [(0,), (0,)]]),
+    (cases.REDUCTIONS, [[(2, 5)], [()], [(2, 0)]]),
+    (cases.EXTREMES, [[(2, 5)], [()]]),
+    (cases.MOVES, [[(3, 4)]]),
+    (cases.FINITE, [[(3, 4)]]),
+]
+CASES = {name: (fun, shapes) for table, shapes in GROUPS for name, fun in table.items()}
+
+
+@pytest.mark.parametrize("dtype", TOLERANCE, ids=["float64", "float32"])
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_a_rule_gives_what_torch_gives(name, dtype):
+    fun, all_shapes = CASES[name]
+    call, numbers = with_backward(fun), FINITE_NUMBERS if name in cases.FINITE else SPECIAL
+    tolerance = max(TOLERANCE[dtype], COARSE.get(name, 0.0))
+    for shapes in all_shapes:
+        lanes = ordinary_lanes(shapes, dtype)
+        recording, native = compiled(call, [t[0] for t in lanes])
+        calls = [
+            (pause.function.__name__, pause.function.reason) for pause in native.program.pauses
+        ]
+        assert calls == []
+        assert compare(call, recording, native, lanes, tolerance) >= 2
+        compare(call, recording, native, special_lanes(shapes, dtype, numbers), tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_every_rule_has_a_case():
+    used = set()
+    for fun, all_shapes in CASES.values():
+        call, example = with_backward(fun), ordinary_lanes(all_shapes[0], torch.float64)
+        graph = record(call, leaves(t[0] for t in example), Authorship(call)).whole
+        for node in graph.nodes:
+            used.add(node.op and node.name)
+    used.add("isfinite")  # Only the recorder writes it, to guard a float that was read.
+    for table in (RULES, COMPLEX_RULES):
+        tested = {table[name].function for name in used if name in table}
+        assert [name for name, rule in table.items() if rule.function not in tested] == []
