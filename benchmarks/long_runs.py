@@ -1,5 +1,6 @@
 """Objectives on which runs are long, written once for torch and for JAX's NumPy, `xp`."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ class LongRun(NamedTuple):
     make: Callable  # Of `xp`. It gives a function of one point.
     n: int
     reach: float  # Starts are uniform within this distance of 0.
-    best: float
+    best: float  # NaN where it is not known.
 
     def start(self, rng: np.random.Generator, *lead: int) -> np.ndarray:
         return rng.uniform(-self.reach, self.reach, (*lead, self.n))
@@ -61,6 +62,45 @@ def wave(xp):
     return lambda p: ((p[0] * xp.exp(-p[1] * t) * xp.sin(p[2] * t + p[3]) - y) ** 2).sum()
 
 
+def robust_wave(xp):
+    """The same wave, with every ninth sample spoilt, under Cauchy's loss."""
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, 10, 100))
+    samples = 2 * np.exp(-0.2 * times) * np.sin(7.3 * times + 1) + 2 * (np.arange(100) % 9 == 0)
+    t, y = xp.asarray(times), xp.asarray(samples + rng.normal(0, 0.1, 100))
+
+    def loss(p):
+        return xp.log1p(((p[0] * xp.exp(-p[1] * t) * xp.sin(p[2] * t + p[3]) - y) / 0.2) ** 2).sum()
+
+    return loss
+
+
+def pendulum(xp, steps: int = 100):
+    """The start, stiffness and damping of a pendulum, from its angles, by unrolled Euler steps."""
+
+    def angles(p, sin):
+        angle, speed = p[0], p[1]
+        for _ in range(steps):
+            speed = speed - 0.05 * (p[2] * sin(angle) + p[3] * speed)
+            angle = angle + 0.05 * speed
+            yield angle
+
+    seen = xp.asarray(np.array([*angles((2.5, -1.0, 9.0, 0.2), np.sin)]))
+    return lambda p: ((xp.stack([*angles(p, xp.sin)]) - seen) ** 2).sum()
+
+
+def network(xp):
+    """Eight tanh units with weight decay, on 64 samples of two classes that are not separable."""
+    points = np.random.default_rng(0).normal(size=(64, 2))
+    x, y = xp.asarray(points), xp.asarray(np.sign(np.sin(2 * points[:, 0]) * points[:, 1]))
+
+    def loss(p):
+        logits = xp.tanh(x @ p[:16].reshape(2, 8) + p[16:24]) @ p[24:32] + p[32]
+        return xp.log1p(xp.exp(-y * logits)).mean() + 1e-3 * (p * p).sum()
+
+    return loss
+
+
 def rosenbrock(xp):
     return lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
@@ -71,5 +111,8 @@ PROBLEMS = {
     "cluster of 19": cluster(19, -72.659782),
     "chain": LongRun(chain, 11, 2.0, -3.2941),
     "wave": LongRun(wave, 4, 10.0, 0.0),
+    "robust wave": LongRun(robust_wave, 4, 10.0, math.nan),
+    "pendulum": LongRun(pendulum, 4, 3.0, 0.0),
+    "network": LongRun(network, 33, 1.0, math.nan),
     "rosenbrock": LongRun(rosenbrock, 30, 2.0, 0.0),
 }

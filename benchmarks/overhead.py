@@ -18,11 +18,13 @@ PROBLEMS = {
 OBJECTIVE = "the objective"
 # A sample goes to the innermost of these that is on the stack, by (file, function or any).
 PARTS = {
-    ("replay", "replayed"): OBJECTIVE,
+    ("tape", "replay"): OBJECTIVE,
     ("caller", "attempt"): OBJECTIVE,
     ("gate", "pull_back"): OBJECTIVE,
     ("rounding", "run"): OBJECTIVE,
-    ("replay", "record"): "recording",
+    ("native", "_in_blocks"): "native rounds",
+    ("batched", "_compile"): "compiling",
+    ("native", "_round"): "compiling",
     ("gate", "run"): "the gate",
     ("systems", "definite_step"): "Newton's solves",
     ("newton", "measure"): "forming Hessians",

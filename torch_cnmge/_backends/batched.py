@@ -161,6 +161,11 @@ class Batched:
         replayer = self._native.get(job)
         return replayer if replayer is not None and replayer.is_native(lanes) else None
 
+    def native_time(self, job: Job) -> float | None:
+        """The microseconds that machine code takes for one of many lanes, if there is any."""
+        replayer = self._native.get(job) if self.engine.is_on else None
+        return None if replayer is None else replayer.paths[0].tape.native_time
+
     def _compile(self, job: Job, lanes: int) -> None:
         calls = 0 if self.engine.insists else _CALLS_TO_REPAY
         try:

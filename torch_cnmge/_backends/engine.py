@@ -17,7 +17,7 @@ Choice = Literal["auto", "soon", "native", "torch"]
 
 _CALL, _OPERATION, _ENTRY, _PRODUCT = 100.0, 6.0, 1e-3, 3e-5  # In torch, with a few threads.
 _BUILD, _BUILD_OPERATION = 12_000.0, 60.0  # Of recording and compiling.
-_NATIVE_CALL, _INSTRUCTION, _PAUSE = 30.0, 2.5e-4, 150.0
+NATIVE_CALL, _INSTRUCTION, _PAUSE = 30.0, 2.5e-4, 150.0
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # The left factors.
 
 
@@ -113,9 +113,9 @@ class TorchCost:
         return _INSTRUCTION * (self.entries / 2 + 2 * self.products)
 
 
-def native_time(work: int, pauses: int, sets: int) -> float:
-    """Of so many `sets` of lanes."""
-    return _NATIVE_CALL + sets * (_INSTRUCTION * work + _PAUSE * pauses)
+def set_time(work: int, pauses: int) -> float:
+    """Of machine code on one set of lanes."""
+    return _INSTRUCTION * work + _PAUSE * pauses
 
 
 def _size(meta: Meta) -> int:

@@ -118,15 +118,16 @@ class Replayer:
             done = replayed = found.holds
             if path.tape.ranges:
                 done, replayed = self._check_ranges(path, job, *lanes, found)
-            self._engine.evals += natively * int(replayed.sum())
+            count = int(np.count_nonzero(replayed))
+            self._engine.evals += natively * count
             counts.replays += 1
-            counts.served += int(replayed.sum())
+            counts.served += count
             served.append(pending[replayed])
             if outputs is None:
                 outputs = found.outputs
             else:
                 _put(outputs, pending, found.outputs)
-            if 2 * done.sum() > len(x):
+            if path is not self.paths[0] and 2 * done.sum() > len(x):
                 self.paths.sort(key=partial(_is_other, path))
             pending = pending[~done]
             if len(pending) == 0:
@@ -138,7 +139,7 @@ class Replayer:
         if counts.replays >= _TRIAL_REPLAYS:
             self.pays = 2 * counts.served >= counts.replays
             counts.replays = counts.served = 0
-        return outputs, np.concatenate(served)
+        return outputs, served[0] if len(served) == 1 else np.concatenate(served)
 
     def alone(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs | None:
         """A replay of `x` (1, n) by itself, which rounds as a plain call does."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._arrays import to_host
 from .._graph.core.values import NoRule
 from .._graph.recording import Recording
-from .engine import TorchCost, native_time
+from .engine import NATIVE_CALL, TorchCost, set_time
 from .native.function import WIDTH, NativeFunction
 from .replay import Replay
 
@@ -47,12 +47,17 @@ class Tape:
                 raise NoRule(f"torch would have to run {calls[0].__name__} ({calls[0].reason})")
             raise NoRule("torch's kernels are quicker on tensors of its size")
 
-    def is_quicker_natively(self, lanes: int) -> bool:
+    @property
+    def native_time(self) -> float | None:
+        """In microseconds, for one of many lanes."""
         if self.native is None:
-            return False
-        program, lanes = self.native.program, lanes * self.draws
-        sets = -(-lanes // WIDTH)
-        return native_time(program.work, len(program.pauses), sets) < self.cost.time(lanes)
+            return None
+        program = self.native.program
+        return set_time(program.work, len(program.pauses)) * self.draws / WIDTH
+
+    def is_quicker_natively(self, lanes: int) -> bool:
+        each, filled = self.native_time, -(-lanes * self.draws // WIDTH) * WIDTH / self.draws
+        return each is not None and NATIVE_CALL + each * filled < self.cost.time(lanes * self.draws)
 
     def replay(
         self,

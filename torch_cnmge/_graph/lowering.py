@@ -81,6 +81,8 @@ def to_held(tensor: Tensor) -> Tensor:
 
 
 def from_held(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    if tensor.dtype is dtype:
+        return tensor
     return torch.view_as_complex(tensor.contiguous()) if dtype.is_complex else tensor.to(dtype)
 
 

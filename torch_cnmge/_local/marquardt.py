@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 from .._arrays import Array
-from .._backends.caller import Job
 from .._linalg.systems import System
 from .._objective import Evaluation, Objective
 from .._objective.gauss_newton import GaussNewton
@@ -43,16 +42,16 @@ class Marquardt(Descent[MarquardtState]):
     def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
         system, squares = self.system, self.system.curvature
         assert isinstance(squares, GaussNewton)
-        if not (system.has_fixed_steps and squares.holds and squares.job is Job.GRAM):
+        is_recorded = squares.jacobians in ("autograd", "differences")
+        if not (system.has_fixed_steps and squares.holds and is_recorded):
             return None
-        settings = "Levenberg-Marquardt", squares.constant, squares.gradients
-        return LaneForm(
-            squares.fun,
-            Job.GRAM,
-            settings,
-            lambda gate: replace(self, system=system.on(gate)),
-            squares.constant,
-        )
+        residuals = squares.m if squares.jacobians == "differences" else 0
+        settings = "Levenberg-Marquardt", squares.constant, squares.gradients, residuals
+
+        def on(gate: Objective) -> Marquardt:
+            return replace(self, system=system.on(gate))
+
+        return LaneForm(squares.fun, squares.job, settings, on, squares.constant, residuals)
 
     def measure(
         self, gate: Objective, proposal: Proposal, lanes: Lanes

@@ -120,7 +120,7 @@ class _Descents:
     def _round(self, state: LaneState, callee: Program) -> Round:
         goal, space = self._goal._replace(ftol=None, cutoff=None, incumbent=None), self._gate.space
         goal = goal._replace(leaves=0, rough=False, exact=False)
-        flags = len(callee.outputs) - 2 + (callee.holds is not None)
+        flags = len(callee.outputs) - self._form.outputs + (callee.holds is not None)
         shapes = tuple(t.shape[1:] for t in tensors_of(state, 1))
         settings = self._form.settings, self._solver.check_every, space.box is None
         key = *settings, shapes, space.dtype, space.eps, goal, flags
@@ -206,7 +206,6 @@ class _Descents:
         if len(rows) == 0:
             return
         new, tags = (rounds - self._charged)[rows], self._tags.take(rows)
-        gate.calls += int(rounds.max() - self._charged.max())
         self._charged, total = rounds, int(new.sum())
         np.add.at(
             budget.spent,
@@ -222,6 +221,8 @@ class _Descents:
     def _audit(self) -> None:
         """Now and then, compare where some lanes ended with plain calls."""
         form, ends, tags = self._form, self._ends, self._tags
+        if form.job is Job.OUTPUT:  # A round keeps no residuals. `check_best` compares their sum.
+            return
         outputs = (ends.f - form.offset, ends.g.clone())[: 1 + (form.job is Job.GRADIENT)]
         unseen = np.flatnonzero(np.isfinite(ends.f.numpy()) & (self._charged > 0))
         form.function.audit.calls += int(self._charged.max()) // self._solver.check_every

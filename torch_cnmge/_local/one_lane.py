@@ -35,6 +35,11 @@ class LaneForm(NamedTuple):
     settings: Hashable  # All that the solver's steps depend on, besides the state and the goal.
     on: Callable[[Objective], Solver[Any]]  # The solver, with its derivatives from another gate.
     offset: float = 0.0  # By which f exceeds the function's first output.
+    residuals: int = 0  # How many the function returns, for `Job.OUTPUT`.
+
+    @property
+    def outputs(self) -> int:
+        return 1 if self.job is Job.OUTPUT else 2
 
 
 class Progress(NamedTuple):
@@ -92,16 +97,17 @@ def first_progress(f: Tensor) -> Progress:
     return Progress(zero, zero, f, zero, zero.bool(), zero.bool())
 
 
-def _bowl(job: Job, flags: int, x: Tensor) -> list[Tensor]:
+def _bowl(job: Job, count: int, flags: int, x: Tensor) -> list[Tensor]:
     """Stands for the objective while a round is recorded and checked: a sum of squares."""
     residuals, slopes = x + x**3 / 8 - 1, 1 + x**2 * (3 / 8)
     value, half = residuals.square().sum(1), slopes * residuals
-    block = (
-        torch.cat([slopes.square().diag_embed(), half.unsqueeze(2)], 2)
-        if job is Job.GRAM
-        else 2 * half
-    )
-    return [value, block, *(value == value for _ in range(flags))]
+    if job is Job.OUTPUT:  # `count` residuals.
+        outputs = [residuals.repeat(1, -(-count // x.shape[1]))[:, :count].contiguous()]
+    elif job is Job.GRAM:
+        outputs = [value, torch.cat([slopes.square().diag_embed(), half.unsqueeze(2)], 2)]
+    else:
+        outputs = [value, 2 * half]
+    return [*outputs, *(value == value for _ in range(flags))]
 
 
 class _LaneFunction:
@@ -109,24 +115,26 @@ class _LaneFunction:
 
     mode = "vmap"
 
-    def __init__(self, flags: int) -> None:
-        self._flags, self.holds, self.engine = flags, list[Tensor](), Engine("torch")
+    def __init__(self, form: LaneForm, flags: int) -> None:
+        self._bowl: Any = partial(_bowl, form.job, form.residuals, flags)
+        self._bowl.__name__, self._count = "objective", form.outputs
+        self.holds, self.engine = list[Tensor](), Engine("torch")
+
+    def __call__(self, x: Tensor, tags: Any) -> Tensor:
+        return self.run(Job.OUTPUT, x, tags)[0]
 
     def run(self, job: Job, x: Tensor, tags: Any) -> Outputs:
-        bowl = partial(_bowl, job, self._flags)
-        bowl.__name__ = "objective"  # type: ignore[attr-defined]
-        value, derivative, *flags = as_one_node(bowl, x)
-        self.holds = [flag.all().unsqueeze(0) for flag in flags]
+        first, *rest = as_one_node(self._bowl, x)
+        self.holds = [flag.all().unsqueeze(0) for flag in rest[self._count - 1 :]]
         for holds in self.holds:  # The solver then rejects the trial point.
-            value = value.where(holds, math.nan)
-        return value, derivative
+            first = first.where(holds, math.nan)
+        return first, *rest[: self._count - 1]
 
 
 class _LaneGate(Objective):
     """It only counts. The budgets and the best point are settled after each block of rounds."""
 
-    def __init__(self, space: Space, flags: int) -> None:
-        function: Any = _LaneFunction(flags)
+    def __init__(self, space: Space, function: Any) -> None:
         super().__init__(function, space, Budget(1), math.inf)
 
     def run(
@@ -143,7 +151,8 @@ def compile_round(form: LaneForm, like: LaneState, goal: Goal, flags: int) -> Ro
     whole = like.lanes.space
     x = whole.irregular().unsqueeze(0) + 0.5
     size, lower, upper = x.flip(1), 0.85 - (x * 9).sin(), x + 1
-    gate = _LaneGate(Space(x, whole.box and Box(lower, upper), whole.eps), flags)
+    function = _LaneFunction(form, flags)
+    gate = _LaneGate(Space(x, whole.box and Box(lower, upper), whole.eps), function)
     solver, space = form.on(gate), gate.space
 
     def step(*tensors: Tensor) -> list[Tensor]:
@@ -154,7 +163,7 @@ def compile_round(form: LaneForm, like: LaneState, goal: Goal, flags: int) -> Ro
         rest = iter(tensors)
         state = solver.advance(gate, _rebuilt(like, rest, Lanes(lane, NO_TAGS, own)), 1)
         progress = Progress(*(next(rest) for _ in Progress._fields))
-        return [*tensors_of(state, 1), *_judged(solver, state, progress, given, gate.fun.holds)]  # type: ignore[attr-defined]
+        return [*tensors_of(state, 1), *_judged(solver, state, progress, given, function.holds)]
 
     # A small descent gives the state its lasting shapes, and the compiled round its test cases.
     lanes = Lanes(space, NO_TAGS, goal)

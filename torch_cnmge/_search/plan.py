@@ -128,9 +128,20 @@ class Plan:
             least = _clamp(self.default_evals / 2000, 4, tuning.LEAST_LANES[order])
             wanted = _clamp(2 * free, least, tuning.MOST_LANES[order] * more)
             wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
+        if generation and space.problems == 1 and self.options.lanes is None:
+            wanted = max(wanted, min(self._native_lanes(cost), wanted * 2 ** min(generation, 8)))
         each = objective.evals_per_gradient * tuning.ROUNDS_TO_CONVERGE[order] * cost.gradients
         affordable = objective.budget.max_evals / 2 / each
         return _clamp(min(affordable, self.vectors * 0.6 / cost.vectors), 1, wanted)
+
+    def _native_lanes(self, cost: Cost) -> int:
+        """How many descents in machine code outweigh the Python of a generation."""
+        evaluation = self.objective.fun.native_time(self.objective.job)
+        if evaluation is None or not self.ranks_by_value:
+            return 0
+        rounds = tuning.ROUNDS_TO_CONVERGE[cost.order] * (3 if self.is_costly else 1)
+        each = cost.gradients * evaluation + cost.vectors * self.space.n * tuning.NATIVE_ENTRY
+        return _clamp(tuning.NATIVE_DESCENTS / (rounds * each), 0, tuning.MOST_NATIVE_LANES)
 
     def turns(self, lanes: int) -> int:
         """How many groups of `lanes` children a generation descends, one after another."""

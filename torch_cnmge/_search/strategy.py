@@ -36,7 +36,7 @@ class Strategy(Stateful):
         plan, objective = self._plan, self._plan.objective
         share = tuning.STRATEGY_SHARE[objective.jac == "finite-difference"]
         share = 1 - (1 - share) / 2 ** min(self._wins, 1)
-        spent = objective.budget.nfev + objective.calls * tuning.CALL_IN_POINTS * self._is_batched
+        spent = objective.budget.nfev + objective.calls * self._call_in_points
         least = self._spent + self._expected * (objective.jac != "finite-difference")
         is_on = self._is_on and not objective.is_noisy
         # Where evaluations are costly, a gradient says more for its price than a population.
@@ -61,14 +61,18 @@ class Strategy(Stateful):
         ends = run_lanes(solver, objective, x[:, 0], subset.tags, goal)
         self._runs += 1
         self._spent += objective.budget.nfev - before[0]
-        self._spent += (objective.calls - before[1]) * tuning.CALL_IN_POINTS * self._is_batched
+        self._spent += (objective.calls - before[1]) * self._call_in_points
         gain = record - ends.f - ctx.parents.spread * 0.01
         self._wins += bool(np.mean(to_host(gain > 0)) >= 0.5)
         return ends.x.unsqueeze(1)
 
     @property
-    def _is_batched(self) -> bool:
-        return not self._plan.objective.is_looped
+    def _call_in_points(self) -> int:
+        """What a call costs beside its points."""
+        objective = self._plan.objective
+        if (each := objective.fun.native_time(objective.job)) is not None:
+            return int(max(tuning.CALL_IN_POINTS, tuning.CALL_TIME / each))
+        return 0 if objective.is_looped else tuning.CALL_IN_POINTS
 
     @property
     def _samples(self) -> int:
@@ -81,4 +85,4 @@ class Strategy(Stateful):
     @property
     def _expected(self) -> float:
         """The cost of a run."""
-        return 60 * (self._samples + tuning.CALL_IN_POINTS * self._is_batched)
+        return 60 * (self._samples + self._call_in_points)

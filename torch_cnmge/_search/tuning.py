@@ -22,6 +22,10 @@ ROUNDS_TO_CONVERGE = {1: 60, 2: 30}  # A small budget goes to few lanes, so that
 LEAST_CHILDREN = 4  # Of a costly generation, so that it says something about improvement.
 STRAGGLERS, LANES_WITH_STRAGGLERS = 0.25, 8  # The share that goes on in the next generation,
 OLDEST_STRAGGLER = 3  # and how often.
+# In machine code: the microseconds of a generation's descents, which are about twice those of its
+# Python, and of a round for each entry of the solver's state.
+NATIVE_DESCENTS, NATIVE_ENTRY = 30_000, 2e-4
+MOST_NATIVE_LANES = 256  # Selection is quadratic in these.
 SLOW_CALL = 40  # A `Footprint.overhead` of about 1.5 ms, which is several rounds of L-BFGS.
 SIDE_SHARE = 0.25  # Of a costly run's evaluations, for jobs that may not pay.
 
@@ -80,7 +84,8 @@ OPERATOR_GRADIENTS, OPERATOR_GRADIENTS_IN_BATCH = 12, 2  # A lane, about what it
 # The evolution strategy.
 LARGEST_STRATEGY = 64  # Variables. Learning a covariance takes about n² values.
 STRATEGY_SHARE = 0.1, 0.7  # Of the evaluations: with gradients, and without.
-CALL_IN_POINTS = 40  # What a batched call costs beside its points.
+CALL_IN_POINTS = 40  # What a batched call costs beside its points,
+CALL_TIME = 400  # and the same in microseconds, for comparing it with machine code.
 FIRST_SAMPLES, FREE_SAMPLES, SAMPLES_GROWTH = 1, 8, 2  # Multiples of the usual population.
 STRATEGY_ROUNDS, STRATEGY_XTOL = 40, 1e-3  # From there, a descent is quicker.
 

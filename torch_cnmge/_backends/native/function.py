@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._graph.core.values import NoRule
+from ..._arrays import NumPy
+from ..._graph.core.values import NUMPY_TYPES, NoRule
 from ..._graph.graph import Graph, Meta
 from ..._graph.lowering import from_held, lower, to_held
 from ..._graph.recording import without_collections
@@ -53,7 +54,8 @@ def call_torch(instance: Instance, pause: Pause, lanes: np.ndarray) -> None:
 
 def rows_for(tensor: Tensor) -> np.ndarray:
     """`tensor` (rows, ...) as an array that a port can read. Rows that repeat are not copied."""
-    array = to_held(tensor.detach()).numpy()
+    is_held = tensor.dtype in NUMPY_TYPES
+    array = NumPy.view(tensor if is_held else to_held(tensor.detach()))
     return array if array[:1].flags.c_contiguous else np.ascontiguousarray(array)
 
 

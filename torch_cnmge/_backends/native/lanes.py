@@ -25,6 +25,13 @@ class Port(NamedTuple):
     rows: np.ndarray | None = None  # (jobs,) the row of each job, unless that is its own number
 
 
+def address_of(array: np.ndarray) -> int:
+    try:  # A third of the time of `array.ctypes`, for an array that is whole and writable.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
 @cache
 def _run() -> Callable[[int], int]:
     """A call through ctypes releases the GIL."""
@@ -44,6 +51,7 @@ class Lanes:
         self.width, self.work = main.program.width, main.program.work
         self._serve, self._functions = serve, jit.driver().addresses
         self._stop, self._always = np.zeros(2, np.int64), np.ones(self.width, np.uint8)
+        self._own_rows = np.zeros(0, np.int64)
         self._held: list[object] = [main, callee]  # All that the tables have addresses of.
         self._step = step = np.zeros(driver.LANES + self.width, np.int64)
         step[0], step[driver.WIDTH] = self._functions["exchange"], self.width
@@ -91,37 +99,32 @@ class Lanes:
         self.work += rows * program.work
 
     def begin(self, jobs: int, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
-        own = np.arange(jobs, dtype=np.int64)
-        tables = [self._table(ports, own) for ports in (inputs, outputs)]
-        self._ports = own, inputs, outputs, tables
-        step = self._step
-        step[driver.INPUTS], step[driver.OUTPUTS] = (table.ctypes.data for table in tables)
-        step[driver.NEXT_JOB], step[driver.JOBS], step[driver.LANES :] = 0, jobs, -1
+        if len(self._own_rows) < jobs:
+            self._own_rows = np.arange(2 * jobs, dtype=np.int64)
+        words = [*self._words(inputs, jobs), 0]
+        table = np.array([*words, *self._words(outputs, jobs), 0], np.int64)
+        self._ports, start = (inputs, outputs, table), address_of(table)
+        self._step[driver.INPUTS], self._step[driver.OUTPUTS] = start, start + 8 * len(words)
+        self._step[driver.NEXT_JOB], self._step[driver.JOBS] = 0, jobs
+        self._step[driver.LANES :] = -1
 
-    @staticmethod
-    def _table(ports: Sequence[Port], own: np.ndarray) -> np.ndarray:
+    def _words(self, ports: Sequence[Port], jobs: int) -> list[int]:
         """The machine code trusts these numbers, so they are checked here."""
-        words: list[int] = []
+        words, own = [], address_of(self._own_rows)
         for instance, slot, array, rows in ports:
             if (entries := math.prod(slot.shape)) == 0:
                 continue
-            fits = (
-                array.dtype == slot.dtype
-                and array[0].size == entries
-                and array[:1].flags.c_contiguous
-            )
+            fits = array.dtype == slot.dtype and array.size == entries * len(array)
             if rows is None:
-                rows, fits = own, fits and len(array) >= len(own)
+                fits = fits and len(array) >= jobs
             else:
-                is_listed = (
-                    rows.dtype == np.int64 and rows.shape == own.shape and rows.flags.c_contiguous
-                )
+                is_listed = rows.dtype == np.int64 and rows.shape == (jobs,)
                 fits = fits and is_listed and rows.min() >= 0 and rows.max() < len(array)
-            if not fits:
+            if not (fits and array[:1].flags.c_contiguous and (rows is None or rows.flags.forc)):
                 raise ValueError(f"An array of {array.dtype} {array.shape} does not fit {slot}.")
-            words += [instance.address(slot), entries, array.itemsize]
-            words += [array.ctypes.data, array.strides[0], rows.ctypes.data]
-        return np.array([*words, 0], np.int64)
+            words += instance.address(slot), entries, array.itemsize, address_of(array)
+            words += array.strides[0], own if rows is None else address_of(rows)
+        return words
 
     @property
     def started(self) -> int:
@@ -139,9 +142,9 @@ class Lanes:
         while address in self._pauses:
             self._serve(*self._pauses[address], np.flatnonzero(step[driver.LANES :] >= 0))
             address = run(address + 16)
-        return bool(step[driver.NEXT_JOB] < step[driver.JOBS] or step[driver.LANES :].max() >= 0)
+        words = step.tolist()
+        return words[driver.NEXT_JOB] < words[driver.JOBS] or max(words[driver.LANES :]) >= 0
 
     def end(self) -> None:
         """Let go of the arrays."""
-        self._step[driver.JOBS], self._step[driver.LANES :] = 0, -1
         del self._ports

@@ -87,11 +87,12 @@ class Instance:
         room = np.zeros(program.size * program.width + _CACHE_LINE, np.uint8)
         self._memory = room[-room.ctypes.data % _CACHE_LINE :]
         self.table = program.table.copy()
-        self.table[program.in_memory] += self._memory.ctypes.data
+        self._base: int = self._memory.ctypes.data
+        self.table[program.in_memory] += self._base
         self.start: int = self.table.ctypes.data
 
     def address(self, slot: Slot) -> int:
-        return int(self._memory.ctypes.data) + slot.offset * self.program.width
+        return self._base + slot.offset * self.program.width
 
     def view(self, slot: Slot) -> np.ndarray:
         """(width, ...) the value in each lane."""
