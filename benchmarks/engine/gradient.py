@@ -31,7 +31,8 @@ void gradients(int points, const double *all, double *values, double *slopes) {
     for (int p = 0; p < points; p++, all += 3 * ATOMS, slopes += 3 * ATOMS) {
         double x[ATOMS], y[ATOMS], z[ATOMS], gx[ATOMS] = {0}, gy[ATOMS] = {0}, gz[ATOMS] = {0};
         double energy = 0;
-        for (int i = 0; i < ATOMS; i++) x[i] = all[3 * i], y[i] = all[3 * i + 1], z[i] = all[3 * i + 2];
+        for (int i = 0; i < ATOMS; i++)
+            x[i] = all[3 * i], y[i] = all[3 * i + 1], z[i] = all[3 * i + 2];
         for (int i = 1; i < ATOMS; i++) {
             double sx = 0, sy = 0, sz = 0;
             for (int j = 0; j < i; j++) {

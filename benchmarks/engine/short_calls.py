@@ -1,12 +1,9 @@
 """Default calls on the shifted suite, by this release from empty caches and by an older checkout.
 
 python -m benchmarks.engine.short_calls BASELINE
-
-It also lists the problems that machine code did not run, each with the reason.
 """
 
 import argparse
-import logging
 import warnings
 from functools import partial
 from pathlib import Path
@@ -26,35 +23,16 @@ REPEATS = 3  # Of a call within a second. The quickest counts.
 NOISE = 1.2
 
 
-class Refusals(logging.Handler):
-    """Inside the block, collects the package's reasons for not running machine code."""
-
-    def __enter__(self) -> list[str]:
-        self._reasons, logger = [], logging.getLogger("torch_cnmge")
-        logger.addHandler(self)
-        logger.setLevel(logging.INFO)
-        return self._reasons
-
-    def __exit__(self, *details) -> None:
-        logging.getLogger("torch_cnmge").removeHandler(self)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if "does not run as machine code" in record.msg:
-            self._reasons.append(record.args[1])
-
-
 def measure(packages: dict, problem) -> dict:
     row, seconds = {}, {release: [] for release in packages}
     for _ in range(REPEATS):
         for release, package in packages.items():
             if min(seconds[release], default=0.0) < 1.0:
                 call = partial(package.minimize, problem.fun, problem.x0, bounds=problem.bounds)
-                with Refusals() as reasons:
-                    time, result = timed_cold(call)
+                time, result = timed_cold(call)
                 seconds[release].append(time)
                 row[f"{release} solved"] = int(problem.solved(result.fun))
-                if release == "this":
-                    row |= {"engine": result.engine, "reason": reasons[0] if reasons else ""}
+                row["engine"] = getattr(result, "engine", "")
     return row | {release: min(times) for release, times in seconds.items()}
 
 
@@ -68,7 +46,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     packages = {"older": load(options.baseline), "this": torch_cnmge}
     measure(packages, torch_cnmge.suite.get("rosenbrock", 30))  # It pays for imports.
-    measures = "older", "this", "older solved", "this solved", "engine", "reason"
+    measures = "older", "this", "older solved", "this solved", "engine"
     file, rows = RowFile(options.out, ("problem", "shift"), measures), []
     for problem in problem_set("shifted", options.shift_seed, None).values():
         if (run := {"problem": problem.name, "shift": options.shift_seed}) not in file:
@@ -89,8 +67,6 @@ def main() -> None:
             )
     columns = "Time ratio", "Worst", f"Above {NOISE}", "Solved, older", "Solved, this"
     print_table(("Older call", "Problems", "Native", *columns), table)
-    refused = [[row["problem"], row["reason"]] for row in rows if row["reason"]]
-    print_table(("Refused", "Reason"), refused)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,9 @@ from batch.cases import rastrigin
 from batch.devices import DEVICE, accelerator
 
 import torch_cnmge as tc
+from torch_cnmge._backends.tape import Tape
+from torch_cnmge._graph.authorship import Authorship
+from torch_cnmge._graph.recording import record
 from torch_cnmge._search.plan import Plan
 from torch_cnmge.interop import gen_candidates
 
@@ -91,6 +94,14 @@ def test_the_pretend_mps_refuses_what_it_should():
             full(2, 1.0).double()
         with pytest.raises(NotImplementedError):
             torch.linalg.eigh(full(2, 1.0).diag())
+
+
+def test_a_replay_on_a_device_clamps_an_index_and_fails_its_lane():
+    with accelerator():
+        table, x = full(3, 2.0), full(2, 1.0).cumsum(0)[:, None] * 2 - 1
+        recording = record(lambda x: [table[x.long()] * x], [x[0]], Authorship(full))
+        found = Tape(recording).replay(x, [])
+    assert found.holds.tolist() == [True, False]
 
 
 def test_a_device_runs_in_torch_and_refuses_the_native_engine():

@@ -1,131 +1,30 @@
-"""Replays in NumPy, against autograd on one point at a time."""
+"""Whole searches in machine code: every entry point, the budgets, and falling back."""
 
+import logging
 import math
-import threading
+import subprocess
+import sys
+import time
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from objective.gates import WELL, assert_near, bowl, double, wells
-from torch.nn import functional as F
-from torch_cnmge._objective.calling.lowering import lanes, pointwise, translate
+from objective.gates import WELL, assert_near, bowl, double, notices, wells
+from torch import nn
 
-from torch_cnmge import minimize, minimize_batch
-from torch_cnmge._api.arguments import read_task
-from torch_cnmge._backends.caller import Job
-from torch_cnmge._backends.replayer import record_call
+import torch_cnmge as tc
+from torch_cnmge import Options, Status, minimize, minimize_batch
+from torch_cnmge._backends.native import function, jit, lanes
+from torch_cnmge._graph.core.values import apply, where
+from torch_cnmge._graph.rules import RULES, Rule
+from torch_cnmge._local import native
 
-N = 12
-DATA = torch.randn(N, N, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-PICKS = torch.tensor([3, 0, 3, 2])
-
-
-def written(x, a):
-    out = torch.zeros(2, N, dtype=x.dtype)
-    out[0, ::2], out[1] = x[:6], x.flip(0)
-    out[1, 3:5] *= x[0]
-    return out
-
-
-# Each takes x (N,) and constants a (N, N), and has a rule for all or nearly all that it does.
-FORMS = {
-    "arithmetic": lambda x, a: (1 - x) / (2 + x * x) - torch.add(x, a[0], alpha=3) * -x + 3 / a[1],
-    "powers": lambda x, a: x**5 + (x * x + 1) ** -3 + x.abs() ** 0.5 + x.abs() ** 1.7 + 2**x,
-    "functions": lambda x, a: x.sin().exp() + x.cos().tanh() + x.abs().log1p() + x.expm1().sinh(),
-    "torch's own": lambda x, a: (
-        x.erf() + x.sigmoid() + x.exp().lgamma() + F.gelu(x) + F.softplus(x)
-    ),
-    "kinks": lambda x, a: x.relu() + x.clamp(-0.5, 0.3) + x.maximum(a[0]) + x.where(x > 0.1, x * x),
-    "masks": lambda x, a: x.masked_fill((x > 0) & ~(a[0] < 0), 2.0) * (x < 1) + (x > 0).sum(),
-    "scalars": lambda x, a: torch.stack([x[0] * x[-1], x[1] + a[0, 0], a[1, 1], x[0] ** 2]),
-    "slices": lambda x, a: (x[1:] - x[:-1] ** 2)[::3] * x[2:6] + x.roll(2)[:4],
-    "joins": lambda x, a: torch.cat([x[:2], a[0, :3], x * x, x.new_zeros(1)]) * F.pad(x, (2, 4)),
-    "splits": lambda x, a: math.prod(x.view(3, 4).unbind(0)) + x.split([4, 8])[0] * x.chunk(3)[2],
-    "axes": lambda x, a: x.view(2, 3, 2).permute(2, 0, 1).mT.reshape(4, 3).T.unsqueeze(-1) * a[0],
-    "broadcasts": lambda x, a: (x[:, None] - x).square().sum(0).expand(2, N) + x[0].expand(N),
-    "rows": lambda x, a: x.view(4, 3)[PICKS] * x.view(4, 3).index_select(0, PICKS.flip(0)),
-    "entries": lambda x, a: x.view(3, 4)[:, PICKS] + x.gather(0, PICKS) + x.view(3, 4)[1, PICKS],
-    "diagonals": lambda x, a: x.view(3, 4).diagonal(1) * x.repeat(2)[10:13],
-    "added": lambda x, a: a[0].index_add(0, PICKS, x[:4]) * x.scatter_add(0, PICKS, x[4:8]),
-    "written": written,
-    "sums": lambda x, a: x.view(3, 4).mean(1, True) * x.cumsum(0) + x.amax() + (x * a).sum(),
-    "norms": lambda x, a: x.view(4, 3).norm(dim=1) + x.norm(1) + x.view(4, 3).logsumexp(-1),
-    "softmax": lambda x, a: x.view(3, 4).softmax(0) + x.view(3, 4).log_softmax(-1),
-    "losses": lambda x, a: F.mse_loss(x * x, a[0]) + F.mse_loss(x, a[1], reduction="sum"),
-    "products": lambda x, a: (a @ x) * (x @ a) + x @ x + (x.view(4, 3) @ a[:3]).sum(0),
-    "layers": lambda x, a: F.linear(F.linear(a[:, :3], x.view(4, 3), x[:4]).tanh(), x.view(3, 4)),
-    "batches": lambda x, a: (
-        x.view(2, 2, 3) @ x.view(2, 3, 2) + a.view(2, 2, 36)[..., :3] @ x.view(2, 3, 2)
-    ),
-    "no rule": lambda x, a: sum((x.sort().values * a[k]).sin() for k in range(N)),
-    "factors": lambda x, a: sum(
-        torch.linalg.cholesky(a @ a.T + (x * x + 1).diag()).sin() * k for k in range(40)
-    ),
-}
-
-
-def tape_of(fun, x):
-    caller = read_task(fun, x[0]).objective().fun.caller
-    return record_call(caller, Job.GRADIENT, x[:1], [], 1e9, False)[0]
-
-
-def points(count, dtype=torch.float64):
-    return torch.randn(count, N, generator=torch.Generator().manual_seed(1), dtype=dtype)
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("name", FORMS)
-def test_every_lane_gets_what_autograd_gives(name, dtype, monkeypatch):
-    monkeypatch.setattr(translate, "_MOST_MAPPED", 1.0 if name in ("factors", "no rule") else 0.1)
-
-    def fun(x):
-        out = FORMS[name](x, DATA.to(dtype)).flatten()
-        return (out * torch.linspace(1, 2, len(out), dtype=dtype)).sum()
-
-    x = points(70, dtype)
-    tape = tape_of(fun, x[-1:])
-    assert tape.lower()
-    leaves = [row.clone().requires_grad_() for row in x]
-    values = torch.stack([fun(leaf) for leaf in leaves])
-    grads = torch.stack(torch.autograd.grad(values.sum(), leaves))
-    tol = 1e-10 if dtype == torch.float64 else 2e-4
-    for count in (1, 2, 3, N, 70):  # Both layouts, and counts that are sizes of its tensors.
-        found = tape.replay(x[:count], [])
-        assert found.holds.all()
-        for ours, right in zip(found.outputs, (values.detach(), grads), strict=True):
-            torch.testing.assert_close(
-                ours, right[:count], rtol=tol, atol=tol * right.abs().max().item()
-            )
-
-
-def test_a_lane_outside_the_domain_gets_nan_in_silence_and_spares_the_others():
-    x = points(5).abs()
-    x[2, 0], x[3, 0] = -1.0, 0.0
-    tape = tape_of(lambda x: x.log().sum(), x)
-    assert tape.lower()
-    with np.errstate(all="raise"):
-        values, grads = tape.replay(x, []).outputs
-    torch.testing.assert_close((values, grads), (x.log().sum(1), 1 / x), equal_nan=True)
-
-
-def test_a_long_float32_sum_keeps_its_precision():
-    data, x = torch.full((50_000,), 0.1), points(32, torch.float32)
-    tape = tape_of(lambda x: (data + x[0] * 0).sum(), x)
-    assert tape.lower()
-    assert_near(tape.replay(x, []).outputs[0], 5000, 1e-6)
-
-
-def test_threads_share_the_lanes_and_change_no_bit(monkeypatch):
-    x, threads, group, settings = points(256), set(), lanes._group, []
-    tape = tape_of(lambda x: (x[:, None, None] * DATA).square().sum(0).sum(0).sum(), x)
-    assert tape.lower()
-    alone = tape.replay(x, []).outputs
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    monkeypatch.setattr(torch, "set_num_threads", settings.append)
-    monkeypatch.setattr(lanes, "_ENTRIES_FOR_THREADS", 1)
-    monkeypatch.setattr(lanes, "_group", lambda *a: threads.add(threading.get_ident()) or group(*a))
-    assert all(map(torch.equal, alone, tape.replay(x, []).outputs))
-    assert len(threads) == 2 and settings == [1, 2]
+NATIVE = Options(engine="native")
+X0 = double(3, 1, 2)
+LONG = {"max_evals": 40_000, "patience": math.inf}
+TABLE = torch.linspace(1, 2, 100_000, dtype=torch.float64)
+TIMES = torch.linspace(0, 4, 30, dtype=torch.float64)
 
 
 def counted(fun):
@@ -137,19 +36,259 @@ def counted(fun):
     return wrapped
 
 
-def test_a_default_call_replays_and_a_vectorized_function_is_always_called():
-    calls = []
-    for vectorized in (None, True):
-        fun = counted(lambda x: (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2)
-        assert_near(minimize(fun, torch.ones(20).double(), vectorized=vectorized).x, WELL)
-        calls.append(fun.calls)
-    assert calls[0] < calls[1] / 3
+def rastrigin(x):
+    return ((x - 1).square() + 10 * (1 - (2 * math.pi * (x - 1)).cos())).sum()
 
 
-def test_each_problem_of_a_batch_is_replayed_with_its_own_data():
-    centres, fun = points(9), counted(lambda x, c: (x - c).cosh().sum())
-    assert_near(minimize_batch(fun, 0 * centres, args=(centres,), patience=2).x, centres)
-    assert fun.calls < 40
+def guarded(fun):
+    """With a check that vmap refuses, so that only a tape can batch it."""
+
+    def wrapped(x, *args):
+        if not x.isfinite().all():
+            raise ValueError("not finite")
+        return fun(x, *args)
+
+    return wrapped
+
+
+@pytest.fixture
+def cold():
+    """Empty caches before the test, and after it, as it may have planted a wrong rule."""
+    jit.clear_cache()
+    native.clear_cache()
+    yield
+    native.clear_cache()
+
+
+def test_a_long_search_turns_to_machine_code_by_itself_and_a_short_one_does_not(caplog):
+    fun = counted(wells)
+    result = minimize(fun, torch.ones(12).double(), max_evals=200_000, patience=math.inf)
+    assert (result.engine, result.nfev) == ("native", 200_000)
+    assert_near(result.x, WELL)
+    assert fun.calls < 400
+    with caplog.at_level(logging.INFO, "torch_cnmge"):
+        assert minimize(bowl, double(1, 1)).engine == "torch"
+    assert "ended before compiling would have paid" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("keywords", "engine"),
+    [
+        ({"options": Options(engine="torch")}, "torch"),
+        ({"vectorized": True}, "torch"),
+        ({"vectorized": False, "max_evals": 500}, "loop"),
+        ({"vectorized": True, "options": NATIVE}, "native"),
+        ({"compile": True, "max_evals": 500}, "native"),
+    ],
+)
+def test_the_engine_is_the_one_asked_for(keywords, engine):
+    result = minimize(lambda x: (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2, X0, **LONG | keywords)
+    assert result.engine == engine
+    assert f"engine: {engine}" in repr(result)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("fun", [wells, guarded(wells)], ids=["vmap", "tape"])
+@pytest.mark.parametrize("bounds", [None, (-2.5, 5)])
+def test_minimize(fun, dtype, bounds):
+    result = minimize(fun, X0.to(dtype), bounds=bounds, options=NATIVE)
+    assert (result.engine, result.success, result.x.dtype) == ("native", True, dtype)
+    assert_near(result.x, WELL if bounds is None else -2.5, 1e-3)
+
+
+def test_each_problem_of_a_batch_has_its_own_data_and_bounds():
+    centres, fun = (
+        torch.linspace(-2, 2, 60).double().view(20, 3),
+        counted(lambda x, c: wells(x - c)),
+    )
+    box = tc.Bounds(centres - 2.5, centres + 5)
+    result = minimize_batch(fun, centres + 1, args=(centres,), bounds=box, options=NATIVE)
+    assert result.engine == "native"
+    assert_near(result.x, centres - 2.5)
+    assert fun.calls < 150
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, guarded], ids=["autograd", "differences"])
+def test_a_fit(wrap):
+    samples = 2 * (-0.3 * TIMES).exp() * (5 * TIMES).sin()
+    fun = wrap(lambda p: p[0] * (-p[1] * TIMES).exp() * (p[2] * TIMES).sin() - samples)
+    result = tc.least_squares(fun, double(1, 1, 1), bounds=(0, 10), options=NATIVE)
+    assert result.engine == "native"
+    assert_near(result.x, [2, 0.3, 5])
+
+
+@pytest.mark.parametrize("n", [3, 300], ids=["SQP", "penalty"])
+def test_constraints(n):
+    ball = counted(lambda x: x.square().sum())
+    constraint = tc.Constraint(ball, upper=n)
+    result = minimize(bowl, torch.zeros(n).double(), constraints=constraint, options=NATIVE)
+    assert (result.engine, result.success) == ("native", True)
+    assert_near(result.x, 1)
+    calls, ball.calls = ball.calls, 0
+    minimize(bowl, torch.zeros(n).double(), constraints=constraint, options=Options(engine="torch"))
+    assert calls < ball.calls
+
+
+def test_stationary_points_and_roots():
+    fun = counted(wells)
+    points = tc.stationary_points(fun, X0[:2], bounds=(-5, 5), options=NATIVE)
+    assert sorted(points.index.tolist()) == [0] * 4 + [1] * 4 + [2]
+    system = counted(lambda x: torch.stack([x.square().sum() - 2, x[0] - x[1]]))
+    roots = tc.roots(system, X0[:2], options=NATIVE)
+    assert_near(roots.x[:, 0].sort().values, [-1, 1])
+    assert max(fun.calls / points.nfev, system.calls / roots.nfev) < 0.02
+
+
+def test_the_published_method():
+    result = minimize(wells, X0, method="paper", options=NATIVE)
+    assert result.engine == "native"
+    assert_near(result.x, WELL)
+
+
+def test_a_module_and_fixed_draws():
+    data = torch.eye(2)
+    result = minimize(lambda m: bowl(m(data)), nn.Linear(2, 1, False), options=NATIVE)
+    assert_near(result.x["weight"], 2, 1e-4)
+    noisy = [
+        minimize(lambda x: bowl(x + torch.randn_like(x)), X0, samples=5, options=options)
+        for options in (NATIVE, Options(engine="torch"))
+    ]
+    assert [result.engine, noisy[0].engine] == ["native"] * 2
+    assert_near(noisy[0].x, noisy[1].x)
+
+
+def test_a_function_with_two_paths_is_minimised_on_both():
+    def fun(x):
+        return wells(x) if x[0] < 0 else wells(x) + x[0] ** 2
+
+    result = minimize(fun, X0, options=NATIVE)
+    assert result.success
+    assert_near(result.x, WELL)
+
+
+@pytest.mark.parametrize(
+    ("fun", "keywords", "reason"),
+    [
+        (lambda x: bowl(x) * (1 + (x[0].item() > 99)), {}, "reads a number"),
+        (lambda x: bowl(x.half()).double(), {}, "torch.float16"),
+        (bowl, {"vectorized": False}, "vectorized=False"),
+        (lambda x: bowl(x * TABLE[x.long() % 2]), {"max_memory": 4e5}, "data"),
+        (lambda x: (x[0] * torch.ones(9999) - 1).cosh().sum(), {"max_memory": 4e5}, "max_memory"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torch_cnmge.ObjectiveWarning")
+def test_native_is_refused_with_the_reason(fun, keywords, reason):
+    options = Options(engine="native", max_memory=keywords.get("max_memory"))
+    with pytest.raises(ValueError, match=f"engine='native'.*{reason}"):
+        minimize(fun, X0, options=options, vectorized=keywords.get("vectorized"))
+
+
+def test_an_unknown_engine_is_refused():
+    with pytest.raises(ValueError, match=r"Options\.engine must be 'auto', 'native' or 'torch'"):
+        Options(engine="llvm")
+
+
+def test_a_graph_past_the_stated_size_stays_in_torch_and_is_never_lowered(monkeypatch, caplog):
+    monkeypatch.setattr(function, "MOST_NODES", 10)
+    monkeypatch.setattr(function, "lower", None)
+    with caplog.at_level(logging.INFO, "torch_cnmge"):
+        result = minimize(wells, X0, compile=True)
+    assert result.engine == "torch"
+    assert "and the most is 10" in caplog.text
+    assert_near(result.x, WELL)
+
+
+@pytest.mark.parametrize("max_evals", [1, 17, 100, 1001, 7777])
+def test_max_evals_is_exact(max_evals):
+    keywords = {"max_evals": max_evals, "patience": math.inf, "compile": True}
+    assert minimize(rastrigin, X0, **keywords).nfev == max_evals
+    batch = minimize_batch(rastrigin, X0.repeat(5, 1), **keywords)
+    assert batch.nfev == 5 * max_evals
+    assert (batch.status == Status.MAX_EVALS).all()
+
+
+@pytest.mark.parametrize("stop", ["Ctrl-C", "max_time"])
+def test_a_stop_acts_after_one_block_and_keeps_the_best_point(stop, monkeypatch):
+    blocks, advance, clock = [], lanes.Lanes.advance, time.monotonic
+    monkeypatch.setattr(lanes, "_WORK_OF_A_BLOCK", 10_000)
+
+    def advance_and_stop(self, *most_rounds):
+        has_more = advance(self, *most_rounds)
+        blocks.extend(most_rounds)  # Only a descent passes them.
+        if len(blocks) == 3 and stop == "Ctrl-C":
+            raise KeyboardInterrupt
+        return has_more
+
+    monkeypatch.setattr(lanes.Lanes, "advance", advance_and_stop)
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 1e4 * (len(blocks) >= 3))
+    try:
+        result = minimize(rastrigin, X0 + 0.3, options=NATIVE, max_time=1e3)
+        assert result.status == Status.MAX_TIME
+    except tc.Interrupted as interrupt:
+        result = interrupt.result
+    assert len(blocks) == 3
+    assert result.fun < rastrigin(X0 + 0.3)
+    assert_near(result.fun, rastrigin(result.x), 1e-12)
+
+
+@pytest.mark.usefixtures("cold")
+def test_a_seed_gives_one_result_cold_or_warm_on_any_threads_and_after_resumes(tmp_path):
+    def solve(**keywords):
+        return minimize(
+            rastrigin, torch.zeros(7).double(), max_evals=150_000, patience=99, **keywords
+        )
+
+    results = [solve(), solve()]
+    torch.set_num_threads(2)
+    try:
+        results.append(solve())
+    finally:
+        torch.set_num_threads(1)
+    for generation in (4, results[0].nit - 1, math.inf):
+        resumed = solve(checkpoint=tmp_path / "run.pt", callback=lambda r, k=generation: r.nit == k)
+    assert results[0].engine == "native"
+    for result in (*results[1:], resumed):
+        assert result.x.equal(results[0].x)
+        assert result.history.nfev.equal(results[0].history.nfev)
+        assert result.minima.x.equal(results[0].minima.x)
+
+
+WRONG_RULES = {
+    "everywhere": ("cosh", lambda a: apply("cosh", a - 1)),
+    "far from the start": ("cosh", lambda a: where(abs(a) > 3, -5, apply("cosh", a))),
+    "near the answer": ("cosh", lambda a: where(abs(a - 0.1) < 0.01, 0.5, apply("cosh", a))),
+    "in the gradient": ("sinh", lambda a: apply("sinh", a - 1)),
+    "in the solver": ("fmin", lambda a, b: a * 0),
+    "by raising": ("cosh", mock.Mock(side_effect=RuntimeError("a fault"))),
+}
+
+
+@pytest.mark.usefixtures("cold")
+@pytest.mark.parametrize("wrap", [lambda fun: fun, guarded], ids=["vmap", "tape"])
+@pytest.mark.parametrize("where_wrong", WRONG_RULES)
+def test_a_wrong_rule_does_not_reach_the_answer(where_wrong, wrap, monkeypatch, caplog):
+    name, wrong = WRONG_RULES[where_wrong]
+    monkeypatch.setitem(RULES, name, Rule(wrong))
+    with caplog.at_level(logging.INFO, "torch_cnmge"):
+        result = minimize(wrap(lambda x: (x - 1).cosh().sum()), double(2, 0.5), compile=True)
+    assert "does not run as machine code" in caplog.text
+    assert result.success
+    assert_near(result.x, 1)
+    assert_near(result.fun, 2)
+    assert_near(result.minima.fun, 2)
+
+
+def test_without_llvmlite_the_search_runs_in_torch_and_logs_why():
+    code = """
+import logging, sys, torch
+sys.modules["llvmlite"] = None
+import torch_cnmge
+logging.basicConfig(level=logging.INFO)
+result = torch_cnmge.minimize(lambda x: (x - 2).cosh().sum(), torch.zeros(2), compile=True)
+assert result.engine == "torch" and result.success and (result.x - 2).abs().max() < 1e-2
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "llvmlite could not be imported" in run.stderr
 
 
 def test_a_function_that_changes_during_the_run_is_reported_as_it_now_is():
@@ -162,15 +301,22 @@ def test_a_function_that_changes_during_the_run_is_reported_as_it_now_is():
     assert_near(result.x, WELL + 1)
 
 
-def test_a_rule_that_is_wrong_far_from_the_start_does_not_reach_the_answer(monkeypatch):
-    def wrong(a):
-        return np.where(abs(a) > 3, -5.0, np.cosh(a))
+@pytest.mark.parametrize("engine", ["torch", "native"])
+def test_a_function_that_a_callback_raises_leaves_no_stale_value(engine):
+    c = torch.tensor(0.0, dtype=torch.float64)
 
-    monkeypatch.setitem(translate._RULES, "cosh", pointwise._direct(wrong))
-    result = minimize(lambda x: (x - 1).cosh().sum(), double(2, 0.5))
-    assert result.success
-    assert_near(result.x, 1)
-    assert_near(result.fun, 2)
+    def fun(x):
+        return (x - c).cosh().sum() + c
+
+    def step(result):
+        c.fill_(2.0)
+
+    with notices() as said:
+        result = minimize(fun, X0, patience=4, callback=step, options=Options(engine=engine))
+    assert_near(result.x, 2)
+    assert_near(result.fun, 5)
+    # Machine code holds a copy of c, so there the change shows as a fault of that code.
+    assert ["another value" in text for text in said] == [True] * (engine == "torch")
 
 
 def test_numpy_code_runs_under_the_error_settings_of_its_caller():

@@ -1,20 +1,22 @@
-"""The same descent on NumPy's arrays, on torch's tensors and as a compiled graph."""
+"""The same descent on NumPy's arrays, on torch's tensors and as machine code."""
 
 import numpy as np
 import pytest
 import torch
 from local.gates import curvature_of
-from torch_cnmge._local.compiled import CompiledLbfgs, Rounds
 
-from torch_cnmge import Bounds, _arrays
+from torch_cnmge import Bounds, Options, _arrays
 from torch_cnmge._linalg.banded import BandedSystem
 from torch_cnmge._linalg.ordering import order_variables
 from torch_cnmge._linalg.sparsity import Pattern
 from torch_cnmge._linalg.systems import DenseSystem
 from torch_cnmge._linalg.tridiagonal import solve_block_tridiagonal
+from torch_cnmge._local import Goal
 from torch_cnmge._local.lbfgs import Lbfgs
+from torch_cnmge._local.marquardt import Marquardt
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.solver import run_lanes
+from torch_cnmge._objective.gauss_newton import GaussNewton
 from torch_cnmge._problem.tags import NO_TAGS
 
 N = 9
@@ -37,8 +39,8 @@ def solver_of(name, curvature):
     return Newton(system=system, rounds=6)
 
 
-def assert_same(a, b):
-    torch.testing.assert_close((a.x, a.f), (b.x, b.f), rtol=1e-6, atol=1e-6)
+def assert_same(a, b, tol=1e-6):
+    torch.testing.assert_close((a.x, a.f), (b.x, b.f), rtol=tol, atol=tol)
     assert (a.status == b.status).all()
     assert (a.f < torch.vmap(rosenbrock)(STARTS) / 4).all()
 
@@ -57,20 +59,25 @@ def test_arrays_and_tensors_take_the_same_steps(name, bounds, monkeypatch):
 
 
 @pytest.mark.parametrize("bounds", BOUNDS)
-def test_a_traced_round_takes_the_same_steps_and_counts_only_true_lanes(bounds, monkeypatch):
-    graphs = []
-    monkeypatch.setattr(torch, "compile", lambda graph, **_: graphs.append(graph) or graph)
-    plain, traced = (curvature_of(rosenbrock, STARTS[0], bounds=bounds).objective for _ in range(2))
-    traced.fun.compiles_rounds = True
-    solver = CompiledLbfgs(rounds=14, compiled=Rounds(traced, width=4))
-    assert_same(
-        run_lanes(Lbfgs(rounds=14), plain, STARTS, NO_TAGS),
-        run_lanes(solver, traced, STARTS, NO_TAGS),
-    )
-    assert traced.budget.nfev == plain.budget.nfev
-    torch.testing.assert_close(traced.best.read().x, plain.best.read().x)
-    assert len(graphs) == 1
-    assert "item" not in graphs[0].code and "_local_scalar" not in graphs[0].code  # No wait.
+@pytest.mark.parametrize("name", ["lbfgs", "dense", "marquardt"])
+def test_machine_code_takes_the_same_steps_and_counts_the_same(name, bounds):
+    ends, gates, starts = [], [], STARTS.repeat(3, 1)  # Lanes are refilled.
+    for engine in ("torch", "native"):
+        keywords = {"bounds": bounds, "options": Options(engine=engine)}
+        curvature = curvature_of(rosenbrock, STARTS[0], **keywords)
+        gate, solver = curvature.objective, solver_of(name, curvature)
+        if name == "marquardt":
+            solver = Marquardt(system=DenseSystem(GaussNewton.of(gate), N), rounds=9)
+        solver.descend(gate, starts[:1], NO_TAGS, Goal())  # This records the residuals.
+        calls, before = gate.calls, np.array([gate.budget.nfev, gate.budget.nhev])
+        found = solver.descend(gate, starts, NO_TAGS, Goal(xtol=0.02))
+        ends.append(found._make(part[-len(STARTS) :] for part in found))
+        gates.append((gate.calls - calls, [gate.budget.nfev, gate.budget.nhev] - before, gate.best))
+    assert_same(*ends, tol=1e-5)  # Differenced Hessians magnify rounding.
+    (calls, counts, best), (native_calls, native_counts, native_best) = gates
+    assert native_calls == 1 < calls  # Of the starts.
+    assert (counts == native_counts).all()
+    torch.testing.assert_close(best.read().fun, native_best.read().fun, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 64, 129])

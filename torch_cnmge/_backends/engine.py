@@ -16,7 +16,8 @@ from .._status import logger
 Choice = Literal["auto", "soon", "native", "torch"]
 
 _CALL, _OPERATION, _ENTRY, _PRODUCT = 100.0, 6.0, 1e-3, 3e-5  # In torch, with a few threads.
-_BUILD, _BUILD_OPERATION = 12_000.0, 60.0  # Of recording and compiling.
+_CALLED_OPERATION = 10.0  # With its Python and autograd, which a replay leaves out.
+_BUILD, _BUILD_OPERATION = 35_000.0, 60.0  # Of recording and compiling.
 NATIVE_CALL, _INSTRUCTION, _PAUSE = 30.0, 2.5e-4, 150.0
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # The left factors.
 
@@ -43,7 +44,7 @@ class Engine:
 
     def allow(self, eps: float, operations: int, entries: int) -> None:
         """The function resolves `eps`, and takes about so many `operations` on `entries`."""
-        self.is_on, self.eps = self.choice != "torch", eps
+        self.is_on, self.eps = True, eps
         self._operations, self._entries = operations, entries
 
     @contextmanager
@@ -60,12 +61,14 @@ class Engine:
         self.refuse(name, "its machine code gave another value than a plain call")
 
     def refuse(self, name: str, reason: str) -> None:
+        if reason != self.refusal:
+            logger.info("`%s` does not run as machine code, as %s.", name, reason)
         self.refusal = reason
-        logger.info("`%s` does not run as machine code, as %s.", name, reason)
 
     def note_call(self, work: str, lanes: int) -> bool:
         """Count a call without machine code. Returns whether building it is now due."""
-        self.note(work, _CALL + _OPERATION * self._operations + 4 * _ENTRY * self._entries * lanes)
+        arithmetic = 4 * _ENTRY * self._entries * lanes
+        self.note(work, _CALL + _CALLED_OPERATION * self._operations + arithmetic)
         return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations)
 
     def note(self, work: str, lost: float) -> None:

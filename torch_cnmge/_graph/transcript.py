@@ -23,6 +23,7 @@ TRUTH = Meta((), torch.bool)
 _MOST_CHANGES = 6
 _MASKS = (torch.bool, torch.uint8)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
+_ALONG_AN_AXIS = ("gather", "scatter", "scatter_add", "scatter_reduce", "index_select", "index_add")
 _WITH_LU = ("_linalg_det", "_linalg_slogdet", "_linalg_solve_ex")
 _COMPARISONS = ("eq_", "ne_", "lt_", "le_", "gt_", "ge_")  # In place, they keep their type.
 
@@ -150,14 +151,35 @@ class Transcript:
         elif op.is_data_dependent and op.name != "linalg_lstsq":
             self._fix_inputs(op, args)
             return None
+        if self._device.type != "cpu":
+            args = self._with_safe_indices(op.name.strip("_").removesuffix("_impl"), args)
         if target is None:
             return self.call(function, args, kwargs)
         function = function if op.writes_first else operator.overloadpacket
         node = self.call(function, args, kwargs)
         if len({t.dtype for t in tensors_in((args, target))}) == 1 and op.name not in _COMPARISONS:
             return node
+        if op.name.strip("_").startswith(("index", "scatter", "masked")):  # They keep their type.
+            return node
         node.meta = node.meta or Meta.of(function(*args, **kwargs))
         return self._assigned(node, target, target.device)
+
+    def _with_safe_indices(self, name: str, args: Any) -> Any:
+        """On a device an index out of range ends the context, so it is clamped and guarded."""
+
+        def safe(index: Any, size: int) -> Any:
+            if index is None or not self.aliases.varies(index):
+                return index
+            node, least = self.aliases.read(index), -size * (name in _INDEXING)
+            clamped = self.builder.add(aten.clamp.default, node, least, size - 1, meta=node.meta)
+            self._guard(node, clamped)
+            return clamped
+
+        if name in _INDEXING:
+            return args[0], list(map(safe, args[1], args[0].shape)), *args[2:]
+        if name in _ALONG_AN_AXIS and args[0].ndim:
+            return *args[:2], safe(args[2], args[0].shape[args[1]]), *args[3:]
+        return args
 
     def _assigned(self, node: Node, target: Tensor, device: torch.device) -> Node:
         """What `target` holds after the value of `node`, which is on `device`, is copied to it."""

@@ -25,6 +25,7 @@ class Cost(NamedTuple):
     gradients: int  # In a round.
     vectors: float  # Of n numbers, that it holds.
     passes: int = 1  # Over those vectors in a round.
+    can_be_native: bool = False  # Whether its whole rounds can run as machine code.
 
 
 @dataclass

@@ -12,7 +12,7 @@ from .native import LaneForm
 from .solver import Goal, Lanes, Proposal
 
 PAIRS = 8
-LBFGS_COST = Cost(order=1, gradients=1, vectors=2 * PAIRS + 32)
+LBFGS_COST = Cost(order=1, gradients=1, vectors=2 * PAIRS + 32, can_be_native=True)
 _FIRST_RADIUS = 0.1  # Of the length of `Space.reach`.
 _SCALE_FLOOR = 1e-4  # Of the mean square: keeps a variable that has not moved from dividing by 0.
 _CONVINCING = 0.2  # The log of the gain in fit at which the learnt scales are used.

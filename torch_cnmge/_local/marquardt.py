@@ -33,7 +33,8 @@ class Marquardt(Descent[MarquardtState]):
     @property
     def cost(self) -> Cost:
         system = self.system
-        return Cost(2, system.probes, 16 + system.entries / system.curvature.objective.space.n)
+        vectors = 16 + system.entries / system.curvature.objective.space.n
+        return Cost(2, system.probes, vectors, can_be_native=system.has_fixed_steps)
 
     @property
     def takes_arrays(self) -> bool:

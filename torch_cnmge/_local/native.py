@@ -35,7 +35,7 @@ from .solver import (
 __all__ = ["LaneForm", "descend_by_quickest"]
 
 # In microseconds: a round in Python, more for each entry of its points, and building one.
-_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 60_000.0
+_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 120_000.0
 _LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
 _CHECKS_OF_A_RACE = 4  # In a block, after which the lanes learn of each other.
 _KEPT_ROUNDS = 32

@@ -53,7 +53,8 @@ class Newton(Descent[NewtonState]):
     def cost(self) -> Cost:
         system = self.system
         vectors = 16 + system.entries / system.curvature.objective.space.n
-        return Cost(2, system.probes + 1, vectors, len(system.ladder) if system.is_large else 1)
+        passes = len(system.ladder) if system.is_large else 1
+        return Cost(2, system.probes + 1, vectors, passes, system.has_fixed_steps)
 
     @property
     def takes_arrays(self) -> bool:

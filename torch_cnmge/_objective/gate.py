@@ -47,9 +47,15 @@ class Gate(Stateful):
     def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
         """Let `function` be recorded at `example` (1, n), once that pays or is asked for."""
         engine, space, footprint = function.engine, self.space, self.footprint
-        if not space.x0.is_cpu:
+        if engine.choice == "torch":
+            engine.refuse(function.name, "`options` asks for engine='torch'")
+        elif not space.x0.is_cpu:
             engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
-        elif function.mode != "loop" and (function.mode != "vectorized" or engine.insists):
+        elif function.mode == "loop":
+            engine.refuse(function.name, engine.refusal or "each point gets a call of its own")
+        elif function.mode == "vectorized" and not engine.insists:
+            engine.refuse(function.name, "vectorized=True asks for calls of it")
+        else:
             function.example = [example, *function.data_of(tags, 1)]
             engine.allow(
                 space.eps, _OPERATIONS_OF_A_SAVE * footprint.launches, footprint.work(space.n)
@@ -57,10 +63,9 @@ class Gate(Stateful):
         if engine.insists and function is self.fun:
             function.native(job, 1)
             if engine.choice == "native" and function.native(job, 1) is None:
-                reason = engine.refusal or "each point gets a call of its own"
                 raise ValueError(
                     f"`options` asks for engine='native', but `{function.name}` cannot run as "
-                    f"machine code, as {reason}. Leave `engine` at 'auto'."
+                    f"machine code, as {engine.refusal}. Leave `engine` at 'auto'."
                 )
 
     @property

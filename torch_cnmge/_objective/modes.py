@@ -24,7 +24,7 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
         fun.engine.refuse(fun.name, "one point alone fills the device")
         fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
-        if insists and not fun.example:
+        if not fun.example and (insists or fun.is_chosen):
             objective.allow_native(fun, objective.job, space.x0[:1], first)
         return
 

@@ -16,6 +16,7 @@ from .loop import Run
 from .summary import Summary
 from .task import Task
 
+_TOO_SHORT = "the search ended before compiling would have paid"
 _RESTARTED = (
     " The checkpoint could not be resumed bit for bit, so the search went on from its points."
 )
@@ -54,6 +55,9 @@ class MinimizeRun(Run[Result]):
     def final_result(self) -> Result:
         task, found = self.task, self._summary()
         result = self._report(task, found)
+        if self.gate is not None and result.engine != "native":
+            fun = self.gate.fun
+            fun.engine.refuse(fun.name, fun.engine.refusal or _TOO_SHORT)
         remarks = _RESTARTED if self._checkpoint and self._checkpoint.is_restarted else ""
         if task.draws is not None:
             can_map = self.gate is not None and self.gate.fun.mode == "vmap"

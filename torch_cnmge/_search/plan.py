@@ -128,8 +128,8 @@ class Plan:
             least = _clamp(self.default_evals / 2000, 4, tuning.LEAST_LANES[order])
             wanted = _clamp(2 * free, least, tuning.MOST_LANES[order] * more)
             wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
-        if generation and space.problems == 1 and self.options.lanes is None:
-            wanted = max(wanted, min(self._native_lanes(cost), wanted * 2 ** min(generation, 8)))
+        if (late := generation - tuning.WIDER_AFTER) > 0 and self.options.lanes is None:
+            wanted = max(wanted, min(self._native_lanes(cost), wanted * 2 ** min(late, 8)))
         each = objective.evals_per_gradient * tuning.ROUNDS_TO_CONVERGE[order] * cost.gradients
         affordable = objective.budget.max_evals / 2 / each
         return _clamp(min(affordable, self.vectors * 0.6 / cost.vectors), 1, wanted)
@@ -137,7 +137,8 @@ class Plan:
     def _native_lanes(self, cost: Cost) -> int:
         """How many descents in machine code outweigh the Python of a generation."""
         evaluation = self.objective.fun.native_time(self.objective.job)
-        if evaluation is None or not self.ranks_by_value:
+        is_plain = self.ranks_by_value and self.space.problems == 1
+        if evaluation is None or not (cost.can_be_native and is_plain):
             return 0
         rounds = tuning.ROUNDS_TO_CONVERGE[cost.order] * (3 if self.is_costly else 1)
         each = cost.gradients * evaluation + cost.vectors * self.space.n * tuning.NATIVE_ENTRY

@@ -1,5 +1,6 @@
 """A recorded graph as machine code that takes and returns tensors with a row for each lane."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -26,11 +27,22 @@ def build(graph: Graph, memory: float, carried: int = 0) -> Program:
     jit.host()
     if len(graph.nodes) > MOST_NODES:
         raise NoRule(f"it has {len(graph.nodes):,} operations, and the most is {MOST_NODES:,}")
+    constants = [node.constant for node in graph.nodes if node.constant is not None]
+    if sum(_copied_bytes(tensor) for tensor in constants) > memory:
+        raise NoRule("a copy of its data would not fit in `max_memory`")
     with without_collections():
         planned = schedule(lower(graph), carried)
         if planned.size * WIDTH > memory:
             raise NoRule("its lanes would not fit in `max_memory`")
         return Program(planned, WIDTH)
+
+
+def _copied_bytes(tensor: Tensor) -> int:
+    """An axis that is broadcast is held once. A sparse tensor is left out."""
+    if tensor.layout is not torch.strided:
+        return 0
+    sizes = [size for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
+    return math.prod(sizes) * tensor.element_size()
 
 
 class CallFailed(RuntimeError):
