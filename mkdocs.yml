@@ -9,6 +9,7 @@ nav:
   - Using it:
       - Your library: libraries.md
       - Writing objectives: objectives.md
+      - The engine: engine.md
       - Fits: fits.md
       - Constraints: constraints.md
       - Many problems at once: batches.md

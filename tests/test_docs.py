@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import pytest
+import torch
 from scripts_room import script_room  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
@@ -42,6 +43,19 @@ def test_the_code_of_a_page_runs(page, monkeypatch):
     if page.name == "README.md":  # GPyTorch warns of ill-conditioned trial points.
         warnings.filterwarnings("ignore", "A not p.d.|.* raised an error, and ranked last")
     run(page, blocks_of(page), monkeypatch)
+
+
+def test_the_first_example_runs_natively_and_prints_what_it_says(monkeypatch, capsys):
+    page = next(page for page in PAGES if page.name == "README.md")
+    code = next(blocks_of(page))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        run(page, [code], monkeypatch)
+    assert (
+        capsys.readouterr().out.strip()
+        == code.rpartition("# ")[2].strip()
+        == "-72.6598 True native"
+    )
 
 
 @pytest.mark.filterwarnings("ignore", "error:.*is called one point at a time")

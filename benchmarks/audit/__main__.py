@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("Seeds must be at least 0, and --count and --workers at least 1.")
     torch.set_num_threads(1)
     if options.show is not None:
-        show(options.show, options.seconds)
+        show(options.show, options.seconds, options.compile)
         return
     seeds = range(options.first_seed, options.first_seed + options.count)
     runs = [
@@ -50,10 +50,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(
             f"--families: none among these seeds. Each recurs every {len(FAMILIES)} seeds."
         )
-    file = RowFile(options.out, KEY, MEASURES)
+    file = RowFile(options.out or RUNS / f"audit{'-compiled' * options.compile}.csv", KEY, MEASURES)
     missing = [run["seed"] for run in runs if run not in file]
     print(f"{len(runs) - len(missing)} of {len(runs)} rows are already in {file.path}.\n")
-    rows = _run(missing, options.seconds, options.workers)
+    rows = _run(missing, options.seconds, options.compile, options.workers)
     for row in tqdm(rows, total=len(missing), disable=None, leave=False):
         file.add(row._asdict())
     print_summary([file[run] for run in runs])
@@ -72,9 +72,9 @@ def print_summary(rows: Sequence[dict[str, str]]) -> None:
             print(_line(row))
 
 
-def show(seed: int, max_time: float) -> None:
+def show(seed: int, max_time: float, compile: bool) -> None:
     """Print one problem, what the solver made of it, and the verdict."""
-    row, problem, result = trial(seed, max_time)
+    row, problem, result = trial(seed, max_time, compile)
     print(_line(row._asdict()), f"{row.nfev} evaluations, {row.seconds} s", sep="\n")
     facts = {"x0": problem.x0.double().numpy(), "bounds": problem.bounds}
     if isinstance(problem, System):
@@ -91,15 +91,17 @@ def show(seed: int, max_time: float) -> None:
     print("".join(traceback.format_exception(result)) if isinstance(result, Exception) else result)
 
 
-def _run(seeds: Sequence[int], max_time: float, workers: int) -> Iterator[Row]:
+def _run(seeds: Sequence[int], max_time: float, compile: bool, workers: int) -> Iterator[Row]:
     if workers == 1:
-        yield from (run_trial(seed, max_time) for seed in seeds)
+        yield from (run_trial(seed, max_time, compile) for seed in seeds)
         return
     pool = ProcessPoolExecutor(
         workers, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
     )
     try:
-        for done in as_completed([pool.submit(run_trial, seed, max_time) for seed in seeds]):
+        for done in as_completed(
+            [pool.submit(run_trial, seed, max_time, compile) for seed in seeds]
+        ):
             yield done.result()
     finally:
         pool.shutdown(cancel_futures=True)
@@ -144,10 +146,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=positive, default=GUARD_SECONDS, help="the cap on a call (default: 60)")
     add(
         "--out",
-        default=RUNS / "audit.csv",
         metavar="FILE",
         help="default: benchmarks/runs/audit.csv",
     )
+    add("--compile", action="store_true", help="machine code from the first round")
     add("--show", type=int, metavar="SEED", help="run one problem, and print it and its result")
     return parser
 

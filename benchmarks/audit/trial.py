@@ -38,22 +38,23 @@ class Row(NamedTuple):
     seconds: float
 
 
-def solve(problem: Minimization | System, max_time: float) -> Result | Points:
+def solve(problem: Minimization | System, max_time: float, compile: bool) -> Result | Points:
     tensor = problem.x0.new_tensor
     bounds = problem.bounds and Bounds(*map(tensor, problem.bounds))
+    keywords = {"bounds": bounds, "max_time": max_time, "compile": compile}
     if isinstance(problem, System):
-        return torch_cnmge.roots(problem.fun, problem.x0, bounds=bounds, max_time=max_time)
+        return torch_cnmge.roots(problem.fun, problem.x0, **keywords)
     constraints = [Constraint(c.fun, tensor(c.lower), tensor(c.upper)) for c in problem.limits]
-    return torch_cnmge.minimize(
-        problem.fun, problem.x0, bounds=bounds, constraints=constraints, max_time=max_time
-    )
+    return torch_cnmge.minimize(problem.fun, problem.x0, constraints=constraints, **keywords)
 
 
-def run_trial(seed: int, max_time: float = GUARD_SECONDS) -> Row:
-    return trial(seed, max_time)[0]
+def run_trial(seed: int, max_time: float = GUARD_SECONDS, compile: bool = False) -> Row:
+    return trial(seed, max_time, compile)[0]
 
 
-def trial(seed: int, max_time: float) -> tuple[Row, Minimization | System, object]:
+def trial(
+    seed: int, max_time: float, compile: bool = False
+) -> tuple[Row, Minimization | System, object]:
     """The row, the problem, and what the call returned or raised."""
     problem, draw = generate(seed)
     began = time.process_time()
@@ -61,7 +62,7 @@ def trial(seed: int, max_time: float) -> tuple[Row, Minimization | System, objec
         warnings.simplefilter("ignore")
         torch.manual_seed(seed)  # For the noisy losses.
         try:
-            result = solve(problem, max_time)
+            result = solve(problem, max_time, compile)
         except Exception as error:
             result = error
     seconds = time.process_time() - began

@@ -19,6 +19,7 @@ from torch_cnmge._backends.native import function, jit, lanes
 from torch_cnmge._graph.core.values import apply, where
 from torch_cnmge._graph.rules import RULES, Rule
 from torch_cnmge._local import native
+from torch_cnmge.interop import gen_candidates, scipy_method
 
 NATIVE = Options(engine="native")
 X0 = double(3, 1, 2)
@@ -137,6 +138,18 @@ def test_stationary_points_and_roots():
     roots = tc.roots(system, X0[:2], options=NATIVE)
     assert_near(roots.x[:, 0].sort().values, [-1, 1])
     assert max(fun.calls / points.nfev, system.calls / roots.nfev) < 0.02
+
+
+def test_the_adapters():
+    seen = counted(lambda x: -(x - 0.3).cosh().sum((-1, -2)))
+    starts = torch.linspace(0, 1, 8).double().view(4, 1, 2)
+    points, _ = gen_candidates(starts, seen, 0.0, 1.0, options={"engine": "native"})
+    assert_near(points, 0.3)
+    calls, seen.calls = seen.calls, 0
+    gen_candidates(starts, seen, 0.0, 1.0, options={"engine": "torch"})
+    assert calls < seen.calls
+    with pytest.raises(ValueError, match="engine='native'.*numbers leave torch"):
+        scipy_method(np.cosh, np.ones(1), engine="native")
 
 
 def test_the_published_method():

@@ -100,7 +100,8 @@ def minimize(
         what plain calls give, or else loop. `True`: `fun` takes a leading batch dimension and
         returns one value a row. `False`: call `fun` itself at every point.
     compile
-        Compile the rounds of a long search, objective and step together, with `torch.compile`.
+        On the CPU, run `fun` as machine code from the first round where that is possible, and not
+        only once the search has proved long. On other devices, compile it with `torch.compile`.
     gtol
         End a descent once no entry of its projected gradient exceeds this. By default the best
         point is taken as far as the dtype allows.
