@@ -147,7 +147,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--out",
         metavar="FILE",
-        help="default: benchmarks/runs/audit.csv",
+        help="default: benchmarks/runs/audit.csv, or audit-compiled.csv",
     )
     add("--compile", action="store_true", help="machine code from the first round")
     add("--show", type=int, metavar="SEED", help="run one problem, and print it and its result")

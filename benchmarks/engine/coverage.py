@@ -31,7 +31,7 @@ class Refusals(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if "does not run as machine code" in record.msg:
-            self._reasons.append(record.args[1])
+            self._reasons.append(record.args[-1])
 
 
 def refusal(fun, x0, **keywords) -> str | None:

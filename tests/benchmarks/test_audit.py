@@ -203,7 +203,7 @@ def test_a_problem_that_its_dtype_cannot_hold_is_rejected():
 def test_the_command_reports_failures_and_resumes(tmp_path, monkeypatch, capsys):
     calls = []
 
-    def succeed_at_the_start_then_crash(problem, max_time):
+    def succeed_at_the_start_then_crash(problem, max_time, compile):
         calls.append(problem)
         if len(calls) > 1:
             raise RuntimeError("planted")

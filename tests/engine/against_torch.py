@@ -18,8 +18,10 @@ def with_backward(fun):
         result = fun(*inputs)
         outputs = [result] if isinstance(result, torch.Tensor) else list(result)
         parts = [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in outputs]
+        # With constant weights, the backward pass of a linear operation would be a constant too.
+        scale = 1 + (inputs[0] > 0).sum() % 2
         terms = [
-            (t.flatten() * torch.linspace(1, 2, t.numel(), dtype=t.dtype)).sum()
+            (t.flatten() * torch.linspace(1, 2, t.numel(), dtype=t.dtype)).sum() * scale
             for t in parts
             if t.requires_grad
         ]

@@ -122,6 +122,7 @@ MOVES = {
     "turns": lambda x: (x.flip(0, 1), x.roll(1), x.roll((1, -5), (0, 1))),
     "diagonals": lambda x: (x.diagonal(1), x.diagonal(-1), x.diag_embed(1), x.trace()),
     "triangles": lambda x: (x.tril(), x.triu(1)),
+    "blocks": lambda x: torch.block_diag(x, x[0], x[1, 1]),
     "windows": lambda x: x.unfold(1, 2, 1),
     "pads": lambda x: (F.pad(x, (1, 2, -1, 1), value=0.5), F.pad(x[None], (1, 2), "circular")),
     "edge pads": lambda x: [
@@ -149,7 +150,7 @@ MOVES = {
         torch.bucketize(x, edges, right=True),
     ),
     "moments": lambda x: (x.var(), x.std(1, correction=0), x.var(0, keepdim=True)),
-    "sums of axes": lambda x: (x.view(3, 2, 2).sum((0, 2)), x.prod(0), x.cumsum(0)),
+    "sums of axes": lambda x: (x.view(3, 2, 2).sum((0, 2)), x.detach().prod(0), x.cumsum(0)),
     "products": lambda x: (x @ x.T, x @ x[0], x[0] @ x[1], x[0].outer(x[1]), x[0].vdot(x[1])),
     "batched products": lambda x: torch.baddbmm(x[0, :3], x[None], x.T[None], beta=2, alpha=3),
     "sums of products": lambda x: (
@@ -164,6 +165,12 @@ MOVES = {
 
 def definite(x):
     return x @ x.mT + torch.eye(3, dtype=x.dtype)
+
+
+def failed_factor(x):
+    """The branch that is not taken must have a finite gradient."""
+    factor, failure = linalg.cholesky_ex(x @ x.T - 1.3 * torch.eye(3, dtype=x.dtype))
+    return torch.where(failure > 0, x.sum(), factor.sum()), failure
 
 
 def complex_of(x):
@@ -214,7 +221,12 @@ FINITE = {
     ),
     "by LU": lambda x: linalg.lu_solve(*linalg.lu_factor(definite(x).detach().flip(0)), x),
     "sparse": lambda x: ((a := fixed(x, 5, 3).relu()).to_sparse() @ x, a.to_sparse_csr() @ x[:, 0]),
-    "prod backward": torch.prod,
+    "prod backward": lambda x: (x.prod(), x.prod(0)),
+    "pair distances": lambda x: F.pdist(x),
+    "running logsumexp": lambda x: (x.logcumsumexp(1), x.logcumsumexp(0)),
+    "gates": F.glu,
+    "one_hot": lambda x: (F.one_hot(x.argmax(1), 4) * x, *x.detach().aminmax(dim=0)),
+    "a factor that fails": failed_factor,
     "var_mean": lambda x: torch.var_mean(x, 0),
     "distances": lambda x: (torch.cdist(x, x[:2] + 1), torch.cdist(x, x, p=1), x[0].dist(x[1])),
     "many distances": lambda x: torch.cdist(fixed(x, 30, 4), x + 5),

@@ -14,6 +14,7 @@ from torch_cnmge._backends.native.driver import driver_module
 from torch_cnmge._backends.native.ir import Module
 from torch_cnmge._backends.native.kernels import define_kernel
 from torch_cnmge._backends.native.schedule import schedule
+from torch_cnmge._graph.aliasing import Unrecordable
 from torch_cnmge._graph.core.elementary import FUNCTIONS
 from torch_cnmge._graph.core.moves import narrow
 from torch_cnmge._graph.core.values import NoRule
@@ -144,6 +145,36 @@ def test_an_operation_with_no_rule_is_one_call_to_torch():
         "special_i1e",
     ]
     assert compare(call, recording, native, lanes, 1e-12) == 11
+
+
+def test_a_call_to_torch_that_raises_fails_its_lane_alone():
+    def fun(x):
+        return [torch.linalg.eigvalsh(x.detach().diag() + 1)]
+
+    x = torch.tensor([[1.0, 2, 3], [math.nan, 2, 3], [3, 2, 2]])
+    (values,), is_valid = compiled(fun, [x[0]])[1]([x])
+    assert is_valid.tolist() == [True, False, True]
+    torch.testing.assert_close(values[2], fun(x[2])[0])
+
+
+def test_bits_and_mixed_comparisons_are_torchs():
+    edges = torch.arange(5)
+
+    def fun(x):
+        return [x.detach().view(torch.int32), torch.searchsorted(edges + x.long().sum(), 4.5)]
+
+    call, lanes = with_backward(fun), ordinary_lanes([(3,)], torch.float32)
+    assert compare(call, *compiled(call, [lanes[0][0]]), lanes, 0.0) == 3
+
+
+def test_a_write_into_several_tensors_is_not_recorded():
+    def fun(x):
+        values = x.detach().clone()
+        torch.sort(x.detach(), out=(values, torch.empty(3, dtype=torch.int64)))
+        return [values]
+
+    with pytest.raises(Unrecordable, match="several tensors"):
+        compiled(fun, [torch.ones(3)])
 
 
 def test_a_long_float32_sum_keeps_its_precision():

@@ -61,7 +61,21 @@ def test_every_rule_has_a_case():
         graph = record(call, leaves(t[0] for t in example), Authorship(call)).whole
         for node in graph.nodes:
             used.add(node.op and node.name)
-    used.add("isfinite")  # Only the recorder writes it, to guard a float that was read.
+    used |= {"isfinite", "isclose"}  # Only guards have these, which the next test covers.
     for table in (RULES, COMPLEX_RULES):
         tested = {table[name].function for name in used if name in table}
         assert [name for name, rule in table.items() if rule.function not in tested] == []
+
+
+def test_guards_hold_in_the_lanes_that_take_the_recorded_path():
+    def fun(a, b):
+        total = a.sum().detach()
+        float(total)  # A term of the value, so it need only be finite.
+        return [total if torch.allclose(a, b, 0.3, 0.1) else -total]
+
+    a, b = special_lanes([(1,), (1,)], torch.float64)
+    recording, native = compiled(fun, [torch.ones(1).double()] * 2)
+    (_, holds, _), _ = native([a, b.roll(1, 0)])
+    wanted = (a.isclose(b.roll(1, 0), 0.3, 0.1) & a.isfinite())[:, 0]
+    assert recording.has_guards and wanted.any()
+    assert holds.equal(wanted)

@@ -15,7 +15,7 @@ from torch import nn
 
 import torch_cnmge as tc
 from torch_cnmge import Options, Status, minimize, minimize_batch
-from torch_cnmge._backends.native import function, jit, lanes
+from torch_cnmge._backends.native import function, jit, runner
 from torch_cnmge._graph.core.values import apply, where
 from torch_cnmge._graph.rules import RULES, Rule
 from torch_cnmge._local import native
@@ -148,7 +148,7 @@ def test_the_adapters():
     calls, seen.calls = seen.calls, 0
     gen_candidates(starts, seen, 0.0, 1.0, options={"engine": "torch"})
     assert calls < seen.calls
-    with pytest.raises(ValueError, match="engine='native'.*numbers leave torch"):
+    with pytest.raises(ValueError, match=r"engine='native'.*numbers leave torch"):
         scipy_method(np.cosh, np.ones(1), engine="native")
 
 
@@ -222,8 +222,8 @@ def test_max_evals_is_exact(max_evals):
 
 @pytest.mark.parametrize("stop", ["Ctrl-C", "max_time"])
 def test_a_stop_acts_after_one_block_and_keeps_the_best_point(stop, monkeypatch):
-    blocks, advance, clock = [], lanes.Lanes.advance, time.monotonic
-    monkeypatch.setattr(lanes, "_WORK_OF_A_BLOCK", 10_000)
+    blocks, advance, clock = [], runner.Runner.advance, time.monotonic
+    monkeypatch.setattr(runner, "_WORK_OF_A_BLOCK", 10_000)
 
     def advance_and_stop(self, *most_rounds):
         has_more = advance(self, *most_rounds)
@@ -232,7 +232,7 @@ def test_a_stop_acts_after_one_block_and_keeps_the_best_point(stop, monkeypatch)
             raise KeyboardInterrupt
         return has_more
 
-    monkeypatch.setattr(lanes.Lanes, "advance", advance_and_stop)
+    monkeypatch.setattr(runner.Runner, "advance", advance_and_stop)
     monkeypatch.setattr(time, "monotonic", lambda: clock() + 1e4 * (len(blocks) >= 3))
     try:
         result = minimize(rastrigin, X0 + 0.3, options=NATIVE, max_time=1e3)
@@ -302,6 +302,25 @@ assert result.engine == "torch" and result.success and (result.x - 2).abs().max(
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "llvmlite could not be imported" in run.stderr
+
+
+def test_threads_may_compile_at_once_and_the_collector_may_free_code():
+    code = """
+import gc, torch, torch_cnmge
+from concurrent.futures import ThreadPoolExecutor
+from torch_cnmge._backends.native import driver, jit
+
+def solve(k):
+    fun = lambda x: (x - k).cosh().sum()
+    return torch_cnmge.minimize(fun, torch.zeros(2), compile=True, patience=0).x.mean().round()
+
+assert list(ThreadPoolExecutor(4).map(solve, range(4))) == [0, 1, 2, 3]
+cycle = [jit.Library(driver.driver_module(), [])]
+cycle.append(cycle)
+del cycle
+gc.collect()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_function_that_changes_during_the_run_is_reported_as_it_now_is():

@@ -70,6 +70,10 @@ RUNS = {
     "default": lambda **k: minimize(rastrigin, start(2), max_evals=12_000, **k),
     "float32 in a box": lambda **k: solve(x0=start(3).float(), bounds=(-3, 3), **k),
     "constrained": lambda **k: solve(bowl, args=(-1.0,), constraints=DISC, max_evals=2000, **k),
+    "native": lambda **k: solve(compile=True, **k),
+    "native constraints": lambda **k: solve(
+        bowl, args=(-1.0,), constraints=DISC, max_evals=2000, compile=True, **k
+    ),
     "differences": lambda **k: solve(jac="finite-difference", **k),
     "banded": lambda **k: solve(chain, start(80), **k),
     "paper": lambda **k: solve(method="paper", options=Options(generations=2), max_evals=500, **k),

@@ -1,5 +1,6 @@
 """Which lanes of a recorded function are compared with plain calls, and when."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ class Audit:
     owed: int = 0  # Lanes that are compared as soon as there are any.
 
     def begin_anew(self, operations: int) -> None:
-        """For new machine code. A plain call of many `operations` is dear beside it."""
+        """Check new machine code at once, and later less often if its plain calls are long."""
         self.owed, self.longest = _LANES_AT_FIRST, max(self.longest, 4 * _LONGEST, 2 * operations)
 
     def rows(self, values: Tensor, unseen: np.ndarray, target: Tensor | None) -> list[int]:
@@ -40,8 +41,13 @@ class Audit:
         return list(dict.fromkeys(rows))
 
 
-def neighbours_of(x: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """Points a few roundings to either side of `x` (1, n), in no special direction."""
+def neighbours_of(
+    x: Tensor, eps: float, box: Sequence[Tensor] | None, problem: int
+) -> Iterator[Tensor]:
+    """Two points in the problem's box, a few roundings to either side of `x` (1, n)."""
     pattern = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).square().sin()
-    step = x.detach() * pattern * (_ROUNDINGS * eps)
-    return x.detach() + step, x.detach() - step
+    for sign in (1, -1):
+        near = x.detach() * (1 + pattern * (sign * _ROUNDINGS * eps))
+        if box is not None:
+            near = near.clamp(*(end[problem % len(end)] for end in box))
+        yield near.requires_grad_(x.requires_grad)

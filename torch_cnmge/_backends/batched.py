@@ -2,48 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import is_out_of_memory
 from .._graph.aliasing import Unrecordable
-from .._graph.authorship import first_sentence, frames_of
 from .._problem.tags import LaneTags
-from .._status import warn
-from .._trees import Function, map_tensors
-from . import workarounds
 from .agreement import Agreement, WrongValues
 from .audit import Audit, neighbours_of
-from .caller import Caller, Job, Outputs, joined, rows_of
-from .compiling import Compiled
+from .caller import Caller, Job, Outputs, rows_of
 from .domain import Domain
 from .effort import EffortLimit
 from .engine import Engine
 from .function import FlatFunction
 from .replayer import Replayer
+from .true_calls import REWRITE, Mode, TrueCalls
 
-# "vectorized" is the user's word that the function takes rows, and "direct" is a probe's finding.
-Mode = Literal["vmap", "vectorized", "direct", "tape", "loop"]
-
-_CALLS_TO_REPAY = 128  # That the budgets must leave for a recording to be made.
+_CALLS_TO_REPAY = 128  # The budgets must allow this many more, or compiling would not pay.
 _RECENT_LANES = 256
-_DENSE_FAILURES = 0.15  # Beyond this share, halving a batch takes more calls than a loop.
-_LOOPED = (
-    "`{name}` is called one point at a time, which is slow, because {reason}. {cure}, or pass "
-    "vectorized=False to accept the loop."
-)
-REWRITE = "Write that step in torch operations, with torch.where in place of a branch"
 _STATELESS = "Make it depend on its argument only through torch operations, and keep no state"
 
 
-class Batched:
+class Batched(TrueCalls):
     """Maps flat points (lanes, n) to the stacked outputs of one of the user's functions.
 
     The mode says how torch runs the function. Machine code takes over a job once `engine` allows.
-    A batch that fails is halved until the lanes at fault are alone, and those get plain calls.
     """
 
     def __init__(
@@ -59,46 +44,21 @@ class Batched:
         may_take_arrays: bool = False,
         warned: set[str],
     ) -> None:
-        """`compile` is for `torch.compile`. `warned` holds the topics of one run's warnings."""
-        self.mode, self.name, self.flat = mode, name, flat
-        self.is_chosen = mode != "vmap"  # Whether no probe is due.
-        self.caller = Caller(flat, name, domain, mode == "vectorized", may_take_arrays)
+        caller = Caller(flat, name, domain, mode == "vectorized", may_take_arrays)
+        super().__init__(caller, mode, args_by_problem, compile, warned)
         self.engine, self.audit = engine, Audit()
         self.tapes: Replayer | None = None  # In the mode "tape", of the usual job.
         self.agreement: Agreement | None = None  # In the mode "direct".
         self.example: list[Tensor] = []  # x (1, n) and its data, where other jobs are recorded.
         self._native: dict[Job, Replayer] = {}  # Tapes that are only used as machine code.
+        self.box: Sequence[Tensor] | None = None  # The bounds, each (problems or 1, n).
         self.target: Tensor | None = None  # (problems,) values up to this get a plain call
-        randomness = "error" if flat.draws is None else "same"
-        self.mapped = torch.func.vmap(flat, randomness=randomness)
-        self.problem_data: list[Tensor] = []  # The tensors of `args`, each (problems, ...).
-        if args_by_problem:
-            map_tensors(self.problem_data.append, flat.args)
-        self._compiled = None
-        if compile:
-            many = flat if mode == "vectorized" else self.mapped
-            self._compiled = Compiled(many, flat.fun, (mode, flat.layout.leaves))
-        self._warned = warned
         self._last: tuple[Job, Tensor, Outputs] | None = None  # The last call that was confirmed.
-        self.plain_share = 0.0  # Of the recent lanes, those that failed or that no tape served.
 
     @property
     def is_checked(self) -> bool:
         """Whether its values could differ from a plain call's for a reason that no probe saw."""
         return self.mode in ("tape", "direct")
-
-    @property
-    def is_compiled(self) -> bool:
-        return self._compiled is not None
-
-    @property
-    def has_problem_data(self) -> bool:
-        return bool(self.problem_data)
-
-    @property
-    def many(self) -> Function:
-        """The function on rows, in the modes that have one."""
-        return self.mapped if self.mode == "vmap" else self.flat
 
     def __call__(self, x: Tensor, tags: LaneTags, *, eager: bool = False) -> Tensor:
         """`eager` avoids tapes and compiled code, which have no second derivative."""
@@ -203,10 +163,7 @@ class Batched:
     def _refuse(self, job: Job, reason: str) -> None:
         self._native.pop(job, None)
         self.engine.give_up(self._work(job))
-        self.engine.refuse(self.name, reason)
-
-    def data_of(self, tags: LaneTags, lanes: int) -> list[Tensor]:
-        return [tags.gather(t).expand(lanes, *t.shape[1:]) for t in self.problem_data]
+        self.engine.refuse(self.name, reason, job.title)
 
     def check(
         self,
@@ -220,22 +177,24 @@ class Batched:
         """Of the rows `unseen`, give plain calls to some now and then, and to any at the target."""
         target = self.target if self.is_checked else None
         met = set()  # Problems whose target a plain call has met.
-        for row in self.audit.rows(
-            outputs[0], unseen, None if target is None else tags.gather(target)
-        ):
+        lane_targets = None if target is None else tags.gather(target)
+        for row in self.audit.rows(outputs[0], unseen, lane_targets):
             lane, problem = slice(row, row + 1), 0 if tags.host is None else tags.host[row]
             if self.caller.is_late and not self.is_checked:
                 return
             if problem in met or self.caller.is_late:
                 plain = self.caller.nothing(job, x[lane].detach())
             else:
-                plain = self.confirm(job, *rows_of(x, data, lane), tuple(t[lane] for t in outputs))
+                fast = tuple(output[lane] for output in outputs)
+                plain = self.confirm(job, *rows_of(x, data, lane), fast, problem)
                 if target is not None and plain[0].flatten()[0] <= target[problem]:
                     met.add(problem)
             for output, right in zip(outputs, plain, strict=False):
                 output[lane] = right
 
-    def confirm(self, job: Job, x: Tensor, data: Sequence[Tensor], fast: Outputs) -> Outputs:
+    def confirm(
+        self, job: Job, x: Tensor, data: Sequence[Tensor], fast: Outputs, problem: int
+    ) -> Outputs:
         """A plain call at `x` (1, n), which must give what a back end gave as `fast`.
 
         If it does not, machine code is stopped. A tape or a direct call raises `WrongValues`.
@@ -253,15 +212,13 @@ class Batched:
                 self._reject("a replay of its operations")
             if alone is not None:
                 tapes.refresh(x, data, alone, plain)
-        elif (
-            native is None and self.agreement is not None and not self.agreement.holds(fast, plain)
-        ):
+        elif native is None and self.agreement and not self.agreement.holds(fast, plain):
             self._reject("a call on many points")
         if native is not None:
-            around = (
-                self.caller.plain(job, near, data) for near in neighbours_of(x, self.engine.eps)
-            )
-            if not native.agreement.explains(fast, plain, around):
+            points = neighbours_of(x, self.engine.eps, self.box, problem)
+            if not native.agreement.explains(
+                fast, plain, (self.caller.plain(job, p, data) for p in points)
+            ):
                 self.engine.distrust(self.name)
         self._last = job, x.detach().clone(), tuple(t.detach().clone() for t in plain)
         return plain
@@ -271,83 +228,10 @@ class Batched:
         raise WrongValues
 
     def fall_back(self, reason: str | None, cure: str = REWRITE) -> None:
-        """Use the loop from now on, and say why if there is a `reason`."""
-        self.mode, self.tapes, self._native, self.is_chosen = "loop", None, {}, True
+        self.tapes, self._native = None, {}
         if reason is not None:
             self.engine.refuse(self.name, reason)
-            self._warn_once("loop", _LOOPED.format(name=self.name, reason=reason, cure=cure))
-
-    def refusal(self, error: Exception) -> str:
-        """Why `vmap` could not take the function."""
-        where = self.caller.domain.author.line(frames_of(error))
-        return f"vmap refused it{where}: {first_sentence(error)[:-1]}"
-
-    def may_be_refusal(self, error: Exception) -> bool:
-        """Whether a batch may cause `error` in a function that works for one point."""
-        return not is_out_of_memory(error) and workarounds.may_be_refusal(error)
-
-    def _in_halves(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
-        caller, lanes = self.caller, len(x)
-        if lanes == 1:  # Torch would compile this size anew, and vmap would only slow it.
-            return caller.plain(job, x, data)
-        if self.mode in ("loop", "tape"):
-            return self._one_by_one(job, x, data)
-        try:
-            return self._together(job, x, data)
-        except Exception as error:
-            is_outside = caller.catches and caller.domain.excludes(error)
-            if self.mode == "vectorized":
-                reason, may_retry = None, is_outside
-            elif self.mode == "direct":
-                reason = f"a call on many points failed: {first_sentence(error)[:-1]}"
-                may_retry = is_outside or self.may_be_refusal(error)
-            else:
-                reason, is_own = self.refusal(error), caller.domain.author.raised(error)
-                may_retry = is_outside or (self.may_be_refusal(error) and not is_own)
-                # A second derivative is not worth a loop, as differences can replace it.
-                may_retry &= not (
-                    job.is_eager and self.is_chosen and workarounds.blames_vmap(error)
-                )
-            if not may_retry:
-                workarounds.explain(error, self.name, at_start=False)
-                raise
-            is_refused = self.mode == "vmap" and not self.is_chosen
-        caught = caller.domain.count + caller.skipped
-        if is_refused or lanes <= 4 or self.plain_share > _DENSE_FAILURES or caller.is_late:
-            outputs = self._one_by_one(job, x, data)
-        else:
-            halves = slice(lanes // 2), slice(lanes // 2, None)
-            outputs = joined([self._in_halves(job, *rows_of(x, data, half)) for half in halves])
-        # Every lane works alone, so the batch was at fault.
-        if reason is not None and caught == caller.domain.count + caller.skipped:
-            self.fall_back(reason)
-        return outputs
-
-    def _one_by_one(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
-        rows = (rows_of(x, data, slice(row, row + 1)) for row in range(len(x)))
-        return joined([self.caller.in_time(job, *row) for row in rows])
-
-    def _together(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
-        many = self.many
-        while self._compiled is not None and not job.is_eager and self.mode != "direct":
-            try:
-                return self.caller.through(self._compiled, job, x, data)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                if not self._compiled.start_afresh():
-                    outputs = self.caller.through(many, job, x, data)  # Its error comes first.
-                    self._compiled, why = None, first_sentence(error)
-                    self._warn_once(
-                        "compile", f"Compiling `{self.name}` failed, so it runs eagerly: {why}"
-                    )
-                    return outputs
-        return self.caller.through(many, job, x, data)
-
-    def _warn_once(self, topic: str, text: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warn(text)
+        super().fall_back(reason, cure)
 
     def state_dict(self) -> dict[str, Any]:
         watch = self.caller.watch

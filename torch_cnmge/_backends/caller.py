@@ -42,6 +42,16 @@ class Job(Enum):
         return self in (Job.GRADIENT, Job.GRAM, Job.PULLBACK, Job.PRODUCT)
 
     @property
+    def title(self) -> str:
+        """For the log, before the function's name."""
+        titles = {
+            Job.GRAM: "The Jacobian",
+            Job.PULLBACK: "The Jacobian",
+            Job.PRODUCT: "The Hessian",
+        }
+        return f"{titles[self]} of " if self in titles else ""
+
+    @property
     def is_eager(self) -> bool:
         return self in (Job.EAGER_OUTPUT, Job.GRAPH)
 

@@ -15,11 +15,22 @@ from .._status import logger
 # "soon" is `compile=True`: as "native" where that is possible, and no error where it is not.
 Choice = Literal["auto", "soon", "native", "torch"]
 
-_CALL, _OPERATION, _ENTRY, _PRODUCT = 100.0, 6.0, 1e-3, 3e-5  # In torch, with a few threads.
-_CALLED_OPERATION = 10.0  # With its Python and autograd, which a replay leaves out.
-_BUILD, _BUILD_OPERATION = 35_000.0, 60.0  # Of recording and compiling.
-NATIVE_CALL, _INSTRUCTION, _PAUSE = 30.0, 2.5e-4, 150.0
-_PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # The left factors.
+# In torch, with a few threads:
+_CALL = 100.0
+_OPERATION = 6.0  # Of a replay.
+_CALLED_OPERATION = 10.0  # Of a true call, with its Python and autograd.
+_ENTRY = 1e-3  # For each entry that is written.
+_PRODUCT = 3e-5  # For each multiplication in a matrix product.
+# Recording and compiling:
+_BUILD = 35_000.0
+_BUILD_OPERATION = 60.0
+# In machine code:
+NATIVE_CALL = 30.0
+_INSTRUCTION = 2.5e-4
+_PAUSE = 150.0  # For an operation that torch runs.
+
+# For each matrix product, the place of its left factor among the arguments.
+_PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
 
 
 class Engine:
@@ -29,21 +40,23 @@ class Engine:
         self.choice = choice
         self.is_on = False  # Whether machine code may be built and run.
         self.memory, self.eps = 0.0, 0.0
-        self.evals = 0  # That machine code made.
-        self.is_doubted = False  # Whether it made some, and then disagreed with a plain call.
-        self.refusal: str | None = None  # The last reason for not using it.
+        self.evals = 0  # The evaluations that machine code has made.
+        self.is_doubted = False  # Whether machine code that was in use has been found wrong.
+        self.refusal: str | None = None  # The last reason for not using machine code.
         # Counts a call for a recording, if so many evaluations are left beside it. The calls of
         # constraints and of `jac` are not counted.
         self.spare_call: Callable[[int], bool] = lambda room: True
         self._operations = self._entries = 0
-        self._lost: dict[str, float] = {}  # By running each piece of work without machine code.
+        self._time_in_torch: dict[
+            str, float
+        ] = {}  # The time that each kind of work has spent in torch.
 
     @property
     def insists(self) -> bool:
         return self.choice in ("soon", "native")
 
     def allow(self, eps: float, operations: int, entries: int) -> None:
-        """The function resolves `eps`, and takes about so many `operations` on `entries`."""
+        """Turn machine code on. `eps` is the precision of `fun`, and the counts size one call."""
         self.is_on, self.eps = True, eps
         self._operations, self._entries = operations, entries
 
@@ -58,11 +71,12 @@ class Engine:
 
     def distrust(self, name: str) -> None:
         self.is_on, self.is_doubted = False, self.evals > 0
-        self.refuse(name, "its machine code gave another value than a plain call")
+        self.refuse(name, "its machine code disagreed with a plain call")
 
-    def refuse(self, name: str, reason: str) -> None:
+    def refuse(self, name: str, reason: str, part: str = "") -> None:
+        """`part` names what is refused, where that is not the function as a whole."""
         if reason != self.refusal:
-            logger.info("`%s` does not run as machine code, as %s.", name, reason)
+            logger.info("%s`%s` does not run as machine code, as %s.", part, name, reason)
         self.refusal = reason
 
     def note_call(self, work: str, lanes: int) -> bool:
@@ -72,17 +86,17 @@ class Engine:
         return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations)
 
     def note(self, work: str, lost: float) -> None:
-        self._lost[work] = self._lost.get(work, 0.0) + lost
+        self._time_in_torch[work] = self._time_in_torch.get(work, 0.0) + lost
 
     def is_due(self, work: str, cost: float) -> bool:
-        """A run that has lost the `cost` of building is likely to lose as much again."""
-        return self.is_on and self._lost.get(work, 0.0) >= (0.0 if self.insists else cost)
+        """Compile once the time in torch equals that `cost`, as the run may last as long again."""
+        return self.is_on and self._time_in_torch.get(work, 0.0) >= (0.0 if self.insists else cost)
 
     def give_up(self, work: str) -> None:
-        self._lost[work] = -math.inf
+        self._time_in_torch[work] = -math.inf
 
     def state_dict(self) -> dict[str, Any]:
-        lost = [[work, amount] for work, amount in self._lost.items()]
+        lost = [[work, amount] for work, amount in self._time_in_torch.items()]
         sizes = [self.eps, self._operations, self._entries, self.evals]
         return {"flags": [self.is_on, self.is_doubted], "sizes": sizes, "lost": lost}
 
@@ -90,7 +104,7 @@ class Engine:
         self.is_on, self.is_doubted = state["flags"]
         self.is_on &= self.choice != "torch"
         self.eps, self._operations, self._entries, self.evals = state["sizes"]
-        self._lost = dict(state["lost"])
+        self._time_in_torch = dict(state["lost"])
 
 
 class TorchCost:

@@ -71,7 +71,6 @@ class Replay:
                 self._add(function, args, self._registers.pop(node))
         self._steps.reverse()
         self._inputs = [self._registers.get(node) for node in graph.inputs]
-        self.__name__ = "replay"
 
     def _add(self, function: Function, args: Sequence[Any], target: int) -> None:
         self._free.append(target)

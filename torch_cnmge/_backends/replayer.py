@@ -54,8 +54,8 @@ class _Path:
 class _Counts:
     recordings: int = 0
     misses: int = 0  # Plain calls inside the domain, less an allowance for each lane served.
-    replays: int = 0  # Since the tapes were last judged,
-    served: int = 0  # and the lanes that they gave.
+    replays: int = 0  # Since `pays` was last decided.
+    served: int = 0  # The lanes that those replays evaluated.
 
 
 class Replayer:
@@ -89,7 +89,7 @@ class Replayer:
         path = _Path(tape, x.detach().clone(), [t.clone() for t in data], value)
         self.paths = [path, *self.paths[: _MOST_TAPES - 1]]
         logger.info("`%s` was recorded as %d operations.", caller.name, tape.cost.operations)
-        if self.is_compiled:
+        if self.is_compiled and self._engine.is_on:
             self._compile(tape)
         return outputs
 
@@ -103,9 +103,10 @@ class Replayer:
         try:
             tape.compile(engine.memory / _MOST_TAPES, at_any_cost=engine.choice == "native")
         except NoRule as error:
-            engine.refuse(self.caller.name, str(error))
+            engine.refuse(self.caller.name, str(error), self.job.title)
         except Exception as error:  # A fault of the compiler costs speed alone.
-            engine.refuse(self.caller.name, f"compiling it failed ({first_sentence(error)})")
+            reason = f"compiling it failed ({first_sentence(error)})"
+            engine.refuse(self.caller.name, reason, self.job.title)
         return tape.native is not None
 
     def evaluate(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> tuple[Outputs, np.ndarray]:
@@ -150,7 +151,7 @@ class Replayer:
         return None
 
     def refresh(self, x: Tensor, data: Sequence[Tensor], fast: Outputs, plain: Outputs) -> None:
-        """Record again at `x`, if floats that were read at a far higher point blur the value.
+        """Record again at `x`, if floats frozen into the tape are so large as to blur the value.
 
         An ELBO is built as `float(f) + (f - float(f))`, which a tape rounds at its own f.
         """

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .core.complex import Complex
 from .core.values import (
+    BOOL,
     INT,
     NUMPY_TYPES,
     SINGLE,
@@ -120,8 +121,8 @@ def _each(change: Callable[[Value], Value], arg: Any) -> Any:
 
 def _by_rule(node: Node, values: dict[Node, Any]) -> Any:
     name, meta = node.name, node.meta
-    if not str(node.op).startswith("aten."):
-        raise NoRule("it is not one of torch's own")
+    if not (title := str(node.op)).startswith("aten.") or title == "aten.view.dtype":
+        raise NoRule("it has no rule")
     args = [substituted(arg, values) for arg in node.args]
     kwargs = {k: substituted(v, values) for k, v in node.kwargs.items() if k not in _IGNORED}
     metas = [meta, *[source.meta for source in node.sources]]
@@ -215,8 +216,9 @@ class TorchCall:
 
 def _by_torch(node: Node, values: dict[Node, Any], reason: Exception) -> Any:
     call = TorchCall(node, reason)
-    rooms = [_room(meta) for meta in call.results]
-    Call(call, [_packed(values[source]) for source in call.varying], rooms)
+    rooms, has_worked = [_room(meta) for meta in call.results], empty((), BOOL)
+    Call(call, [_packed(values[source]) for source in call.varying], [*rooms, has_worked])
+    has_worked.args[0].guard = has_worked
     results = map(_read, rooms, call.results)
     if type(node.meta) is Meta:
         return next(results)

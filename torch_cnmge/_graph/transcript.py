@@ -77,6 +77,10 @@ class Transcript:
 
         def finish(result: Any) -> None:
             source = node
+            if kwargs and any(
+                out is given for out in tensors_in(result) for given in kwargs.values()
+            ):
+                raise Unrecordable(f"it gives {op.name} several tensors to write into")
             if state is not None and state != random_state(self._device):
                 if varies:
                     raise Unrecordable(f"it draws by {op.name} from a distribution that varies")

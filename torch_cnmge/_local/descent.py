@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._objective import ROUNDING, LaneTags, Objective, Space
-from .native import LaneForm, descend_by_quickest
+from .native import descend_by_quickest
+from .one_lane import RoundRecipe
 from .solver import RACE_PLACES, Check, Goal, Lanes, LaneState, LocalResult, Proposal, Solver
 
 FAR_OUT = 1e18  # Times its size, beyond which a variable is not followed.
@@ -46,9 +47,11 @@ class Descent(Solver[Descending]):
     def cost(self) -> Cost: ...
 
     def descend(self, objective: Objective, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:
-        return descend_by_quickest(self, self.lane_form(objective, goal), objective, x, tags, goal)
+        return descend_by_quickest(
+            self, self.round_recipe(objective, goal), objective, x, tags, goal
+        )
 
-    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+    def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         """What machine code needs to run whole rounds of this solver, if it can."""
         return None
 

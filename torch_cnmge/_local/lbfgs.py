@@ -8,7 +8,7 @@ from .._arrays import Array, Namespace
 from .._backends.caller import Job
 from .._objective import Evaluation, Objective
 from .descent import Cost, Descent, DescentState, fall_to
-from .native import LaneForm
+from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
 PAIRS = 8
@@ -58,10 +58,12 @@ class Lbfgs(Descent[LbfgsState]):
     def takes_arrays(self) -> bool:
         return True
 
-    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+    def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         if type(self) is not Lbfgs:
             return None
-        return LaneForm(objective.fun, Job.GRADIENT, ("L-BFGS", self.in_sizes), lambda gate: self)
+        return RoundRecipe(
+            objective.fun, Job.GRADIENT, ("L-BFGS", self.in_sizes), lambda gate: self
+        )
 
     def start(self, first: Evaluation, lanes: Lanes) -> LbfgsState:
         (x, f, g), (count, n), xp = first, first.x.shape, lanes.xp

@@ -7,7 +7,7 @@ from .._linalg.systems import System
 from .._objective import Evaluation, Objective
 from .._objective.gauss_newton import GaussNewton
 from .descent import Cost, Descent, DescentState, fall_to
-from .native import LaneForm
+from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
 _FIRST_DAMPING = 0.1
@@ -40,7 +40,7 @@ class Marquardt(Descent[MarquardtState]):
     def takes_arrays(self) -> bool:
         return self.system.takes_arrays
 
-    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+    def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         system, squares = self.system, self.system.curvature
         assert isinstance(squares, GaussNewton)
         is_recorded = squares.jacobians in ("autograd", "differences")
@@ -52,7 +52,7 @@ class Marquardt(Descent[MarquardtState]):
         def on(gate: Objective) -> Marquardt:
             return replace(self, system=system.on(gate))
 
-        return LaneForm(squares.fun, squares.job, settings, on, squares.constant, residuals)
+        return RoundRecipe(squares.fun, squares.job, settings, on, squares.constant, residuals)
 
     def measure(
         self, gate: Objective, proposal: Proposal, lanes: Lanes

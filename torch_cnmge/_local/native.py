@@ -13,13 +13,12 @@ from torch import Tensor
 
 from .._arrays import quickest, quiet_arithmetic, viewed
 from .._backends.caller import Job
-from .._backends.native.function import WIDTH, CallFailed, call_torch, rows_for
-from .._backends.native.lanes import Lanes as NativeLanes
-from .._backends.native.lanes import Port
+from .._backends.native.function import WIDTH, call_torch, rows_for
 from .._backends.native.program import Instance, Program
+from .._backends.native.runner import Port, Runner
 from .._graph.authorship import first_sentence
 from .._objective import Batched, LaneTags, Objective
-from .one_lane import Given, LaneForm, Progress, Round, compile_round, first_progress, tensors_of
+from .one_lane import Given, Progress, Round, RoundRecipe, compile_round, first_progress, tensors_of
 from .solver import (
     RACE_PLACES,
     Goal,
@@ -32,8 +31,6 @@ from .solver import (
     run_lanes,
 )
 
-__all__ = ["LaneForm", "descend_by_quickest"]
-
 # In microseconds: a round in Python, more for each entry of its points, and building one.
 _ROUND, _ENTRY, _BUILD = 150.0, 0.04, 120_000.0
 _LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
@@ -44,19 +41,19 @@ _lock = threading.Lock()
 
 
 def descend_by_quickest(
-    solver: Any, form: LaneForm | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
+    solver: Any, recipe: RoundRecipe | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
 ) -> LocalResult:
     """`run_lanes`, in machine code once this kind of round has lost the cost of building that."""
     is_plain = type(gate) is Objective and type(gate.fun) is Batched and gate.jac == "autograd"
-    if form is None or not is_plain or not gate.fun.engine.is_on or gate.careful.any():
+    if recipe is None or not is_plain or not gate.fun.engine.is_on or gate.careful.any():
         return run_lanes(solver, gate, x, tags, goal)
     engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
-    kind = repr((form.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
-    callee = _callee(form, len(x)) if engine.is_due(kind, _BUILD) else None
+    kind = repr((recipe.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
+    callee = _callee(recipe, len(x)) if engine.is_due(kind, _BUILD) else None
     fits = 2 * WIDTH * solver.cost.vectors * x[0].nbytes <= engine.memory
     has_lanes = 2 * len(x) >= WIDTH or x.shape[1] <= _LARGEST_LONE or engine.insists
     if callee is not None and fits and has_lanes:
-        return _Descents(solver, form, gate, tags, goal).run(x, callee, kind)
+        return _Descents(solver, recipe, gate, tags, goal).run(x, callee, kind)
     ends = run_lanes(solver, gate, x, tags, goal)
     engine.note(
         kind, _ROUND * (gate.calls - calls) + _ENTRY * x.shape[1] * (gate.budget.nfev - evals)
@@ -64,9 +61,9 @@ def descend_by_quickest(
     return ends
 
 
-def _callee(form: LaneForm, lanes: int) -> Program | None:
+def _callee(recipe: RoundRecipe, lanes: int) -> Program | None:
     """The machine code of the function, if a round can call it with no Python in between."""
-    replayer = form.function.native(form.job, lanes)
+    replayer = recipe.function.native(recipe.job, lanes)
     if replayer is None:
         return None
     tape = replayer.paths[0].tape
@@ -76,6 +73,7 @@ def _callee(form: LaneForm, lanes: int) -> Program | None:
 
 
 def clear_cache() -> None:
+    """For benchmarks and tests of a cold start."""
     with _lock:
         _rounds.clear()
 
@@ -84,11 +82,11 @@ class _Descents:
     """The lanes of one call. Those that machine code cannot finish go on in Python."""
 
     def __init__(
-        self, solver: Solver[Any], form: LaneForm, gate: Objective, tags: LaneTags, goal: Goal
+        self, solver: Solver[Any], recipe: RoundRecipe, gate: Objective, tags: LaneTags, goal: Goal
     ) -> None:
-        self._solver, self._form, self._gate, self._tags, self._goal = (
+        self._solver, self._recipe, self._gate, self._tags, self._goal = (
             solver,
-            form,
+            recipe,
             gate,
             tags,
             goal,
@@ -111,7 +109,7 @@ class _Descents:
             round = self._round(state, callee)
         except Exception as error:  # A fault of the compiler costs speed alone.
             gate.fun.engine.give_up(kind)
-            gate.fun.engine.refuse("a round", first_sentence(error)[:-1])
+            gate.fun.engine.refuse(gate.fun.name, first_sentence(error)[:-1], "The descent on ")
         else:
             if gate.fun.engine.is_on:  # An audit at the starts may have stopped it.
                 self._in_blocks(round, state, callee)
@@ -120,20 +118,20 @@ class _Descents:
     def _round(self, state: LaneState, callee: Program) -> Round:
         goal, space = self._goal._replace(ftol=None, cutoff=None, incumbent=None), self._gate.space
         goal = goal._replace(leaves=0, rough=False, exact=False)
-        flags = len(callee.outputs) - self._form.outputs + (callee.holds is not None)
+        flags = len(callee.outputs) - self._recipe.outputs + (callee.holds is not None)
         shapes = tuple(t.shape[1:] for t in tensors_of(state, 1))
-        settings = self._form.settings, self._solver.check_every, space.box is None
+        settings = self._recipe.settings, self._solver.check_every, space.box is None
         key = *settings, shapes, space.dtype, space.eps, goal, flags
         with _lock:
             if key not in _rounds:
-                _rounds[key] = compile_round(self._form, state, goal, flags)
+                _rounds[key] = compile_round(self._recipe, state, goal, flags)
             _rounds.move_to_end(key)
             if len(_rounds) > _KEPT_ROUNDS:
                 _rounds.popitem(last=False)
             return _rounds[key]
 
     def _given(self, round: Round) -> Given:
-        """For each lane; but the last three have a row for each problem."""
+        """Each lane's limits. `size`, `lower` and `upper` have one row for each problem."""
         gate, goal, f, every = self._gate, self._goal, self._ends.f, self._solver.check_every
         space, tags = gate.space, self._tags
         affordable = np.minimum(gate.budget.shares(tags, len(f)) / round.counts[0], 2.0**40)
@@ -159,34 +157,33 @@ class _Descents:
         )
         main, function = Instance(round.program), Instance(callee)
         slots, count = round.program.inputs, len(round.program.outputs)
+        first_by_problem = count + Given._fields.index("size")
         tensors = [*tensors_of(state, len(ends.f)), *progress, *given]
         inputs = [
             Port(
                 main,
                 slot,
                 rows_for(t.expand(len(t), *slot.shape[1:])),
-                jobs if k < len(slots) - 3 else problems,
+                jobs if k < first_by_problem else problems,
             )
             for k, (slot, t) in enumerate(zip(slots, tensors, strict=True))
         ]
-        data = zip(callee.inputs[1:], self._form.function.problem_data, strict=True)
+        data = zip(callee.inputs[1:], self._recipe.function.problem_data, strict=True)
         inputs += [Port(function, slot, rows_for(tensor), problems) for slot, tensor in data]
         results = zip(
             [*slots[:3], *slots[count - len(progress) : count]],
             [ends.x, ends.f, ends.g, *progress],
             strict=True,
         )
-        lanes = NativeLanes(main, call_torch, done=slots[count - 1], callee=function)
-        lanes.begin(len(jobs), inputs, [Port(main, slot, t.numpy(), jobs) for slot, t in results])
+        runner = Runner(main, call_torch, done=slots[count - 1], callee=function)
+        runner.begin(len(jobs), inputs, [Port(main, slot, t.numpy(), jobs) for slot, t in results])
         races = self._goal.races and len(jobs) >= RACE_PLACES
         has_more = True
         while has_more:
             try:
-                has_more = lanes.advance(
+                has_more = runner.advance(
                     _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
                 )
-            except CallFailed:
-                return
             finally:
                 self._settle(round)
             self._gate.check_stops()
@@ -220,14 +217,14 @@ class _Descents:
 
     def _audit(self) -> None:
         """Now and then, compare where some lanes ended with plain calls."""
-        form, ends, tags = self._form, self._ends, self._tags
-        if form.job is Job.OUTPUT:  # A round keeps no residuals. `check_best` compares their sum.
+        recipe, ends, tags = self._recipe, self._ends, self._tags
+        if recipe.job is Job.OUTPUT:  # A round keeps no residuals. `check_best` compares their sum.
             return
-        outputs = (ends.f - form.offset, ends.g.clone())[: 1 + (form.job is Job.GRADIENT)]
+        outputs = (ends.f - recipe.offset, ends.g.clone())[: 1 + (recipe.job is Job.GRADIENT)]
         unseen = np.flatnonzero(np.isfinite(ends.f.numpy()) & (self._charged > 0))
-        form.function.audit.calls += int(self._charged.max()) // self._solver.check_every
-        data = form.function.data_of(tags, len(ends.f))
-        form.function.check(form.job, ends.x, data, tags, outputs, unseen)
+        recipe.function.audit.calls += int(self._charged.max()) // self._solver.check_every
+        data = recipe.function.data_of(tags, len(ends.f))
+        recipe.function.check(recipe.job, ends.x, data, tags, outputs, unseen)
 
     def _finished(self, first_norm: Tensor) -> LocalResult:
         solver, ends, status = self._solver, self._ends, self._progress.status.numpy()

@@ -8,7 +8,7 @@ from .._backends.caller import Job
 from .._linalg.systems import System
 from .._objective import Curvature, Objective
 from .descent import Cost, Descent, DescentState, fall_to
-from .native import LaneForm
+from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
 _FIRST_RADIUS = 2.0  # Of `Space.reach`, for any one variable.
@@ -60,7 +60,7 @@ class Newton(Descent[NewtonState]):
     def takes_arrays(self) -> bool:
         return self.system.takes_arrays
 
-    def lane_form(self, objective: Objective, goal: Goal) -> LaneForm | None:
+    def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         system, curvature = self.system, self.system.curvature
         is_differenced = curvature.source == "finite-difference" or (
             curvature.source == "auto" and not (goal.exact and curvature.exact_works is not False)
@@ -69,7 +69,7 @@ class Newton(Descent[NewtonState]):
         if not (is_plain and is_differenced and system.has_fixed_steps):
             return None
         settings = "Newton", curvature.step
-        return LaneForm(
+        return RoundRecipe(
             objective.fun,
             Job.GRADIENT,
             settings,

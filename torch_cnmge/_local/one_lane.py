@@ -7,7 +7,7 @@ node in it, so the machine code of a round serves every function with as many va
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any, NamedTuple
 
 import torch
@@ -27,11 +27,11 @@ from .solver import Check, Goal, Lanes, LaneState, LaneStatus, Solver
 _CHECKED_ROUNDS = 2
 
 
-class LaneForm(NamedTuple):
+class RoundRecipe(NamedTuple):
     """What machine code needs to run a solver's rounds."""
 
-    function: Batched  # That the rounds call,
-    job: Job  # and what for.
+    function: Batched  # The objective or the residuals, which each round calls.
+    job: Job  # What that call computes.
     settings: Hashable  # All that the solver's steps depend on, besides the state and the goal.
     on: Callable[[Objective], Solver[Any]]  # The solver, with its derivatives from another gate.
     offset: float = 0.0  # By which f exceeds the function's first output.
@@ -115,9 +115,10 @@ class _LaneFunction:
 
     mode = "vmap"
 
-    def __init__(self, form: LaneForm, flags: int) -> None:
-        self._bowl: Any = partial(_bowl, form.job, form.residuals, flags)
-        self._bowl.__name__, self._count = "objective", form.outputs
+    def __init__(self, recipe: RoundRecipe, flags: int) -> None:
+        self._bowl: Any = partial(_bowl, recipe.job, recipe.residuals, flags)
+        update_wrapper(self._bowl, _bowl)  # A node needs a name.
+        self._count = recipe.outputs
         self.holds, self.engine = list[Tensor](), Engine("torch")
 
     def __call__(self, x: Tensor, tags: Any) -> Tensor:
@@ -146,14 +147,14 @@ class _LaneGate(Objective):
         pass
 
 
-def compile_round(form: LaneForm, like: LaneState, goal: Goal, flags: int) -> Round:
+def compile_round(recipe: RoundRecipe, like: LaneState, goal: Goal, flags: int) -> Round:
     """For states shaped `like` that one. Raises `NoRule` or `Unrecordable`."""
     whole = like.lanes.space
     x = whole.irregular().unsqueeze(0) + 0.5
     size, lower, upper = x.flip(1), 0.85 - (x * 9).sin(), x + 1
-    function = _LaneFunction(form, flags)
+    function = _LaneFunction(recipe, flags)
     gate = _LaneGate(Space(x, whole.box and Box(lower, upper), whole.eps), function)
-    solver, space = form.on(gate), gate.space
+    solver, space = recipe.on(gate), gate.space
 
     def step(*tensors: Tensor) -> list[Tensor]:
         given = Given(*tensors[-len(Given._fields) :])

@@ -35,7 +35,8 @@ class Gate(Stateful):
 
     def __init__(self, fun: Batched, space: Space, budget: Budget, memory: float) -> None:
         self.fun, self.space, self.budget, self.memory = fun, space, budget, memory
-        fun.engine.memory, fun.engine.spare_call = memory / 2, budget.spare_call
+        self.equip(fun)
+        fun.engine.spare_call = budget.spare_call
         self._allocator = Allocator(memory)
         self.footprint = Footprint()
         self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
@@ -43,6 +44,11 @@ class Gate(Stateful):
         self.calls = 0  # Of kernels.
         self._maps_backward = True
         self._timed = (1, 0.0)  # The rows and the seconds of a recent large call, under `max_time`.
+
+    def equip(self, function: Batched) -> None:
+        """Tell one of the gate's functions the bounds, and its machine code's share of memory."""
+        function.box = self.space.box
+        function.engine.memory = self.memory / (2 if function is self.fun else 8)
 
     def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
         """Let `function` be recorded at `example` (1, n), once that pays or is asked for."""

@@ -201,7 +201,7 @@ class GaussNewton(Curvature):
             may_take_arrays=own.caller.takes_arrays,
             warned={"loop"},  # `fun` itself has given any warning.
         )
-        caller = self.fun.caller
+        caller, self.fun.box = self.fun.caller, own.box
         caller.deadline = own.caller.deadline
         outputs = caller.plain(self.job, self._points[:1], self.fun.data_of(self._tags, 1))
         caller.watch = own.caller.watch
@@ -273,7 +273,7 @@ class GaussNewton(Curvature):
             tape_memory = objective.memory / 4 * (own.mode == "tape")
             probe.choose(tape_memory=tape_memory, direct=own.mode == "direct")
         if own.example and self.jacobians != "returned":
-            fun.example = [self._points[-1:], *fun.data_of(self._tags, 1)]
+            fun.example = own.example
 
     def _matches_starts(self) -> bool:
         """Weights may differ from problem to problem, and rows may have been mixed up."""

@@ -51,6 +51,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     is_usable = math.isfinite(start + (0 if grad is None else grad.sum().item()))
     if space.box is not None and space.problems == 1 and to_host(space.is_fixed.all()):
         objective.fun.fall_back(None)  # No other call will be made.
+        objective.fun.engine.choice = "auto"
         is_usable, has_drawn = True, False
     # Twice, as two draws of a small dropout mask can agree by chance.
     is_noisy = has_drawn and not (check_value(objective) and check_value(objective))

@@ -21,7 +21,7 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
     first, insists = objective.tags_of(np.zeros(1, dtype=np.int64)), fun.engine.insists
     is_large = space.problems == 1 and objective.footprint.fills_device(space.n, space.device)
     if is_large and not fun.is_chosen and fun.engine.choice != "native":
-        fun.engine.refuse(fun.name, "one point alone fills the device")
+        fun.engine.refuse(fun.name, "its tensors are so large that a batch would gain nothing")
         fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
         if not fun.example and (insists or fun.is_chosen):
@@ -46,7 +46,6 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
         if isinstance(other, Batched) and not (other is jac and other.is_chosen):
             probe = Probe(other, Job.OUTPUT, space, budget, first)
             probe.choose(direct=other is jac and fun.mode == "direct")
-            other.engine.memory = fun.engine.memory / 4
             objective.allow_native(other, Job.OUTPUT, probe.example, first)
 
 

@@ -66,6 +66,8 @@ class Objective(Gate):
     ) -> None:
         super().__init__(fun, space, budget, memory)
         self.jac = jac
+        if isinstance(jac, Batched):
+            self.equip(jac)
         self.target = fun.target = target  # (problems,)
         self.is_of_module = is_of_module
         self.residuals: Function | None = None  # Of a fit: see `Fit.scaled`.
@@ -300,7 +302,7 @@ class Objective(Gate):
         """
         data = self.fun.data_of(self.tags_of(np.array([problem])), 1)
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
-        return self._read(self.fun.confirm(self.job, leaf, data, (value,)))
+        return self._read(self.fun.confirm(self.job, leaf, data, (value,), problem))
 
     def check_best(self, stale: np.ndarray | bool = False) -> Candidate | None:
         """Compare with true calls the best values that machine code or residuals may have given.

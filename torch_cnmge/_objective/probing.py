@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .._arrays import is_out_of_memory, to_host
 from .._backends.agreement import Agreement
-from .._backends.batched import REWRITE, Batched
+from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs, joined, rows_of
 from .._backends.effort import Count, counting
 from .._backends.replayer import Replayer
+from .._backends.true_calls import REWRITE
 from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence, is_ours
 from .._graph.transcript import ADAPTIVE

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._backends.batched import Mode
 from .._backends.domain import Domain
 from .._backends.engine import Choice, Engine
 from .._backends.function import FlatFunction, Reader
+from .._backends.true_calls import Mode
 from .._local.constrained.constraints import ConstraintSet
 from .._local.constrained.objective import ConstrainedObjective
 from .._objective import (

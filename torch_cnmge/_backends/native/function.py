@@ -14,8 +14,8 @@ from ..._graph.lowering import from_held, lower, to_held
 from ..._graph.recording import without_collections
 from ..replay import quietly
 from . import jit
-from .lanes import Lanes, Port
 from .program import Instance, Pause, Program
+from .runner import Port, Runner
 from .schedule import schedule
 
 MOST_NODES = 60_000  # A larger graph would take more than about ten seconds to build.
@@ -45,23 +45,23 @@ def _copied_bytes(tensor: Tensor) -> int:
     return math.prod(sizes) * tensor.element_size()
 
 
-class CallFailed(RuntimeError):
-    """An operation that torch runs for the machine code raised an error in some lane."""
-
-
 def call_torch(instance: Instance, pause: Pause, lanes: np.ndarray) -> None:
-    """Serve a pause: all lanes together if vmap allows that, and otherwise one by one."""
+    """Serve a pause: all `lanes` together, or else one by one, so that only some fail."""
+    *outputs, has_worked = map(instance.view, pause.outputs)
     inputs = [torch.from_numpy(instance.view(slot)[lanes]) for slot in pause.inputs]
-    try:
+
+    def attempt(function: Callable[..., Sequence[Tensor]], rows: slice | int) -> bool:
         try:
-            results = quietly(lambda: torch.func.vmap(pause.function)(*inputs))
-        except (RuntimeError, UserWarning):
-            rows = [pause.function(*row) for row in zip(*inputs, strict=True)]
-            results = [torch.stack(column) for column in zip(*rows, strict=True)]
-        for slot, result in zip(pause.outputs, results, strict=True):
-            instance.view(slot)[lanes] = result.numpy()
-    except (RuntimeError, IndexError, ValueError) as error:
-        raise CallFailed from error
+            results = quietly(lambda: function(*(tensor[rows] for tensor in inputs)))
+            for output, result in zip(outputs, results, strict=True):
+                output[lanes[rows]] = result.numpy()
+        except (RuntimeError, IndexError, ValueError, UserWarning):
+            return False
+        return True
+
+    has_worked[lanes] = attempt(torch.func.vmap(pause.function), slice(None)) or [
+        attempt(pause.function, row) for row in range(len(lanes))
+    ]
 
 
 def rows_for(tensor: Tensor) -> np.ndarray:
@@ -72,34 +72,39 @@ def rows_for(tensor: Tensor) -> np.ndarray:
 
 
 class NativeFunction:
-    """Its outputs are the graph's, and then whether each lane's indices were in range."""
+    """Returns the graph's outputs, and which rows are valid: no index or call failed in them."""
 
     def __init__(self, graph: Graph, memory: float, carried: int = 0) -> None:
         self.program = build(graph, memory, carried)
         self._metas: list[Meta] = [node.meta for node in graph.outputs]
         self._instance = Instance(self.program)
-        self._lanes = Lanes(self._instance, call_torch)
+        self._runner = Runner(self._instance, call_torch)
 
     def __call__(
         self, inputs: Sequence[Tensor], is_late: Callable[[], bool] = bool
     ) -> tuple[list[Tensor], np.ndarray]:
-        """Raises `CallFailed`. Once it `is_late`, the lanes that are left do not hold."""
-        program, instance, lanes, count = self.program, self._instance, self._lanes, len(inputs[0])
+        """Once `is_late()` is true, the rows not yet begun get zeros and are marked invalid."""
+        program, instance, runner, count = (
+            self.program,
+            self._instance,
+            self._runner,
+            len(inputs[0]),
+        )
         arrays = [np.empty((count, *slot.shape), slot.dtype) for slot in program.outputs]
         holds = np.ones(count, dtype=bool)
         outputs = [Port(instance, *pair) for pair in zip(program.outputs, arrays, strict=True)]
         if program.holds is not None:
             outputs.append(Port(instance, program.holds, holds))
         given = zip(program.inputs, map(rows_for, inputs), strict=True)
-        lanes.begin(count, [Port(instance, *pair) for pair in given], outputs)
+        runner.begin(count, [Port(instance, *pair) for pair in given], outputs)
         try:
-            while lanes.advance():
+            while runner.advance():
                 if is_late():
-                    holds[lanes.started :] = False
+                    holds[runner.started :] = False
                     for array in arrays:
-                        array[lanes.started :] = 0
+                        array[runner.started :] = 0
                     break
         finally:
-            lanes.end()
+            runner.end()
         pairs = zip(arrays, self._metas, strict=True)
         return [from_held(torch.from_numpy(array), meta.dtype) for array, meta in pairs], holds

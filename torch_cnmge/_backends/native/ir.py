@@ -131,7 +131,10 @@ class Emitter:
         return self.select(fits, result, self.constant(-(2**63), INT), INT)
 
     def _from_c_library(self, name: str, mask: str, usual: str, args: Sequence[str]) -> str:
-        """`usual`, but in the lanes of `mask` a call. It adds blocks, so no loop may hold it."""
+        """Call C's `name` in the lanes of `mask`, and keep `usual` in the others.
+
+        The branch would break a kernel's phi nodes, so only an elementary function may hold it.
+        """
         kind, width, label = self.types[DOUBLE], self.width, self.name()[1:]
         self.module.parts[name] = f"declare double @{name}({', '.join(['double'] * len(args))})"
         self.module.externals.add(name)

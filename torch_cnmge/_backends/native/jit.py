@@ -32,10 +32,11 @@ class Library:
     """Loaded machine code, which stays in memory as long as this object does."""
 
     def __init__(self, module: Module, names: Iterable[str]) -> None:
-        llvm, context = _llvm(), _llvm().create_context()
-        # The engine only loads the object file, and takes the target machine for its own.
+        llvm = _llvm()
+        # The engine only loads the object file, and takes the target machine for its own. Its empty
+        # module is in the global context, as the collector could free another before the engine.
         loader = _new_machine(host())
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), loader)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), loader)
         for name in module.externals:  # A missing one would end the process.
             if not llvm.address_of_symbol(name):
                 raise NoRule(f"the C library's {name} was not found")
@@ -95,9 +96,14 @@ def compiled(module: Module, target: Target) -> bytes:
 
 
 @cache
+def _driver() -> Library:
+    return Library(driver_module(), NAMES)
+
+
 def driver() -> Library:
+    """Built once and never freed. Without the lock, two threads could each build their own."""
     with _lock:
-        return Library(driver_module(), NAMES)
+        return _driver()
 
 
 _kernels: dict[tuple[Form, int], tuple[Library, int]] = {}
@@ -127,6 +133,7 @@ def kernels_for(forms: Iterable[Form], width: int) -> list[tuple[Library, int]]:
 
 
 def clear_cache() -> None:
+    """For benchmarks and tests of a cold start."""
     with _lock:
         _kernels.clear()
         _libraries.clear()

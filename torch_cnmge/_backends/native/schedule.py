@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     size: int
     inputs: list[Value]
     outputs: list[Value]
-    holds: Value | None  # Whether the lane's indices were in range, if any could leave it.
+    holds: Value | None  # Whether the lane's indices and calls were valid, if any can fail.
     work: int
 
 
@@ -34,7 +34,8 @@ def schedule(lowered: Lowered, carried: int = 0) -> Schedule:
     """The first `carried` outputs replace the first inputs, so that the steps can be repeated."""
     inputs, outputs = lowered.inputs, list(lowered.outputs)
     given = {value.args[0] for value in inputs}
-    for k in range(carried):  # An input that moves is copied aside before any is overwritten.
+    for k in range(carried):
+        # An output that is another input is copied first, as that input may be overwritten.
         if outputs[k].args[0] in given - {inputs[k].args[0]}:
             outputs[k] = copied(outputs[k])
     statements, touched = needed_for([value.args[0] for value in outputs])

@@ -25,7 +25,7 @@ def compile_step(
     recording = record(step, cases[0], Authorship(step))
     function = NativeFunction(recording.whole, math.inf, carried=len(wanted[0]))
     program = function.program
-    if recording.has_guards or program.holds is not None or len(program.pauses) != 1:
+    if recording.has_guards or len(program.pauses) != 1:
         raise NoRule("the solver's steps depend on values")
     found, _ = function([torch.stack(column) for column in zip(*cases, strict=True)])
     for ours, theirs in zip(found, zip(*wanted, strict=True), strict=True):

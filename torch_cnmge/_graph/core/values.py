@@ -101,7 +101,10 @@ class Statement(Listing):
 
 
 class Call:
-    """Something outside the core set fills whole buffers from whole buffers."""
+    """Something outside the core set fills whole buffers from whole buffers.
+
+    The last output says whether the call worked in that lane.
+    """
 
     __slots__ = ("function", "inputs", "order", "outputs")
 
@@ -200,6 +203,7 @@ class Value:
         return apply("xor", self, True if self.dtype is BOOL else -1)
 
     def __bool__(self) -> bool:
+        """A rule that branches on what it took for a number must not pass in silence."""
         raise NoRule("a value that varies stands where a number is needed")
 
     def isnan(self) -> "Value":

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from ..core.loops import reduce, spread, total, written
 from ..core.moves import (
     flatten,
@@ -28,6 +30,7 @@ from ..core.values import (
     stored,
     where,
 )
+from .pointwise import type_of
 from .table import rule, rules
 
 _COMBINATIONS = {None: None, "sum": "add", "add": "add", "prod": "mul", "multiply": "mul"}
@@ -193,7 +196,9 @@ def searchsorted(
 ) -> Value:
     if any(item is not None for item in more.values()):
         raise NoRule("it searches through a `sorter`")
-    a = unsqueeze(a if isinstance(a, Value) else literal(a, edges.dtype), -1)
+    a = unsqueeze(
+        a if isinstance(a, Value) else literal(a, torch.promote_types(edges.dtype, type_of(a))), -1
+    )
     edges = unsqueeze(edges, -2) if edges.ndim > 1 else edges
     return total((~(edges > a if right or side == "right" else edges >= a)).to(INT))
 
@@ -202,6 +207,9 @@ rules(
     {
         "scatter_add": lambda a, axis, places, source: scatter(a, axis, places, source, "sum"),
         "take": lambda a, places: index(flatten(a), [places]),
+        "put": lambda a, places, source, accumulate=False: reshape(
+            index_put(flatten(a), [places], reshape(source, places.shape), accumulate), a.shape
+        ),
         "index_copy": lambda a, axis, places, source: written(
             a, lambda whole: take(whole, axis, places), source
         ),

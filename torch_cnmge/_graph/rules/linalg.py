@@ -95,7 +95,9 @@ def cholesky(a: Value, upper: bool = False, check_errors: bool = False) -> tuple
         if k:
             terms = _block(factor, below, range(k)) * _block(factor, here, range(k))
             assign(column, terms, "sub", "add")
-        assign(column, stored(1 / sqrt(narrow(column, -1, 0, 1))), "mul")
+        # A pivot that fails is left as it is, so the factor stays finite, as LAPACK's does.
+        pivot = narrow(column, -1, 0, 1)
+        assign(column, stored(where(pivot > 0, 1 / sqrt(pivot), 1)), "mul")
     info = stored(_first_failure(~(diagonal(factor) > 0)))
     return _checked(info, transposed(factor) if upper else factor, check_errors), info
 

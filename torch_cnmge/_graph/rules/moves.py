@@ -83,6 +83,16 @@ def cat(parts: Sequence[Value], axis: int = 0) -> Value:
     return concatenate([part for part in parts if part.shape != (0,)] or parts, axis)
 
 
+@rule("block_diag", promotes=True, is_linear=True)
+def block_diag(parts: Sequence[Value]) -> Value:
+    blocks = [reshape(part, (1, 1, *part.shape)[-2:]) for part in parts]
+    rows, before, width = [], 0, sum([block.shape[1] for block in blocks])
+    for block in blocks:
+        rows.append(padded(block, {1: (before, width - before - block.shape[1])}, 0))
+        before += block.shape[1]
+    return concatenate(rows, 0)
+
+
 @rule("diag_embed", is_linear=True)
 def diag_embed(a: Value, offset: int = 0, first: int = -2, second: int = -1) -> Value:
     shape, size = list(a.shape[:-1]), a.shape[-1] + abs(offset)

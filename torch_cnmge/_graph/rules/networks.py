@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..core.loops import padded, reduce, spread
-from ..core.moves import positions, reshape, take, take_along, unsqueeze, windows
+from ..core.loops import concatenate, padded, reduce, spread
+from ..core.moves import narrow, positions, reshape, take, take_along, unsqueeze, windows
 from ..core.values import NoRule, Value, literal, maximum, sqrt, stored, where
 from .pointwise import clamp, log, log1p, log_sigmoid, sigmoid
 from .reductions import mean, over, variance_and_mean
@@ -109,6 +109,24 @@ rules(
         ),
     }
 )
+
+
+def _halves(a: Value, axis: int) -> tuple[Value, Value]:
+    """The first half of `a`, and the sigmoid of the second."""
+    size = stored(a).shape[axis] // 2
+    return narrow(a, axis, 0, size), stored(sigmoid(narrow(a, axis, size, size)))
+
+
+@rule("glu")
+def glu(a: Value, axis: int = -1) -> Value:
+    signal, gate = _halves(a, axis)
+    return signal * gate
+
+
+@rule("glu_backward")
+def glu_backward(grad: Value, a: Value, axis: int) -> Value:
+    signal, gate = _halves(a, axis)
+    return concatenate([stored(grad) * gate, grad * signal * gate * (1 - gate)], axis)
 
 
 @rule("native_layer_norm")

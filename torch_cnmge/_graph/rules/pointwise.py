@@ -11,7 +11,6 @@ from ..core.elementary import INF, NAN
 from ..core.values import (
     BOOL,
     INT,
-    SINGLE,
     NoRule,
     Operand,
     Value,
@@ -155,7 +154,7 @@ def logaddexp(a: Value, b: Value) -> Value:
 
 @rule("logit", promotes=True)
 def logit(a: Value, eps: float | None = None) -> Value:
-    a = a if eps is None else clamp(a, eps, 1 - eps)
+    a = a if eps is None else where(a < eps, eps, minimum(a, 1 - eps))
     return log(a / (1 - a))
 
 
@@ -235,9 +234,15 @@ rules(
 )
 
 
+def type_of(a: Any) -> torch.dtype:
+    if isinstance(a, Value):
+        return a.dtype
+    return BOOL if type(a) is bool else INT if type(a) is int else torch.get_default_dtype()
+
+
 def _compare(test: Callable[[Value, Value], Value], a: Value, b: Any) -> Value:
     """In torch's common type, which a 0-d tensor or a number raises only to another kind."""
-    b_type = b.dtype if isinstance(b, Value) else {bool: BOOL, int: INT}.get(type(b), SINGLE)
+    b_type = type_of(b)
     if a.dtype.is_floating_point and b_type.is_floating_point:
         is_weak = not isinstance(b, Value) or (b.ndim == 0 < a.ndim)
         dtype = a.dtype if is_weak else b_type if a.ndim == 0 < b.ndim else None

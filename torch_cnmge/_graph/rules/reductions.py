@@ -5,11 +5,25 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..core.elementary import INF
-from ..core.loops import first_place, reduce, scan, total
-from ..core.moves import diagonal, flatten, positions, reshape, select, unsqueeze
-from ..core.values import BOOL, INT, NoRule, Value, literal, maximum, minimum, sqrt, stored, where
-from .pointwise import exp, log, power, sign
+from ..core.loops import first_place, padded, reduce, scan, spread, total, written
+from ..core.moves import diagonal, flatten, positions, reshape, select, take, unsqueeze
+from ..core.values import (
+    BOOL,
+    INT,
+    NoRule,
+    Value,
+    constant,
+    literal,
+    maximum,
+    minimum,
+    sqrt,
+    stored,
+    where,
+)
+from .pointwise import exp, log, logaddexp, power, sign
 from .table import rule, rules
 
 Axes = int | Sequence[int] | None
@@ -121,6 +135,38 @@ def cdist_backward(grad: Value, a: Value, b: Value, order: float, distances: Val
     return total(unsqueeze(weights, -1) * _differences(a, b), -2)
 
 
+def _pairs(count: int) -> list[Value]:
+    """The two rows of each pair, in the order of `torch.pdist`."""
+    return [constant(rows) for rows in np.triu_indices(count, 1)]
+
+
+@rule("_pdist_forward")
+def pdist(a: Value, order: float = 2) -> Value:
+    first, second = _pairs(a.shape[0])
+    return norm(take(a, 0, first) - take(a, 0, second), order, -1)
+
+
+@rule("_pdist_backward")
+def pdist_backward(grad: Value, a: Value, order: float, distances: Value) -> Value:
+    if order != 2:
+        raise NoRule(f"it takes distances of order {order}")
+    first, second = _pairs(a.shape[0])
+    weights = unsqueeze(where(distances.eq(0), 0, grad / distances), -1)
+    pulls = stored(weights * (take(a, 0, first) - take(a, 0, second)))
+    on_first = spread(a.shape, lambda whole: take(whole, 0, first), pulls)
+    return written(on_first, lambda whole: take(whole, 0, second), -pulls, "add")
+
+
+@rule("logcumsumexp")
+def logcumsumexp(a: Value, axis: int) -> Value:
+    """By doubling: after each pass, an entry covers twice as many of those before it."""
+    reach = 1
+    while a.ndim and reach < a.shape[axis]:
+        earlier = padded(stored(a), {axis % a.ndim: (reach, -reach)}, -INF)
+        a, reach = logaddexp(earlier, a), 2 * reach
+    return a
+
+
 @rule("_euclidean_dist")
 def euclidean_distances(a: Value, b: Value) -> Value:
     return norm(_differences(a, b), 2, -1)
@@ -147,6 +193,9 @@ rules(
     {
         "amax": partial(over, "max"),
         "amin": partial(over, "min"),
+        "aminmax": lambda a, dim=None, keepdim=False: [
+            over(op, stored(a), dim, keepdim) for op in ("min", "max")
+        ],
         "max": partial(_extreme, "max"),
         "min": partial(_extreme, "min"),
         "argmax": partial(_place_of, "max"),

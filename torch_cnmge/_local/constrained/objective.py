@@ -14,6 +14,8 @@ class ConstrainedObjective(Objective):
     def __init__(self, constraints: ConstraintSet, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.constraints, self.constraint_functions = constraints, constraints.functions
+        for function in constraints.functions:
+            self.equip(function)
         self.constraint_tol = constraints.tol
         self.fun.target, self.screens = None, False  # A low value alone says nothing.
         self.best.read().violation.fill_(math.inf)

@@ -27,7 +27,7 @@ class Port(NamedTuple):
 
 def address_of(array: np.ndarray) -> int:
     try:  # A third of the time of `array.ctypes`, for an array that is whole and writable.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):
         return array.ctypes.data
 
@@ -38,7 +38,7 @@ def _run() -> Callable[[int], int]:
     return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(jit.driver().addresses["run"])
 
 
-class Lanes:
+class Runner:
     """Repeats `main` until its `done` is true in a lane, or just once if there is none.
 
     With a `callee`, that runs in place of each pause of `main`: once for each row of the pause's
@@ -90,7 +90,7 @@ class Lanes:
             after = table.ctypes.data + 8 * (len(words) + 7)
             words += [copy, callee.start + 8 * (len(callee.table) - 1), after - 8, 8]
             words += [jump, callee.start, after]
-            for slot, result in zip(pause.outputs, results, strict=True):
+            for slot, result in zip(pause.outputs[:-1], results, strict=True):
                 address, size = row_of(slot, row, result)
                 words += [copy, address, callee.address(result), size]
         table[:] = [*words, jump, main.start + 8 * (pause.word + 2)]
@@ -110,7 +110,8 @@ class Lanes:
 
     def _words(self, ports: Sequence[Port], jobs: int) -> list[int]:
         """The machine code trusts these numbers, so they are checked here."""
-        words, own = [], address_of(self._own_rows)
+        words: list[int] = []
+        own = address_of(self._own_rows)
         for instance, slot, array, rows in ports:
             if (entries := math.prod(slot.shape)) == 0:
                 continue
