@@ -246,6 +246,7 @@ FINITE = {
         *((z := complex_of(x)).T[1], z[TABLE], z.sum(0), z.mean(), torch.cat([z, x[:1, :2]])),
         *(z.where(x[:, :2] > 0, 0), torch.view_as_complex(x.view(6, 2)), z.to(torch.cdouble)),
     ),
+    "real part": lambda x: torch.zeros_like(x[:, :2]).copy_(complex_of(x) ** 2),
     "complex products": lambda x: (
         *((z := complex_of(x)) @ z.mH, z @ z[0], z[0] @ z[1], z[0].vdot(z[1]), z[None] @ z.T[None]),
     ),

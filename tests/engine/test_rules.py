@@ -37,7 +37,7 @@ CASES = {name: (fun, shapes) for table, shapes in GROUPS for name, fun in table.
 
 @pytest.mark.parametrize("dtype", TOLERANCE, ids=["float64", "float32"])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.filterwarnings("ignore:Sparse CSR|Casting complex")
 def test_a_rule_gives_what_torch_gives(name, dtype):
     fun, all_shapes = CASES[name]
     call, numbers = with_backward(fun), FINITE_NUMBERS if name in cases.FINITE else SPECIAL
@@ -53,7 +53,7 @@ def test_a_rule_gives_what_torch_gives(name, dtype):
         compare(call, recording, native, special_lanes(shapes, dtype, numbers), tolerance)
 
 
-@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.filterwarnings("ignore:Sparse CSR|Casting complex")
 def test_every_rule_has_a_case():
     used = set()
     for fun, all_shapes in CASES.values():
