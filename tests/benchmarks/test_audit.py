@@ -222,3 +222,10 @@ def test_the_command_reports_failures_and_resumes(tmp_path, monkeypatch, capsys)
     assert "0 false success: normal" in first and "planted" in second
     main(["--show", "1"])
     assert "RuntimeError: planted" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("seed", [7364, 8740])
+def test_lgammas_that_cancel_in_float32_are_not_called_unbounded(seed):
+    """Student likelihoods, whose degrees of freedom can grow until the value is rounding error."""
+    row = trial.run_trial(seed)
+    assert (row.outcome, row.status) == ("solved", "SETTLED")

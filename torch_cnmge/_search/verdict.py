@@ -21,6 +21,7 @@ from .subset import ProblemSubset
 
 # Shares of the scale of f.
 SUSPECT = 1e-3  # With more error than this, a value may have won by it.
+_BLURRED = 0.01  # Of the fall from the start. The error of a true runaway is far below this.
 _UNRESOLVED = 0.1  # With more, it says nothing of where the minimum lies.
 _REPEATS = 4  # Of a value that may be a draw. A small dropout mask can agree by chance.
 
@@ -101,7 +102,11 @@ class Verdict(Stateful):
         # The point that violates the constraints least need only be where its descent ended.
         is_feasible = objective.is_feasible(point.rank) & point.fun.isfinite()
         flaw = flaw.where(is_feasible, ~has_ended * Flaw.SLOPE)
-        goes_on = is_feasible & (flaw != Flaw.NOISE) & (flaw != Flaw.RUNAWAY) & (flaw != Flaw.POLE)
+        # Terms that cancel far out, as lgammas do, also seem to fall until the arithmetic fails.
+        # Unlike a true runaway, they leave an error that is a visible share of the whole fall.
+        is_blurred = traced > _BLURRED * (subset.rows(objective.start_value) - value).abs()
+        runs_away = (flaw == Flaw.RUNAWAY) & ~is_blurred
+        goes_on = is_feasible & (flaw != Flaw.NOISE) & ~runs_away & (flaw != Flaw.POLE)
         # Values alone cannot tell noise from a size that is too large.
         is_hidden = error > 8 * traced
         is_suspect = (doubt(value, error, eps) > margin) & ~(is_hidden & size.any(1)) & goes_on
