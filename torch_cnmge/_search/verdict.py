@@ -23,6 +23,7 @@ from .subset import ProblemSubset
 SUSPECT = 1e-3  # With more error than this, a value may have won by it.
 _BLURRED = 0.01  # Of the fall from the start. The error of a true runaway is far below this.
 _UNRESOLVED = 0.1  # With more, it says nothing of where the minimum lies.
+_SAMPLED_TRIES = 3  # Careful searches of one problem whose errors autograd cannot show.
 _REPEATS = 4  # Of a value that may be a draw. A small dropout mask can agree by chance.
 
 
@@ -40,12 +41,13 @@ class Outcome(NamedTuple):
 class Verdict(Stateful):
     """Examines points for any search, and keeps the last findings of each problem."""
 
-    saved = ("findings", "_at_target")
+    saved = ("findings", "_at_target", "_rejections")
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self.findings = no_findings(objective.space.problems)
         self._at_target = np.zeros(objective.space.problems, dtype=bool)  # Examined there.
+        self._rejections = np.zeros(len(self._at_target), dtype=np.int64)  # Of a best point.
 
     @property
     def flaws(self) -> np.ndarray:
@@ -189,6 +191,7 @@ class Verdict(Stateful):
             error = objective.measure(best.x, subset.tags)[1]
         self._note(subset, OF_REJECTED, np.full(len(error), Flaw.ROUNDING), best, error)
         objective.careful[subset.problems] = True
+        self._rejections[subset.problems] += 1
         objective.best.forget(subset.index)
 
     def _are_new(
@@ -199,7 +202,9 @@ class Verdict(Stateful):
         if objective.is_traced and (suspect & hidden).any():
             objective.hides_errors = True
             return suspect
-        return suspect & ~objective.careful[subset.problems]
+        # An error that is sampled can be missed by chance, so such a search gets more tries.
+        tries = 1 if objective.is_traced else _SAMPLED_TRIES
+        return suspect & (self._rejections[subset.problems] < tries)
 
     def _reproduce(
         self,
