@@ -39,7 +39,7 @@ def measure(package, name: str, evaluations: int, seed: int) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("baseline", type=Path, help="the older checkout")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101, 102])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[200, 201, 202])
     parser.add_argument("--out", type=Path, default=RUNS / "engine-searches.csv")
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -72,6 +72,15 @@ def test_a_long_search_turns_to_machine_code_by_itself_and_a_short_one_does_not(
     assert "ended before compiling would have paid" in caplog.text
 
 
+def test_a_search_that_is_to_spend_a_large_budget_compiles_sooner():
+    calls = []
+    for patience in (math.inf, 10**6):
+        fun = counted(wells)
+        minimize(fun, X0, max_evals=100_000, patience=patience, callback=lambda r: r.nit == 4)
+        calls.append(fun.calls)
+    assert calls[0] < calls[1] / 2
+
+
 @pytest.mark.parametrize(
     ("keywords", "engine"),
     [

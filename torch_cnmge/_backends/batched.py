@@ -116,7 +116,8 @@ class Batched(TrueCalls):
         engine = self.engine
         if not (engine.is_on and self.example) or self.mode == "loop":
             return None
-        if job not in self._native and engine.note_call(self._work(job), lanes):
+        is_usual = job is not Job.PRODUCT  # Exact Hessians are for the best point alone.
+        if job not in self._native and engine.note_call(self._work(job), lanes, is_usual):
             self._compile(job, lanes)
         replayer = self._native.get(job)
         return replayer if replayer is not None and replayer.is_native(lanes) else None

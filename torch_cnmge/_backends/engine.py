@@ -24,6 +24,7 @@ _PRODUCT = 3e-5  # For each multiplication in a matrix product.
 # Recording and compiling:
 _BUILD = 35_000.0
 _BUILD_OPERATION = 60.0
+_SHARE_IF_LONG = 0.1
 # In machine code:
 NATIVE_CALL = 30.0
 _INSTRUCTION = 2.5e-4
@@ -38,6 +39,7 @@ class Engine:
 
     def __init__(self, choice: Choice) -> None:
         self.choice = choice
+        self.is_long = False  # Whether the run is known to go on for long.
         self.is_on = False  # Whether machine code may be built and run.
         self.memory, self.eps = 0.0, 0.0
         self.evals = 0  # The evaluations that machine code has made.
@@ -79,18 +81,22 @@ class Engine:
             logger.info("%s`%s` does not run as machine code, as %s.", part, name, reason)
         self.refusal = reason
 
-    def note_call(self, work: str, lanes: int) -> bool:
+    def note_call(self, work: str, lanes: int, is_usual: bool) -> bool:
         """Count a call without machine code. Returns whether building it is now due."""
         arithmetic = 4 * _ENTRY * self._entries * lanes
         self.note(work, _CALL + _CALLED_OPERATION * self._operations + arithmetic)
-        return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations)
+        return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations, is_usual)
 
     def note(self, work: str, lost: float) -> None:
         self._time_in_torch[work] = self._time_in_torch.get(work, 0.0) + lost
 
-    def is_due(self, work: str, cost: float) -> bool:
-        """Compile once the time in torch equals that `cost`, as the run may last as long again."""
-        return self.is_on and self._time_in_torch.get(work, 0.0) >= (0.0 if self.insists else cost)
+    def is_due(self, work: str, cost: float, is_usual: bool) -> bool:
+        """Compile once the time in torch equals that `cost`, as the run may last as long again.
+
+        A run that is known to be long waits less, for work that `is_usual` in every generation.
+        """
+        share = 0.0 if self.insists else _SHARE_IF_LONG if self.is_long and is_usual else 1.0
+        return self.is_on and self._time_in_torch.get(work, 0.0) >= share * cost
 
     def give_up(self, work: str) -> None:
         self._time_in_torch[work] = -math.inf

@@ -49,7 +49,7 @@ def descend_by_quickest(
         return run_lanes(solver, gate, x, tags, goal)
     engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
     kind = repr((recipe.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
-    callee = _callee(recipe, len(x)) if engine.is_due(kind, _BUILD) else None
+    callee = _callee(recipe, len(x)) if engine.is_due(kind, _BUILD, not goal.precise) else None
     fits = 2 * WIDTH * solver.cost.vectors * x[0].nbytes <= engine.memory
     has_lanes = 2 * len(x) >= WIDTH or x.shape[1] <= _LARGEST_LONE or engine.insists
     if callee is not None and fits and has_lanes:

@@ -36,6 +36,15 @@ class Plan:
         # Under constraints, neither the values nor the gradients of `fun` alone rank points.
         self.ranks_by_value = not objective.constraint_functions
         self.dense_entries = dense_entries(objective)  # Of constraints, where SQP handles them.
+        budget, is_endless = (
+            objective.budget,
+            self.patience == math.inf and objective.target is None,
+        )
+        is_ample = (
+            budget.max_evals >= tuning.LONG_EVALS
+            and budget.deadline - budget.began >= tuning.LONG_SECONDS
+        )
+        objective.fun.engine.is_long = is_endless and is_ample
         self.structure = Structure(objective.fun.flat.layout, space.x0)
         # How many vectors of n numbers the search may hold; the gate has the other third.
         vectors = objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
@@ -128,7 +137,8 @@ class Plan:
             least = _clamp(self.default_evals / 2000, 4, tuning.LEAST_LANES[order])
             wanted = _clamp(2 * free, least, tuning.MOST_LANES[order] * more)
             wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
-        if (late := generation - tuning.WIDER_AFTER) > 0 and self.options.lanes is None:
+        late = generation - (1 if objective.fun.engine.is_long else tuning.WIDER_AFTER)
+        if late > 0 and self.options.lanes is None:
             wanted = max(wanted, min(self._native_lanes(cost), wanted * 2 ** min(late, 8)))
         each = objective.evals_per_gradient * tuning.ROUNDS_TO_CONVERGE[order] * cost.gradients
         affordable = objective.budget.max_evals / 2 / each

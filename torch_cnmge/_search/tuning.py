@@ -26,6 +26,7 @@ OLDEST_STRAGGLER = 3  # and how often.
 # Python, and of a round for each entry of the solver's state.
 NATIVE_DESCENTS, NATIVE_ENTRY = 30_000, 2e-4
 MOST_NATIVE_LANES = 256  # Selection is quadratic in these.
+LONG_EVALS, LONG_SECONDS = 100_000, 2.0  # Budgets that repay compiling, if they are spent whole.
 WIDER_AFTER = 6  # Generations. A search that settles sooner gains nothing from wider ones.
 SLOW_CALL = 40  # A `Footprint.overhead` of about 1.5 ms, which is several rounds of L-BFGS.
 SIDE_SHARE = 0.25  # Of a costly run's evaluations, for jobs that may not pay.
