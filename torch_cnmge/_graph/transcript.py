@@ -109,11 +109,9 @@ class Transcript:
 
     def _varies(self, args: Any) -> bool:
         for arg in args:
-            if (
-                self.aliases.varies(arg)
-                if isinstance(arg, Tensor)
-                else (isinstance(arg, (list, tuple)) and self._varies(arg))
-            ):
+            if isinstance(arg, Tensor) and self.aliases.varies(arg):
+                return True
+            if isinstance(arg, (list, tuple)) and self._varies(arg):
                 return True
         return False
 

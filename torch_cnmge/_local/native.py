@@ -11,14 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import quickest, quiet_arithmetic, viewed
+from .._arrays import as_tensor, quickest, quiet_arithmetic, viewed
 from .._backends.caller import Job
 from .._backends.native.function import WIDTH, call_torch, rows_for
 from .._backends.native.program import Instance, Program
 from .._backends.native.runner import Port, Runner
 from .._graph.authorship import first_sentence
 from .._objective import Batched, LaneTags, Objective
-from .one_lane import Given, Progress, Round, RoundRecipe, compile_round, first_progress, tensors_of
+from .one_lane import (
+    BY_LANE,
+    Given,
+    Progress,
+    Round,
+    RoundRecipe,
+    compile_round,
+    first_progress,
+    tensors_of,
+)
 from .solver import (
     RACE_PLACES,
     Goal,
@@ -43,7 +52,7 @@ _lock = threading.Lock()
 def descend_by_quickest(
     solver: Any, recipe: RoundRecipe | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
 ) -> LocalResult:
-    """`run_lanes`, in machine code once this kind of round has lost the cost of building that."""
+    """`run_lanes`, in machine code once such rounds have taken as long as compiling them would."""
     is_plain = type(gate) is Objective and type(gate.fun) is Batched and gate.jac == "autograd"
     if recipe is None or not is_plain or not gate.fun.engine.is_on or gate.careful.any():
         return run_lanes(solver, gate, x, tags, goal)
@@ -55,9 +64,8 @@ def descend_by_quickest(
     if callee is not None and fits and has_lanes:
         return _Descents(solver, recipe, gate, tags, goal).run(x, callee, kind)
     ends = run_lanes(solver, gate, x, tags, goal)
-    engine.note(
-        kind, _ROUND * (gate.calls - calls) + _ENTRY * x.shape[1] * (gate.budget.nfev - evals)
-    )
+    entries = x.shape[1] * (gate.budget.nfev - evals)
+    engine.note(kind, _ROUND * (gate.calls - calls) + _ENTRY * entries)
     return ends
 
 
@@ -67,9 +75,8 @@ def _callee(recipe: RoundRecipe, lanes: int) -> Program | None:
     if replayer is None:
         return None
     tape = replayer.paths[0].tape
-    return (
-        None if tape.native is None or tape.ranges or tape.recording.drawn else tape.native.program
-    )
+    needs_python = tape.ranges or tape.recording.drawn
+    return None if tape.native is None or needs_python else tape.native.program
 
 
 def clear_cache() -> None:
@@ -84,23 +91,18 @@ class _Descents:
     def __init__(
         self, solver: Solver[Any], recipe: RoundRecipe, gate: Objective, tags: LaneTags, goal: Goal
     ) -> None:
-        self._solver, self._recipe, self._gate, self._tags, self._goal = (
-            solver,
-            recipe,
-            gate,
-            tags,
-            goal,
-        )
+        self._solver, self._recipe, self._gate = solver, recipe, gate
+        self._tags, self._goal = tags, goal
 
     def run(self, x: Tensor, callee: Program, kind: str) -> LocalResult:
         solver, gate, xp = self._solver, self._gate, quickest(x)
         with quiet_arithmetic():
             lanes = Lanes(gate.space.view(xp), self._tags, viewed(xp, self._goal))
             state = solver.start(solver.measure_start(gate, xp.copy(xp.view(x)), lanes), lanes)
-        x, f, g = (
-            t.clone(memory_format=torch.contiguous_format)
-            for t in tensors_of((state.x, state.f, state.g), 0)
-        )
+        first = map(as_tensor, (state.x, state.f, state.g))
+        x, f, g = (t.clone(memory_format=torch.contiguous_format) for t in first)
+        host = self._tags.host
+        self._problems = np.zeros(len(x), np.int64) if host is None else host.astype(np.int64)
         self._ends = LaneState(Lanes(gate.space, self._tags, self._goal), x, f, g)
         self._progress = Progress(*map(torch.clone, first_progress(f)))
         self._charged = np.zeros(len(x), dtype=np.int64)  # Rounds.
@@ -146,53 +148,47 @@ class _Descents:
         return Given._make([torch.from_numpy(most), *limits, space.size, *box])
 
     def _in_blocks(self, round: Round, state: LaneState, callee: Program) -> None:
-        ends, progress, given = self._ends, self._progress, self._given(round)
+        given, main, function = self._given(round), Instance(round.program), Instance(callee)
         jobs = np.flatnonzero(given.most_rounds.numpy())
         if len(jobs) == 0:
             return
-        problems = (
-            np.zeros_like(jobs)
-            if self._tags.host is None
-            else self._tags.host[jobs].astype(np.int64)
-        )
-        main, function = Instance(round.program), Instance(callee)
-        slots, count = round.program.inputs, len(round.program.outputs)
-        first_by_problem = count + Given._fields.index("size")
-        tensors = [*tensors_of(state, len(ends.f)), *progress, *given]
-        inputs = [
-            Port(
-                main,
-                slot,
-                rows_for(t.expand(len(t), *slot.shape[1:])),
-                jobs if k < first_by_problem else problems,
-            )
-            for k, (slot, t) in enumerate(zip(slots, tensors, strict=True))
-        ]
-        data = zip(callee.inputs[1:], self._recipe.function.problem_data, strict=True)
-        inputs += [Port(function, slot, rows_for(tensor), problems) for slot, tensor in data]
-        results = zip(
-            [*slots[:3], *slots[count - len(progress) : count]],
-            [ends.x, ends.f, ends.g, *progress],
-            strict=True,
-        )
-        runner = Runner(main, call_torch, done=slots[count - 1], callee=function)
-        runner.begin(len(jobs), inputs, [Port(main, slot, t.numpy(), jobs) for slot, t in results])
+        runner = Runner(main, call_torch, done=round.program.outputs[-1], callee=function)
+        runner.begin(len(jobs), *self._ports(main, function, state, given, jobs))
         races = self._goal.races and len(jobs) >= RACE_PLACES
+        most_rounds = _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
+        cutoff_in_lanes = main.view(
+            round.program.inputs[Given._fields.index("cutoff") - len(given)]
+        )
         has_more = True
         while has_more:
             try:
-                has_more = runner.advance(
-                    _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
-                )
+                has_more = runner.advance(most_rounds)
             finally:
                 self._settle(round)
             self._gate.check_stops()
-            if races:
-                leaders = ends.f.kthvalue(RACE_PLACES).values
-                torch.fmin(given.cutoff, leaders, out=given.cutoff)
-                cutoff = main.view(slots[count + Given._fields.index("cutoff")])
-                np.fmin(cutoff, leaders.numpy(), out=cutoff)
+            if races:  # Both the lanes that run and those that wait must now catch the leaders.
+                leaders = self._ends.f.kthvalue(RACE_PLACES).values.numpy()
+                for cutoff in (cutoff_in_lanes, given.cutoff.numpy()):
+                    np.fmin(cutoff, leaders, out=cutoff)
         self._audit()
+
+    def _ports(
+        self, main: Instance, function: Instance, state: LaneState, given: Given, jobs: np.ndarray
+    ) -> tuple[list[Port], list[Port]]:
+        """What each of the lanes `jobs` starts with, and where its results go."""
+        ends, progress, problems = self._ends, self._progress, self._problems[jobs]
+        of_lanes = [*tensors_of(state, len(ends.f)), *progress, *given[:BY_LANE]]
+        sources = [(t, jobs) for t in of_lanes] + [(t, problems) for t in given[BY_LANE:]]
+        inputs = [
+            Port(main, slot, rows_for(tensor.expand(len(tensor), *slot.shape[1:])), rows)
+            for slot, (tensor, rows) in zip(main.program.inputs, sources, strict=True)
+        ]
+        data = zip(function.program.inputs[1:], self._recipe.function.problem_data, strict=True)
+        inputs += [Port(function, slot, rows_for(tensor), problems) for slot, tensor in data]
+        results, carried = [ends.x, ends.f, ends.g, *progress], main.program.outputs
+        slots = [*carried[:3], *carried[-len(progress) :]]  # Every state begins with x, f and g.
+        pairs = zip(slots, results, strict=True)
+        return inputs, [Port(main, slot, tensor.numpy(), jobs) for slot, tensor in pairs]
 
     def _settle(self, round: Round) -> None:
         """Count the rounds of the last block, and offer the points that they reached."""
@@ -204,11 +200,7 @@ class _Descents:
             return
         new, tags = (rounds - self._charged)[rows], self._tags.take(rows)
         self._charged, total = rounds, int(new.sum())
-        np.add.at(
-            budget.spent,
-            np.zeros_like(rows) if tags.host is None else tags.host,
-            new * round.counts[0],
-        )
+        np.add.at(budget.spent, self._problems[rows], new * round.counts[0])
         budget.njev += total * round.counts[1]
         budget.nhev += total * round.counts[2]
         gate.fun.engine.evals += total * round.counts[0]
@@ -229,7 +221,7 @@ class _Descents:
     def _finished(self, first_norm: Tensor) -> LocalResult:
         solver, ends, status = self._solver, self._ends, self._progress.status.numpy()
         norm, tags = solver.gradient_norm(ends), self._tags
-        is_live = self._gate.budget.running[0 if tags.host is None else tags.host]
+        is_live = self._gate.budget.running[self._problems]
         is_cut_short = (status == LaneStatus.RUNNING) & (self._charged < solver.rounds)
         status[is_cut_short & ~is_live] = LaneStatus.ABANDONED
         (rows,) = (is_cut_short & is_live).nonzero()

@@ -65,6 +65,9 @@ class Given(NamedTuple):
     upper: Tensor
 
 
+BY_LANE = Given._fields.index("size")  # The fields from there on are the same in a whole problem.
+
+
 class Round(NamedTuple):
     """Its inputs are the state's tensors, then a `Progress` and a `Given`."""
 
@@ -169,6 +172,7 @@ def compile_round(recipe: RoundRecipe, like: LaneState, goal: Goal, flags: int) 
     # A small descent gives the state its lasting shapes, and the compiled round its test cases.
     lanes = Lanes(space, NO_TAGS, goal)
     first = solver.start(solver.measure_start(gate, x, lanes), lanes)
+    # A start of many lanes may hold fewer pairs than that of one, so `like` decides the shapes.
     blank = (t[:1].new_zeros(t[:1].shape) for t in tensors_of(like, 1))
     pairs = zip(tensors_of(first, 1), blank, strict=True)
     state = [a if a.shape == b.shape else b for a, b in pairs]
@@ -191,7 +195,8 @@ def _judged(
     rounds = last.rounds + 1
     is_last = rounds >= given.most_rounds
     is_due = (is_last | (rounds == (last.checks + 1) * solver.check_every)) & ~has_missed
-    check = solver.judge(state, Check(last.status, state.x, last.checked_f, last.checks))  # type: ignore[arg-type]
+    checks: Any = last.checks  # Each lane has its own count.
+    check = solver.judge(state, Check(last.status, state.x, last.checked_f, checks))
     status = check.status.where(is_due, int(LaneStatus.RUNNING))
     is_done = is_last | has_missed | (status != int(LaneStatus.RUNNING)) | (state.f <= given.target)
     checked_f = state.f.where(is_due, last.checked_f)

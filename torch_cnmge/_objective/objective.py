@@ -329,9 +329,8 @@ class Objective(Gate):
             true[index] = self.uncounted_values(best.x[index], tags)
             if is_doubted:
                 violation[index] = self.violation(best.x[index], tags)
-            if self.squares or np.any(
-                stale
-            ):  # Machine code has spared a true call already, and residuals have not.
+            # Machine code has spared the true call that checks it, and the other causes have not.
+            if self.squares or np.any(stale):
                 self.budget.spent[part] += self.budget.spent[part] < self.budget.max_evals
         eps, fall = self.space.eps, (self.start_value - true).abs().nan_to_num(0.0, 0.0)
         # A term that is no square may have been lost in the large values at the start.

@@ -36,14 +36,9 @@ class Plan:
         # Under constraints, neither the values nor the gradients of `fun` alone rank points.
         self.ranks_by_value = not objective.constraint_functions
         self.dense_entries = dense_entries(objective)  # Of constraints, where SQP handles them.
-        budget, is_endless = (
-            objective.budget,
-            self.patience == math.inf and objective.target is None,
-        )
-        is_ample = (
-            budget.max_evals >= tuning.LONG_EVALS
-            and budget.deadline - budget.began >= tuning.LONG_SECONDS
-        )
+        budget, seconds = objective.budget, objective.budget.deadline - objective.budget.began
+        is_endless = self.patience == math.inf and objective.target is None
+        is_ample = budget.max_evals >= tuning.LONG_EVALS and seconds >= tuning.LONG_SECONDS
         objective.fun.engine.is_long = is_endless and is_ample
         self.structure = Structure(objective.fun.flat.layout, space.x0)
         # How many vectors of n numbers the search may hold; the gate has the other third.

@@ -55,9 +55,8 @@ def schedule(lowered: Lowered, carried: int = 0) -> Schedule:
         if not _copies_in_place(step, offsets)
     ]
     work = sum([_work(*step) for step in planned if not isinstance(step, Call)])
-    return Schedule(
-        planned, offsets, size, inputs, [*inputs[:carried], *outputs[carried:]], holds, work
-    )
+    outputs[:carried] = inputs[:carried]
+    return Schedule(planned, offsets, size, inputs, outputs, holds, work)
 
 
 def _all_guards(touched: set[Buffer]) -> Value | None:
@@ -99,6 +98,12 @@ def _allocate(
         else:
             offsets[buffer], size = size, size + _bytes(buffer)
 
+    def is_dead(home: Buffer, k: int, result: Buffer) -> bool:
+        """Whether step k may write `result` over its home."""
+        if home in results or last.get(home, -1) > k:
+            return False
+        return last.get(home, -1) < k or _may_overwrite(steps[k], home, result)
+
     for buffer in (*inputs, *(b for b in results if not b.writes and b not in inputs)):
         place(buffer)
     for k, step in enumerate(steps):
@@ -109,26 +114,13 @@ def _allocate(
         used = [buffer for buffer in dict.fromkeys(used) if buffer.data is None]
         dying = [b for b in used if last[b] == k and b not in lasting]
         for buffer in [b for b in used if b not in offsets]:
-            home = homes.get(buffer)
-            if (
-                home is not None
-                and home not in results
-                and (
-                    last.get(home, -1) < k
-                    or (last[home] == k and _may_overwrite(step, home, buffer))
-                )
-            ):
-                offsets[buffer] = offsets[home]
-                continue
-            for old in dying:
-                if (
-                    old in offsets
-                    and old not in writes_of(step)
-                    and _may_overwrite(step, old, buffer)
-                ):
-                    offsets[buffer] = offsets[old]
-                    dying.remove(old)
-                    break
+            reusable = [b for b in dying if b in offsets and b not in writes_of(step)]
+            old = next((b for b in reusable if _may_overwrite(step, b, buffer)), None)
+            if buffer in homes and is_dead(homes[buffer], k, buffer):
+                offsets[buffer] = offsets[homes[buffer]]
+            elif old is not None:
+                offsets[buffer] = offsets[old]
+                dying.remove(old)
             else:
                 place(buffer)
         for buffer in dying:
@@ -154,12 +146,8 @@ def _copies_in_place(step: Step, offsets: dict[Buffer, int]) -> bool:
     if isinstance(step, Call) or len(step.statements) > 1:
         return False
     (statement,) = step.statements
-    if (
-        len(statement.instructions) != 2
-        or len(statement.loads) != 2
-        or statement.combine
-        or statement.reduce
-    ):
+    is_two_loads = len(statement.instructions) == len(statement.loads) == 2
+    if not is_two_loads or statement.combine or statement.reduce:
         return False
     (source, *here), (target, *there) = statement.loads
     return here == there and offsets.get(source, -1) == offsets.get(target)
