@@ -7,15 +7,20 @@ It reads /proc, and so needs Linux.
 
 import argparse
 import gc
+import math
 import mmap
 import random
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torch_cnmge
+from benchmarks.long_runs import cluster
+from benchmarks.memory import _peak_bytes
 from benchmarks.tables import print_table
+from benchmarks.workloads.trial import _reset_peak
 
 CAP = 2**22  # Bytes, for `max_memory`.
 TIMES = torch.linspace(0, 4, 200, dtype=torch.float64)
@@ -45,11 +50,28 @@ def new_function(call: int):
     return fun, 2 + call % 40
 
 
+def peak_under_cap(cap: float) -> float:
+    """The megabytes that a native search of 150 atoms adds at its peak."""
+    problem = cluster(150, math.nan)
+    fun, x0 = problem.make(torch), torch.from_numpy(problem.start(np.random.default_rng(0)))
+    options, before = torch_cnmge.Options(engine="native", max_memory=cap), _reset_peak()
+    result = torch_cnmge.minimize(fun, x0, max_evals=30_000, patience=math.inf, options=options)
+    assert result.engine == "native"
+    return (_peak_bytes() - before) / 1e6
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--calls", type=int, default=1000)
     calls = parser.parse_args().calls
     torch.set_num_threads(1)
+    fun, n = with_new_data(0)
+    torch_cnmge.minimize(fun, torch.ones(n, dtype=torch.float64), max_evals=300)
+    before = megabytes()
+    torch_cnmge.minimize(fun, torch.ones(n, dtype=torch.float64), max_evals=300, compile=True)
+    print(f"The first compilation added {megabytes() - before:.0f} MB.")
+    for cap in (16e6, 64e6):
+        print(f"Under a cap of {cap / 1e6:.0f} MB, a search added {peak_under_cap(cap):.0f} MB.")
     options, rows = torch_cnmge.Options(engine="native", max_memory=CAP), []
     for name, make in (("Different data", with_new_data), ("Different functions", new_function)):
         sizes, start = [], time.perf_counter()

@@ -25,14 +25,15 @@ RNG = np.random.default_rng(0)
 MODERATE = RNG.uniform(-30, 30, 4000)
 POSITIVE = 10 ** RNG.uniform(-320, 308, 4000)
 ANY = np.concatenate([MODERATE, MODERATE * 24, POSITIVE, -POSITIVE])
+ANGLES = np.concatenate([ANY, 10 ** RNG.uniform(9, 15, 8000), np.pi * RNG.integers(1e13, size=999)])
 # Each with SciPy's or NumPy's, where it is tried, and its error in units of the last place.
 ACCURACY = {
     "exp": (torch.exp, np.exp, ANY, 2),
     "expm1": (torch.expm1, np.expm1, ANY, 4),
     "log": (torch.log, np.log, np.concatenate([POSITIVE, 1 + MODERATE / 100]), 2),
     "log1p": (torch.log1p, np.log1p, ANY, 3),
-    "sin": (torch.sin, np.sin, ANY, 3),
-    "cos": (torch.cos, np.cos, ANY, 3),
+    "sin": (torch.sin, np.sin, ANGLES, 3),
+    "cos": (torch.cos, np.cos, ANGLES, 3),
     "tanh": (torch.tanh, np.tanh, ANY, 4),
     "sinh": (torch.sinh, np.sinh, ANY, 4),
     "cosh": (torch.cosh, np.cosh, ANY, 4),

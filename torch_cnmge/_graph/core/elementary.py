@@ -17,7 +17,7 @@ INF, NAN = math.inf, math.nan
 _ROUNDER = 1.5 * 2**52  # Adding it leaves the nearest integer in the low bits.
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
-_LARGEST_REDUCED = 1e11  # Beyond this, three parts of π/2 are too few.
+_LARGEST_REDUCED = 1e14  # Beyond this, the nearest multiple of π/2 would be missed.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _SHIFT = 9  # From there on, eight terms of Stirling's series reach the last digit.
 
