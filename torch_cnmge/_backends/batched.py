@@ -102,10 +102,14 @@ class Batched(TrueCalls):
             self._refuse(replayer.job, "too few points take the path that was recorded")
         return outputs
 
+    def _tapes_for(self, job: Job) -> Replayer | None:
+        """The recorded tapes, if they were recorded for `job`."""
+        return self.tapes if self.tapes is not None and self.tapes.job is job else None
+
     def _replayer(self, job: Job, x: Tensor) -> Replayer | None:
         """The tapes that serve this call, if any do."""
         job = Job.GRADIENT if job is Job.VALUE else job
-        is_usual = self.tapes is not None and self.tapes.job is job
+        is_usual = self._tapes_for(job) is not None
         needs_graph = job.is_eager or (job is Job.OUTPUT and x.requires_grad and not is_usual)
         replayer = None if needs_graph else self.native(job, len(x))
         replayer = self.tapes if is_usual else replayer
@@ -132,10 +136,7 @@ class Batched(TrueCalls):
         try:
             if calls and self.caller.seconds * calls > self.caller.time_left:
                 raise Unrecordable("too little of `max_time` is left")
-            is_recorded = self.tapes is not None and self.tapes.job is job
-            replayer = (
-                self.tapes if self.tapes and is_recorded else self._record(job, lanes + calls)
-            )
+            replayer = self._tapes_for(job) or self._record(job, lanes + calls)
         except Unrecordable as error:
             self._refuse(job, str(error))
             return
@@ -205,7 +206,7 @@ class Batched(TrueCalls):
         plain = self.caller.plain(job, x, data)
         kind = Job.GRADIENT if job is Job.VALUE else job
         native = self._native.get(kind) if self.engine.is_on else None
-        tapes = self.tapes if self.tapes is not None and self.tapes.job is kind else None
+        tapes = self._tapes_for(kind)
         if tapes is not None:
             # Batched kernels round differently, which an ill-conditioned function magnifies.
             alone = fast if tapes.agreement.holds(fast, plain) else tapes.alone(job, x, data)
