@@ -73,7 +73,7 @@ def from_torch(x: np.ndarray):
         value = energy(point)
         return value.detach(), *torch.autograd.grad(value, point)
 
-    graph = record(call, [points[0].clone().requires_grad_()], Authorship(energy)).whole
+    graph = record(call, [points[0].clone().requires_grad_()], Authorship(energy)).graph
     native = NativeFunction(graph, math.inf)
     return lambda: native([points])[0][1].numpy()
 

@@ -64,7 +64,7 @@ def special_lanes(shapes, dtype, numbers=SPECIAL):
 def compiled(call, example):
     """The recording of `call` at `example`, and its machine code."""
     recording = record(call, leaves(example), Authorship(call))
-    return recording, NativeFunction(recording.whole, math.inf)
+    return recording, NativeFunction(recording.graph, math.inf)
 
 
 def compare(call, recording, native, lanes, tolerance, rows=None):

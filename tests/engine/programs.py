@@ -10,7 +10,7 @@ import torch
 from engine.against_torch import compare, compiled, ordinary_lanes, with_backward
 from torch.nn import functional as F
 
-# Short axes are unrolled, loops from 16 entries are joined, and sums above 128 go in blocks.
+# Short axes are unrolled, and sums above 128 go in blocks.
 SIZES = (1, 2, 3, 3, 4, 5, 8, 17, 20, 33, 131)
 MOST_ENTRIES = 1500
 

@@ -9,7 +9,7 @@ import torch
 from engine import programs
 from engine.against_torch import compare, compiled, ordinary_lanes, with_backward
 
-from torch_cnmge._backends.native import function, jit
+from torch_cnmge._backends.native import jit
 from torch_cnmge._backends.native.driver import driver_module
 from torch_cnmge._backends.native.ir import Module
 from torch_cnmge._backends.native.kernels import define_kernel
@@ -107,10 +107,10 @@ def test_code_is_generated_for_arm64(triple):
     cases = [(every_function, [(5,)]), *map(programs.program, range(6))]
     for number, (fun, shapes) in enumerate(cases):
         example = [t[0] for t in ordinary_lanes(shapes, torch.float32)]
-        steps = schedule(lower(compiled(with_backward(fun), example)[0].whole)).steps
+        steps = schedule(lower(compiled(with_backward(fun), example)[0].graph)).steps
         for place, (form, _) in enumerate(steps):
-            define_kernel(module, f"kernel{number}.{place}", form, function.WIDTH)
-    assert {f"vector.{name}.8" for name in FUNCTIONS} <= set(module.parts)
+            define_kernel(module, f"kernel{number}.{place}", form)
+    assert {f"vector.{name}" for name in FUNCTIONS} <= set(module.parts)
     for unit in (module, driver_module()):
         code = jit.compiled(unit, jit.Target(triple, "generic", "+neon"))
         # The machine field of an ELF or a Mach-O header.
@@ -166,6 +166,22 @@ def test_bits_and_mixed_comparisons_are_torchs():
 
     call, lanes = with_backward(fun), ordinary_lanes([(3,)], torch.float32)
     assert compare(call, *compiled(call, [lanes[0][0]]), lanes, 0.0) == 3
+
+
+@pytest.mark.parametrize("use", ["det", "slogdet", "solve"])
+@pytest.mark.parametrize("turn", [lambda a: a, torch.t], ids=["rows", "columns"])
+def test_a_matrix_is_factorised_once_even_if_it_was_symmetric_when_recorded(use, turn):
+    def fun(x):
+        matrix = turn(x + 4 * torch.eye(3))
+        return getattr(torch.linalg, use)(matrix, *[x[0]] * (use == "solve"))
+
+    call, lanes = with_backward(fun), ordinary_lanes([(3, 3)], torch.float64)
+    recording, native = compiled(call, [lanes[0][0] + lanes[0][0].T])
+    names = [node.name for node in recording.graph.nodes if node.op is not None]
+    assert [name for name in names if "lu_factor" in name or "det" in name or "_ex" in name] == [
+        "linalg_lu_factor_ex"
+    ]
+    assert compare(call, recording, native, lanes, 1e-12) == 3
 
 
 def test_a_write_into_several_tensors_is_not_recorded():

@@ -58,7 +58,7 @@ def test_every_rule_has_a_case():
     used = set()
     for fun, all_shapes in CASES.values():
         call, example = with_backward(fun), ordinary_lanes(all_shapes[0], torch.float64)
-        graph = record(call, leaves(t[0] for t in example), Authorship(call)).whole
+        graph = record(call, leaves(t[0] for t in example), Authorship(call)).graph
         for node in graph.nodes:
             used.add(node.op and node.name)
     used |= {"isfinite", "isclose"}  # Only guards have these, which the next test covers.

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._graph.graph import Graph, Node
+from .._graph.graph import Graph, Node, name_and_overload
 from .._trees import Function
 
 Result = TypeVar("Result")
@@ -33,7 +33,7 @@ _REPLACED: dict[str, Function] = {
 
 @cache
 def _quickest(op: Any) -> Function:
-    name = op.__name__.partition(".")[0]
+    name = name_and_overload(op)[0]
     is_plain = name in _SAME_IN_TORCH or torch.Tag.pointwise in getattr(op, "tags", ())
     if is_plain and str(op).startswith("aten.") and not name.startswith("_"):
         return getattr(torch, name, op)

@@ -10,7 +10,8 @@ from .._arrays import to_host
 from .._graph.core.values import NoRule
 from .._graph.recording import Recording
 from .engine import NATIVE_CALL, TorchCost, set_time
-from .native.function import WIDTH, NativeFunction
+from .native.function import NativeFunction
+from .native.ir import WIDTH
 from .replay import Replay
 
 _USUAL_LANES = 32  # Machine code is built only if it is quicker on so many.
@@ -31,7 +32,7 @@ class Tape:
         self.draws = len(recording.drawn[0]) if recording.drawn else 1
         self.written_bytes = recording.held_bytes * self.draws  # By one lane.
         self.ranges = recording.reads * self.draws
-        self.cost = TorchCost(recording.whole, recording.held_bytes)
+        self.cost = TorchCost(recording.graph, recording.held_bytes)
         self._replays: dict[bool, Replay] = {}
 
     def compile(self, memory: float, at_any_cost: bool) -> None:
@@ -39,7 +40,7 @@ class Tape:
         lanes = _USUAL_LANES * self.draws
         if not at_any_cost and self.cost.least_native_time * lanes / WIDTH > self.cost.time(lanes):
             raise NoRule("large kernels dominate it, and torch's are quicker")
-        self.native = NativeFunction(self.recording.whole, memory)
+        self.native = NativeFunction(self.recording.graph, memory)
         if not (at_any_cost or self.is_quicker_natively(_USUAL_LANES)):
             calls = [pause.function for pause in self.native.program.pauses]
             self.native = None
@@ -77,7 +78,7 @@ class Tape:
             results, holds = self.native(inputs, is_late)
         else:
             if whole not in self._replays:
-                self._replays[whole] = Replay(recording.whole if whole else recording.first)
+                self._replays[whole] = Replay(recording.graph if whole else recording.forward_graph)
             results, holds = self._replays[whole](inputs), np.ones(lanes * draws, dtype=bool)
         reads = to_host(results.pop()) if recording.reads else np.zeros((lanes, 0))
         if recording.has_guards:

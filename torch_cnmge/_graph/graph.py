@@ -22,6 +22,12 @@ class Meta(NamedTuple):
         return [Meta.of(item) for item in result] if isinstance(result, (list, tuple)) else None
 
 
+def name_and_overload(operator: Any) -> tuple[str, str]:
+    """Such as ("add", "Tensor"). The overload is empty for a function or a family of operators."""
+    name, _, overload = operator.__name__.partition(".")
+    return name, overload
+
+
 class Node:
     """`op(*args, **kwargs)`, with a node for each tensor. An input or a constant has no `op`."""
 
@@ -37,7 +43,7 @@ class Node:
     @property
     def name(self) -> str:
         """Of the operator, without its overload."""
-        return str(self.op.__name__).partition(".")[0]
+        return name_and_overload(self.op)[0]
 
 
 def substituted(arg: Any, values: Any) -> Any:
@@ -53,6 +59,16 @@ class Graph(NamedTuple):
     inputs: list[Node]
     nodes: list[Node]
     outputs: list[Node]
+
+    @staticmethod
+    def of(inputs: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Node]) -> "Graph":
+        """With only those of `nodes` that the outputs need."""
+        wanted, needed = set(outputs), []
+        for node in reversed(nodes):
+            if node in wanted:
+                wanted.update(node.sources)
+                needed.append(node)
+        return Graph(list(inputs), needed[::-1], list(outputs))
 
 
 class Builder:
@@ -83,14 +99,6 @@ class Builder:
 
     def item(self, node: Node, place: int) -> Node:
         return self.add(getitem, node, place, meta=node.meta[place])
-
-    def graph(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> Graph:
-        wanted, nodes = set(outputs), []
-        for node in reversed(self.nodes):
-            if node in wanted:
-                wanted.update(node.sources)
-                nodes.append(node)
-        return Graph(list(inputs), nodes[::-1], list(outputs))
 
 
 def _key(args: Iterable[Any], sources: list[Node]) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .aliasing import Unrecordable
+from .graph import name_and_overload
 
 # Their results depend on the shape of a tensor, and not on its values.
 _SHAPE_ONLY = {
@@ -31,7 +32,7 @@ class Traits(NamedTuple):
 
 @cache
 def traits(operator: Any) -> Traits:
-    name, tags = operator.__name__.partition(".")[0], operator.tags
+    name, tags = name_and_overload(operator)[0], operator.tags
     changes_shape = torch.Tag.inplace_view in tags
     return Traits(
         name,
@@ -53,7 +54,7 @@ def _out_of_place_name(name: str) -> str | None:
 
 def out_of_place(operator: Any) -> Any:
     """The operator that returns what `operator` writes into its first argument."""
-    name, _, overload = operator.__name__.partition(".")
+    name, overload = name_and_overload(operator)
     name = "index_put" if name == "_index_put_impl_" else _out_of_place_name(name) or name
     family = getattr(getattr(torch.ops, operator.namespace), name, None)
     if family is None:

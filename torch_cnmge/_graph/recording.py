@@ -40,13 +40,19 @@ class Recording(NamedTuple):
     a library read out of tensors, and may have branched on.
     """
 
-    whole: Graph
-    first: Graph  # With the first of the call's outputs alone, and so with no backward pass.
+    graph: Graph
     has_guards: bool
     reads: int
     leaks_floats: bool  # Whether any float was read, if only to be logged.
     drawn: list[Tensor]  # Each (draws, ...). One row of each is among the last inputs.
     held_bytes: int  # That one call wrote.
+
+    @property
+    def forward_graph(self) -> Graph:
+        """With the first of the call's outputs alone, and so with no backward pass."""
+        inputs, nodes, outputs = self.graph
+        checks = outputs[len(outputs) - self.has_guards - bool(self.reads) :]
+        return Graph.of(inputs, nodes, [outputs[0], *checks])
 
 
 class _Active(threading.local):
@@ -160,8 +166,7 @@ def record(
     holds, reads = _checks(transcript, results[0], inputs[0].dtype)
     checks = [node for node in (holds, reads) if node is not None]
     return Recording(
-        whole=transcript.builder.graph(given, [*results, *checks]),
-        first=transcript.builder.graph(given, [results[0], *checks]),
+        graph=Graph.of(given, transcript.builder.nodes, [*results, *checks]),
         has_guards=holds is not None,
         reads=0 if reads is None else reads.meta.shape[0],
         leaks_floats=bool(transcript.reads),

@@ -13,6 +13,7 @@ from .._trees import tensors_in
 from .aliasing import Aliases, Unrecordable
 from .authorship import Authorship, package_of
 from .draws import random_state
+from .factorised import USING_LU, from_one_factorisation
 from .graph import Builder, Meta, Node
 from .operators import Traits, out_of_place, traits
 
@@ -24,7 +25,6 @@ _MOST_CHANGES = 6
 _MASKS = (torch.bool, torch.uint8)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 _ALONG_AN_AXIS = ("gather", "scatter", "scatter_add", "scatter_reduce", "index_select", "index_add")
-_WITH_LU = ("_linalg_det", "_linalg_slogdet", "_linalg_solve_ex")
 _COMPARISONS = ("eq_", "ne_", "lt_", "le_", "gt_", "ge_")  # In place, they keep their type.
 
 
@@ -90,22 +90,22 @@ class Transcript:
                 source.meta = Meta.of(result)
             if target is not None:
                 aliases.write(target, source)
+            elif source is not None and op.name in USING_LU:
+                parts = from_one_factorisation(self._carry_out, op.name, args, kwargs)
+                for tensor, part in zip(result, parts, strict=True):
+                    aliases.bind(tensor, aliases.read(part))
             elif source is not None:
-                if op.name in _WITH_LU:
-                    self._bind_factors(args[0], result)
                 self.bind(result, source, op.name)
 
         return finish
 
-    def _bind_factors(self, matrix: Tensor, results: Sequence[Tensor]) -> None:
-        """Torch factorises the matrix or its transpose by their strides, which a graph lacks."""
-        place = next(k for k, result in enumerate(results) if result.dtype is torch.int32)
-        lu, node = results[place - 1], self.aliases.read(matrix)
-        factors = aten.linalg_lu_factor_ex.default(matrix)
-        if not factors[0].isclose(lu, equal_nan=True).all():
-            node = self.builder.add(aten.transpose.int, node, -1, -2, meta=node.meta)
-        node = self.builder.add(aten.linalg_lu_factor_ex.default, node, meta=Meta.of(factors))
-        self.bind(results[place - 1 : place + 1], node, "lu_factor")
+    def _carry_out(self, operator: Any, *args: Any, **kwargs: Any) -> Any:
+        """Run and record an operation that stands for part of another."""
+        finish = self.prepare(operator, args, kwargs)
+        result = operator(*args, **kwargs)
+        if finish is not None:
+            finish(result)
+        return result
 
     def _varies(self, args: Any) -> bool:
         for arg in args:

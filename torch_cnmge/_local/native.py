@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .._arrays import as_tensor, quickest, quiet_arithmetic, viewed
 from .._backends.caller import Job
-from .._backends.native.function import WIDTH, call_torch, rows_for
+from .._backends.native.function import call_torch, rows_for
+from .._backends.native.ir import WIDTH
 from .._backends.native.program import Instance, Program
 from .._backends.native.runner import Port, Runner
 from .._graph.authorship import first_sentence
@@ -153,7 +154,8 @@ class _Descents:
         if len(jobs) == 0:
             return
         runner = Runner(main, call_torch, done=round.program.outputs[-1], callee=function)
-        runner.begin(len(jobs), *self._ports(main, function, state, given, jobs))
+        ports, caller = self._ports(main, function, state, given, jobs), self._gate.fun.caller
+        runner.begin(len(jobs), *ports, lambda: caller.is_late)
         races = self._goal.races and len(jobs) >= RACE_PLACES
         most_rounds = _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
         cutoff_in_lanes = main.view(

@@ -4,10 +4,10 @@ A step is a row of 64-bit words: the address of a function, then that function's
 function returns the address of the next step. A step whose first word is 0 returns to Python.
 """
 
-from .ir import Module
+from .ir import WIDTH, Module
 
 # The words of an "exchange" step. They are followed by the job of each lane, or -1.
-NEXT_JOB, JOBS, ROUNDS_LEFT, DONE, INPUTS, OUTPUTS, BODY, STOP, WIDTH, LANES = range(1, 11)
+NEXT_JOB, JOBS, ROUNDS_LEFT, DONE, INPUTS, OUTPUTS, BODY, STOP, LANES = range(1, 10)
 # The words of a port, which joins a buffer to the rows of an array. A list of ports ends in 0.
 PORT_WORDS = 6  # Buffer, entries, bytes of an entry, array, bytes of a row, the row of each job.
 
@@ -33,7 +33,7 @@ copy{bits}:
 
 
 _TRANSFER = f"""
-define internal void @transfer(ptr %ports, i64 %lane, i64 %job, i64 %width, i1 %inward) nounwind {{
+define internal void @transfer(ptr %ports, i64 %lane, i64 %job, i1 %inward) nounwind {{
 start:
   br label %test
 test:
@@ -52,7 +52,7 @@ port:
   %in.array = getelementptr i8, ptr %array, i64 %row.start
   %lane.start = mul i64 %lane, %size
   %in.buffer = getelementptr i8, ptr %buffer, i64 %lane.start
-  %vector = mul i64 %width, %size
+  %vector = mul i64 {WIDTH}, %size
   %from = select i1 %inward, ptr %in.array, ptr %in.buffer
   %to = select i1 %inward, ptr %in.buffer, ptr %in.array
   %from.step = select i1 %inward, i64 %size, i64 %vector
@@ -72,7 +72,6 @@ _EXCHANGE = f"""
 define ptr @exchange(ptr %step) nounwind {{
 start:
   {_word("left", "i64", "%step", ROUNDS_LEFT)}
-  {_word("width", "i64", "%step", WIDTH)}
   {_word("done", "ptr", "%step", DONE)}
   %lanes = getelementptr i64, ptr %step, i64 {LANES}
   %goes.on = icmp sgt i64 %left, 0
@@ -91,7 +90,7 @@ working:
   br i1 %stays, label %settle, label %hand.in
 hand.in:
   {_word("outputs", "ptr", "%step", OUTPUTS)}
-  call void @transfer(ptr %outputs, i64 %lane, i64 %job, i64 %width, i1 false)
+  call void @transfer(ptr %outputs, i64 %lane, i64 %job, i1 false)
   br i1 %is.running, label %settle, label %free
 free:
   {_word("new", "i64", "%step", NEXT_JOB)}
@@ -101,7 +100,7 @@ free:
   br i1 %takes, label %take, label %settle
 take:
   {_word("inputs", "ptr", "%step", INPUTS)}
-  call void @transfer(ptr %inputs, i64 %lane, i64 %new, i64 %width, i1 true)
+  call void @transfer(ptr %inputs, i64 %lane, i64 %new, i1 true)
   %newer = add i64 %new, 1
   store i64 %newer, ptr %new.at
   br label %settle
@@ -111,7 +110,7 @@ settle:
   %holds = icmp sge i64 %held, 0
   %is.busy = or i1 %was.busy, %holds
   %lane.next = add i64 %lane, 1
-  %more = icmp ult i64 %lane.next, %width
+  %more = icmp ult i64 %lane.next, {WIDTH}
   br i1 %more, label %look, label %end
 end:
   %fewer = sub i64 %left, 1

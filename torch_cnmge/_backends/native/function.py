@@ -14,12 +14,12 @@ from ..._graph.lowering import from_held, lower, to_held
 from ..._graph.recording import without_collections
 from ..replay import quietly
 from . import jit
+from .ir import WIDTH
 from .program import Instance, Pause, Program
 from .runner import Port, Runner
 from .schedule import schedule
 
 MOST_NODES = 60_000  # A larger graph would take more than about ten seconds to build.
-WIDTH = 8
 
 
 def build(graph: Graph, memory: float, carried: int = 0) -> Program:
@@ -34,7 +34,7 @@ def build(graph: Graph, memory: float, carried: int = 0) -> Program:
         planned = schedule(lower(graph), carried)
         if planned.size * WIDTH > memory:
             raise NoRule("its lanes would not fit in `max_memory`")
-        return Program(planned, WIDTH)
+        return Program(planned)
 
 
 def _copied_bytes(tensor: Tensor) -> int:
@@ -84,19 +84,15 @@ class NativeFunction:
         self, inputs: Sequence[Tensor], is_late: Callable[[], bool] = bool
     ) -> tuple[list[Tensor], np.ndarray]:
         """Once `is_late()` is true, the rows not yet begun get zeros and are marked invalid."""
-        program, instance, runner, count = (
-            self.program,
-            self._instance,
-            self._runner,
-            len(inputs[0]),
-        )
+        program, instance, runner = self.program, self._instance, self._runner
+        count = len(inputs[0])
         arrays = [np.empty((count, *slot.shape), slot.dtype) for slot in program.outputs]
         holds = np.ones(count, dtype=bool)
         outputs = [Port(instance, *pair) for pair in zip(program.outputs, arrays, strict=True)]
         if program.holds is not None:
             outputs.append(Port(instance, program.holds, holds))
         given = zip(program.inputs, map(rows_for, inputs), strict=True)
-        runner.begin(count, [Port(instance, *pair) for pair in given], outputs)
+        runner.begin(count, [Port(instance, *pair) for pair in given], outputs, is_late)
         try:
             while runner.advance():
                 if is_late():

@@ -8,8 +8,10 @@ from .nests import Loops, Nest, loops_of
 
 Step = Nest | Call
 
-_LEAST_ENTRIES = 16  # Shorter loops gain less than their own kernels would cost to compile.
-_MOST_STATEMENTS = 1000  # A longer graph repeats itself, and unjoined statements share kernels.
+# Statements that are not joined share a kernel with all others of their kind, which shortens the
+# compilation of a graph that repeats itself. There, only loops of `_LEAST_ENTRIES` are joined.
+_REPEATS, _LEAST_ENTRIES = 4, 16  # The first is in statements for each kind.
+_MOST_STATEMENTS = 1000  # In a longer graph, none are joined.
 _MOST_INSTRUCTIONS, _MOST_BUFFERS = 120, 14  # Of one nest, so that little is spilled.
 _WINDOW = 24  # How far back a statement looks for a nest to join.
 
@@ -37,17 +39,22 @@ def writes_of(step: Step) -> set[Buffer]:
 
 def fused(statements: Sequence[Statement | Call]) -> list[Step]:
     steps: list[Step] = []
+    least_entries = _least_entries_to_join(statements)
     for statement in statements:
         if isinstance(statement, Call):
             steps.append(statement)
             continue
         loops = loops_of(statement)
-        may_join = (
-            len(statements) <= _MOST_STATEMENTS and math.prod(loops.extents) >= _LEAST_ENTRIES
-        )
-        if not (may_join and _joined(steps, loops)):
+        if not (math.prod(loops.extents) >= least_entries and _joined(steps, loops)):
             steps.append(Nest(loops))
     return [_tiled(step) for step in steps]
+
+
+def _least_entries_to_join(statements: Sequence[Statement | Call]) -> float:
+    if len(statements) > _MOST_STATEMENTS:
+        return math.inf
+    kinds = {tuple(s.instructions) for s in statements if isinstance(s, Statement)}
+    return _LEAST_ENTRIES if len(statements) > _REPEATS * len(kinds) else 1
 
 
 def _tiled(step: Step) -> Step:
@@ -71,7 +78,7 @@ def _joined(steps: list[Step], loops: Loops) -> bool:
     for step in steps[place + 1 :]:
         reads, writes = reads_of(step), writes_of(step)
         (after if any(_conflict(other, reads, writes) for other in after) else before).append(step)
-    *loads, target = [buffer for buffer, *_ in loops.statement.loads]
+    *loads, target = loops.statement.buffers()
     if any(_conflict(step, set(loads), {target}) for step in after[1:]):
         return False
     nest.add(loops)
@@ -91,15 +98,15 @@ def _conflict(step: Step, reads: set[Buffer], writes: set[Buffer]) -> bool:
 
 def _fits(nest: Nest, loops: Loops) -> bool:
     """Whether each pass of the statement needs only what the same pass of the nest has made."""
-    statement, target = loops.statement, loops.statement.loads[-1][0]
+    statement, target = loops.statement, loops.statement.buffers()[-1]
     length = len(nest.instructions) + len(statement.instructions) * len(loops.copies)
-    buffers = nest.reads | {buffer for buffer, *_ in statement.loads} - nest.writes
+    buffers = nest.reads | (set(statement.buffers()) - nest.writes)
     if length > _MOST_INSTRUCTIONS or len(buffers) > _MOST_BUFFERS or target in nest.reads:
         return False
     if nest.reduced and loops.reduced and nest.reduced != loops.reduced:
         return False
     if target in nest.writes:  # Additions alone may be taken in any order.
-        earlier = [other for other in nest.statements if other.loads[-1][0] is target]
+        earlier = [other for other in nest.statements if other.buffers()[-1] is target]
         if any(other.combine != "add" for other in (*earlier, statement)):
             return False
     indexed = [len(step) > 2 for step in statement.instructions if step[0] == "load"]

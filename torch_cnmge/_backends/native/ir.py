@@ -9,7 +9,9 @@ import torch
 from ..._graph.core.elementary import FUNCTIONS, argument
 from ..._graph.core.values import BOOL, DOUBLE, INT, SINGLE, Listing
 
+WIDTH = 8  # The lanes of one vector. In float64 they fill a register of AVX-512, or two of AVX2.
 SCALARS = {BOOL: "i1", INT: "i64", SINGLE: "float", DOUBLE: "double"}
+VECTORS = {dtype: f"<{WIDTH} x {name}>" for dtype, name in SCALARS.items()}
 _SUFFIXES = {BOOL: "i1", INT: "i64", SINGLE: "f32", DOUBLE: "f64"}
 # No instruction has a fast-math flag, as NaN and infinity rank trial points.
 _OF_FLOATS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -34,12 +36,11 @@ class Module:
 
 
 class Emitter:
-    """Appends instructions on vectors of `width` lanes to `lines`, and returns their names."""
+    """Appends instructions on vectors of `WIDTH` lanes to `lines`, and returns their names."""
 
-    def __init__(self, module: Module, width: int) -> None:
-        self.module, self.width = module, width
+    def __init__(self, module: Module) -> None:
+        self.module = module
         self.lines: list[str] = []
-        self.types = {dtype: f"<{width} x {name}>" for dtype, name in SCALARS.items()}
         self._count = 0
 
     def name(self) -> str:
@@ -53,23 +54,23 @@ class Emitter:
 
     def constant(self, number: Any, dtype: torch.dtype) -> str:
         text = f"0x{struct.pack('>d', number).hex()}" if dtype.is_floating_point else int(number)
-        return "<" + ", ".join([f"{SCALARS[dtype]} {text}"] * self.width) + ">"
+        return f"splat ({SCALARS[dtype]} {text})"
 
     def splat(self, scalar: str, kind: str) -> str:
-        vector = f"<{self.width} x {kind}>"
+        vector = f"<{WIDTH} x {kind}>"
         first = self.emit(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
-        zeros = f"<{self.width} x i32> zeroinitializer"
+        zeros = f"<{WIDTH} x i32> zeroinitializer"
         return self.emit(f"shufflevector {vector} {first}, {vector} poison, {zeros}")
 
     def select(self, mask: str, a: str, b: str, dtype: torch.dtype) -> str:
-        kind = self.types[dtype]
-        return self.emit(f"select {self.types[BOOL]} {mask}, {kind} {a}, {kind} {b}")
+        kind = VECTORS[dtype]
+        return self.emit(f"select {VECTORS[BOOL]} {mask}, {kind} {a}, {kind} {b}")
 
     def pointwise(
         self, op: str, dtype: torch.dtype, args: Sequence[str], given: torch.dtype
     ) -> str:
         """`dtype` is that of the result, and `given` that of the last operand."""
-        kind, is_float = self.types[given], given.is_floating_point
+        kind, is_float = VECTORS[given], given.is_floating_point
         plain = _OF_FLOATS if is_float else _OF_INTEGERS if given is INT else _OF_TRUTHS
         if op in plain:
             return self.emit(f"{plain[op]} {kind} {args[0]}, {args[1]}")
@@ -80,13 +81,13 @@ class Emitter:
         if op == "cast":
             return self.cast(args[0], given, dtype)
         if op == "bitcast":
-            return self.emit(f"bitcast {kind} {args[0]} to {self.types[dtype]}")
+            return self.emit(f"bitcast {kind} {args[0]} to {VECTORS[dtype]}")
         if not is_float:
             return self._of_integers(op, args)
         if op == "neg":
             return self.emit(f"fneg {kind} {args[0]}")
         if op in _INTRINSICS:
-            name = f"llvm.{_INTRINSICS[op]}.v{self.width}{_SUFFIXES[dtype]}"
+            name = f"llvm.{_INTRINSICS[op]}.v{WIDTH}{_SUFFIXES[dtype]}"
             self.module.parts[name] = f"declare {kind} @{name}({', '.join([kind] * len(args))})"
             return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
         if op.startswith("libm "):
@@ -103,7 +104,7 @@ class Emitter:
         return self.select(self.pointwise("ne", BOOL, (a, a), dtype), a, result, dtype)
 
     def _of_integers(self, op: str, args: Sequence[str]) -> str:
-        kind, a = self.types[INT], args[0]
+        kind, a = VECTORS[INT], args[0]
         if op in ("neg", "abs"):
             negated = self.emit(f"sub {kind} zeroinitializer, {a}")
             return negated if op == "neg" else self._extreme("max", a, negated, INT)
@@ -123,7 +124,7 @@ class Emitter:
             return self.select(a, self.constant(1, dtype), "zeroinitializer", dtype)
         how = {INT: "fptosi", SINGLE: "fptrunc", DOUBLE: "fpext"}[dtype]
         how = "sitofp" if given is INT else how
-        result = self.emit(f"{how} {self.types[given]} {a} to {self.types[dtype]}")
+        result = self.emit(f"{how} {VECTORS[given]} {a} to {VECTORS[dtype]}")
         if dtype is not INT:
             return result
         size = self.pointwise("abs", given, [a], given)  # Out of range, the result is undefined.
@@ -135,18 +136,18 @@ class Emitter:
 
         The branch would break a kernel's phi nodes, so only an elementary function may hold it.
         """
-        kind, width, label = self.types[DOUBLE], self.width, self.name()[1:]
+        kind, label = VECTORS[DOUBLE], self.name()[1:]
         self.module.parts[name] = f"declare double @{name}({', '.join(['double'] * len(args))})"
         self.module.externals.add(name)
         self.lines += [f"br label %{label}.test", f"{label}.test:"]
-        bits = self.emit(f"bitcast {self.types[BOOL]} {mask} to i{width}")
-        is_needed = self.emit(f"icmp ne i{width} {bits}, 0")
+        bits = self.emit(f"bitcast {VECTORS[BOOL]} {mask} to i{WIDTH}")
+        is_needed = self.emit(f"icmp ne i{WIDTH} {bits}, 0")
         self.lines += [
             f"br i1 {is_needed}, label %{label}.call, label %{label}.end",
             f"{label}.call:",
         ]
         called = "poison"
-        for lane in range(width):
+        for lane in range(WIDTH):
             numbers = [self.emit(f"extractelement {kind} {a}, i32 {lane}") for a in args]
             result = self.emit(f"call double @{name}({', '.join(f'double {n}' for n in numbers)})")
             called = self.emit(f"insertelement {kind} {called}, double {result}, i32 {lane}")
@@ -156,9 +157,9 @@ class Emitter:
 
     def _elementary(self, op: str, args: Sequence[str]) -> str:
         """A call of one of our own functions, which is defined in the module at its first use."""
-        name, kind = f"vector.{op}.{self.width}", self.types[DOUBLE]
+        name, kind = f"vector.{op}", VECTORS[DOUBLE]
         if name not in self.module.parts:
-            listing, body = Listing(), Emitter(self.module, self.width)
+            listing, body = Listing(), Emitter(self.module)
             listing.add(FUNCTIONS[op](*map(argument, range(len(args)))))
             names: list[str] = []
             literals = iter(listing.literals)

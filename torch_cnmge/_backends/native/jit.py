@@ -7,7 +7,7 @@ import mmap
 import platform
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -106,29 +106,28 @@ def driver() -> Library:
         return _driver()
 
 
-_kernels: dict[tuple[Form, int], tuple[Library, int]] = {}
-_libraries: OrderedDict[Library, list[tuple[Form, int]]] = OrderedDict()  # Least recent first.
+_kernels: dict[Form, tuple[Library, int]] = {}
+_libraries: OrderedDict[Library, list[Form]] = OrderedDict()  # Least recent first.
 
 
-def kernels_for(forms: Iterable[Form], width: int) -> list[tuple[Library, int]]:
+def kernels_for(forms: Collection[Form]) -> list[tuple[Library, int]]:
     """The address of each form's kernel, with the library that must be held while it is used."""
-    keys = [(form, width) for form in forms]
     with _lock:
-        if missing := {f"kernel{k}": key for k, key in enumerate(keys) if key not in _kernels}:
+        if missing := {f"kernel{k}": form for k, form in enumerate(forms) if form not in _kernels}:
             module = Module()
-            for name, key in missing.items():
-                define_kernel(module, name, *key)
+            for name, form in missing.items():
+                define_kernel(module, name, form)
             library = Library(module, missing)
-            _kernels.update(
-                {key: (library, library.addresses[name]) for name, key in missing.items()}
-            )
+            # In this order, Ctrl-C cannot leave a kernel whose library is not listed.
             _libraries[library] = list(missing.values())
-        found = [_kernels[key] for key in keys]
+            for name, form in missing.items():
+                _kernels[form] = library, library.addresses[name]
+        found = [_kernels[form] for form in forms]
         for library, _ in found:
             _libraries.move_to_end(library)
         while len(_libraries) > _KEPT_LIBRARIES:
-            for key in _libraries.popitem(last=False)[1]:
-                del _kernels[key]
+            for form in _libraries.popitem(last=False)[1]:
+                _kernels.pop(form, None)
         return found
 
 

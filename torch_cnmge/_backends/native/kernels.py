@@ -7,20 +7,20 @@ import torch
 from ..._graph.core.loops import identity
 from ..._graph.core.values import BOOL, INT
 from .forms import Form, Pointer
-from .ir import SCALARS, Emitter, Module
+from .ir import SCALARS, VECTORS, WIDTH, Emitter, Module
 
 _IN_MEMORY = {**SCALARS, BOOL: "i8"}
 
 
-def define_kernel(module: Module, name: str, form: Form, width: int) -> None:
-    module.parts[name] = _Kernel(module, form, width).text(name)
+def define_kernel(module: Module, name: str, form: Form) -> None:
+    module.parts[name] = _Kernel(module, form).text(name)
 
 
 class _Kernel(Emitter):
     """Level 0 is outside all loops. An instruction goes to the outermost level that it can."""
 
-    def __init__(self, module: Module, form: Form, width: int) -> None:
-        super().__init__(module, width)
+    def __init__(self, module: Module, form: Form) -> None:
+        super().__init__(module)
         self._form, self._words = form, 1
         levels = range(form.loops + 1)
         self._phis: list[list[str]] = [[] for _ in levels]
@@ -44,7 +44,7 @@ class _Kernel(Emitter):
 
     def _size(self, pointer: Pointer) -> int:
         """The bytes of one entry."""
-        return pointer.dtype.itemsize * (1 if pointer.is_constant else self.width)
+        return pointer.dtype.itemsize * (1 if pointer.is_constant else WIDTH)
 
     def _pointer(self, pointer: Pointer) -> tuple[str, int]:
         """The address at the present pass of the loops, and the level at which it is known."""
@@ -103,7 +103,7 @@ class _Kernel(Emitter):
             total = self.pointwise(op, dtype, (running, self._values[term]), dtype)
         for level, name, first in carried:
             sources = f"[{first}, %head{level - 1}], [{total}, %latch{level}]"
-            self._phis[level].append(f"{name} = phi {self.types[dtype]} {sources}")
+            self._phis[level].append(f"{name} = phi {VECTORS[dtype]} {sources}")
         return total
 
     def _address(self, place: tuple[int, int], index: int | None) -> tuple[str, list[str] | None]:
@@ -118,8 +118,8 @@ class _Kernel(Emitter):
         if self._form.instructions[index][0] == "offset":
             return self.emit(f"getelementptr {entry}, ptr {address}, i64 {indices}"), None
         lanes = []
-        for lane in range(self.width):
-            number = self.emit(f"extractelement {self.types[INT]} {indices}, i32 {lane}")
+        for lane in range(WIDTH):
+            number = self.emit(f"extractelement {VECTORS[INT]} {indices}, i32 {lane}")
             inside = 0 if pointer.is_constant else lane * pointer.dtype.itemsize
             lanes.append(
                 self.emit(f"getelementptr {entry}, ptr {address}, i64 {number}, i64 {inside}")
@@ -128,7 +128,7 @@ class _Kernel(Emitter):
 
     def _load(self, pointer: Pointer, address: str, lanes: list[str] | None) -> str:
         kind = _IN_MEMORY[pointer.dtype]
-        vector, value = f"<{self.width} x {kind}>", "poison"
+        vector, value = f"<{WIDTH} x {kind}>", "poison"
         if lanes is not None:
             for lane, own in enumerate(lanes):
                 number = self.emit(f"load {kind}, ptr {own}")
@@ -141,24 +141,20 @@ class _Kernel(Emitter):
 
     def _from_memory(self, value: str, dtype: torch.dtype) -> str:
         is_truth = dtype is BOOL
-        return (
-            self.emit(f"icmp ne <{self.width} x i8> {value}, zeroinitializer")
-            if is_truth
-            else value
-        )
+        return self.emit(f"icmp ne <{WIDTH} x i8> {value}, zeroinitializer") if is_truth else value
 
     def _store(
         self, place: tuple[int, int], index: int | None, value: str, combine: str | None
     ) -> str:
         pointer, (address, lanes) = self._form.pointers[place[0]], self._address(place, index)
         dtype, kind = pointer.dtype, _IN_MEMORY[pointer.dtype]
-        vector = f"<{self.width} x {kind}>"
+        vector = f"<{WIDTH} x {kind}>"
         if combine is not None:
             value = self.pointwise(
                 combine, dtype, (self._load(pointer, address, lanes), value), dtype
             )
         if dtype is BOOL:
-            value = self.emit(f"zext {self.types[BOOL]} {value} to {vector}")
+            value = self.emit(f"zext {VECTORS[BOOL]} {value} to {vector}")
         if lanes is None:
             self.lines.append(f"store {vector} {value}, ptr {address}, align {dtype.itemsize}")
         for lane, own in enumerate(lanes or ()):

@@ -7,6 +7,7 @@ import numpy as np
 from ..._graph.core.values import NUMPY_TYPES, Buffer, Call, NoRule, Value
 from . import jit
 from .forms import Form
+from .ir import WIDTH
 from .schedule import Schedule
 
 MOST_KERNELS = 500  # Different ones. Each takes a few milliseconds to compile.
@@ -33,8 +34,8 @@ class Pause(NamedTuple):
 class Program:
     """It never changes, so runs and threads may share it. Each runs an `Instance` of its own."""
 
-    def __init__(self, schedule: Schedule, width: int) -> None:
-        self.width, self.size, self.work = width, schedule.size, schedule.work
+    def __init__(self, schedule: Schedule) -> None:
+        self.size, self.work = schedule.size, schedule.work
 
         def slot(value: Value) -> Slot:
             return Slot(schedule.offsets[value.args[0]], value.shape, NUMPY_TYPES[value.dtype])
@@ -67,14 +68,14 @@ class Program:
             np.array([*words, 0, 0], np.int64),
             np.array(in_memory, np.int64),
         )
-        self._kernels = jit.kernels_for(uses, width)
+        self._kernels = jit.kernels_for(uses)
         for places, (_, address) in zip(uses.values(), self._kernels, strict=True):
             self.table[places] = address
 
     def _start_and_size(self, buffer: Buffer, schedule: Schedule) -> tuple[int, int]:
         """In bytes: where the buffer begins, and how long one of its entries is."""
         if buffer.data is None:
-            return schedule.offsets[buffer] * self.width, buffer.dtype.itemsize * self.width
+            return schedule.offsets[buffer] * WIDTH, buffer.dtype.itemsize * WIDTH
         self._constants[id(buffer.data)] = buffer.data
         return buffer.data.ctypes.data, buffer.data.itemsize
 
@@ -84,7 +85,7 @@ class Instance:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        room = np.zeros(program.size * program.width + _CACHE_LINE, np.uint8)
+        room = np.zeros(program.size * WIDTH + _CACHE_LINE, np.uint8)
         self._memory = room[-room.ctypes.data % _CACHE_LINE :]
         self.table = program.table.copy()
         self._base: int = self._memory.ctypes.data
@@ -92,10 +93,9 @@ class Instance:
         self.start: int = self.table.ctypes.data
 
     def address(self, slot: Slot) -> int:
-        return self._base + slot.offset * self.program.width
+        return self._base + slot.offset * WIDTH
 
     def view(self, slot: Slot) -> np.ndarray:
-        """(width, ...) the value in each lane."""
-        width = self.program.width
-        array = np.ndarray((*slot.shape, width), slot.dtype, self._memory, slot.offset * width)
+        """(WIDTH, ...) the value in each lane."""
+        array = np.ndarray((*slot.shape, WIDTH), slot.dtype, self._memory, slot.offset * WIDTH)
         return np.moveaxis(array, -1, 0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import driver, jit
+from .ir import WIDTH
 from .program import Instance, Pause, Slot
 
 _WORK_OF_A_BLOCK = 20_000_000  # A few milliseconds, after which Python sees Ctrl-C and the clock.
@@ -48,13 +49,13 @@ class Runner:
     def __init__(
         self, main: Instance, serve: Serve, done: Slot | None = None, callee: Instance | None = None
     ) -> None:
-        self.width, self.work = main.program.width, main.program.work
+        self.work = main.program.work
         self._serve, self._functions = serve, jit.driver().addresses
-        self._stop, self._always = np.zeros(2, np.int64), np.ones(self.width, np.uint8)
+        self._stop, self._always = np.zeros(2, np.int64), np.ones(WIDTH, np.uint8)
         self._own_rows = np.zeros(0, np.int64)
         self._held: list[object] = [main, callee]  # All that the tables have addresses of.
-        self._step = step = np.zeros(driver.LANES + self.width, np.int64)
-        step[0], step[driver.WIDTH] = self._functions["exchange"], self.width
+        self._step = step = np.zeros(driver.LANES + WIDTH, np.int64)
+        step[0] = self._functions["exchange"]
         step[driver.BODY], step[driver.STOP] = main.start, self._stop.ctypes.data
         step[driver.DONE] = self._always.ctypes.data if done is None else main.address(done)
         self._address = step.ctypes.data
@@ -74,7 +75,7 @@ class Runner:
         words: list[int] = []
 
         def row_of(slot: Slot, row: int, like: Slot) -> tuple[int, int]:
-            size = math.prod(like.shape) * np.dtype(like.dtype).itemsize * self.width
+            size = math.prod(like.shape) * np.dtype(like.dtype).itemsize * WIDTH
             if slot.dtype != like.dtype or math.prod(slot.shape) != rows * math.prod(like.shape):
                 raise ValueError(f"A call gives {like} where rows of {slot} are wanted.")
             return main.address(slot) + row * size, size
@@ -98,12 +99,19 @@ class Runner:
         self._held.append(table)
         self.work += rows * program.work
 
-    def begin(self, jobs: int, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
+    def begin(
+        self,
+        jobs: int,
+        inputs: Sequence[Port],
+        outputs: Sequence[Port],
+        is_late: Callable[[], bool],
+    ) -> None:
+        """`is_late` is asked after each call to torch, and can end the block with that round."""
         if len(self._own_rows) < jobs:
             self._own_rows = np.arange(2 * jobs, dtype=np.int64)
         words = [*self._words(inputs, jobs), 0]
         table = np.array([*words, *self._words(outputs, jobs), 0], np.int64)
-        self._ports, start = (inputs, outputs, table), address_of(table)
+        self._ports, self._is_late, start = (inputs, outputs, table), is_late, address_of(table)
         self._step[driver.INPUTS], self._step[driver.OUTPUTS] = start, start + 8 * len(words)
         self._step[driver.NEXT_JOB], self._step[driver.JOBS] = 0, jobs
         self._step[driver.LANES :] = -1
@@ -142,10 +150,12 @@ class Runner:
         address = run(self._address)
         while address in self._pauses:
             self._serve(*self._pauses[address], np.flatnonzero(step[driver.LANES :] >= 0))
+            if self._is_late():  # The work of a block leaves out the time that torch takes.
+                step[driver.ROUNDS_LEFT] = 0
             address = run(address + 16)
         words = step.tolist()
         return words[driver.NEXT_JOB] < words[driver.JOBS] or max(words[driver.LANES :]) >= 0
 
     def end(self) -> None:
         """Let go of the arrays."""
-        del self._ports
+        del self._ports, self._is_late

@@ -23,7 +23,7 @@ def compile_step(
     """
     wanted = [step(*case) for case in cases]
     recording = record(step, cases[0], Authorship(step))
-    function = NativeFunction(recording.whole, math.inf, carried=len(wanted[0]))
+    function = NativeFunction(recording.graph, math.inf, carried=len(wanted[0]))
     program = function.program
     if recording.has_guards or len(program.pauses) != 1:
         raise NoRule("the solver's steps depend on values")

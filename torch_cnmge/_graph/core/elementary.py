@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from .values import DOUBLE, INT, Operand, Value, apply, copysign, sqrt, where
+from .values import DOUBLE, INT, Operand, Value, apply, clamp, copysign, sqrt, where
 
 INF, NAN = math.inf, math.nan
 _ROUNDER = 1.5 * 2**52  # Adding it leaves the nearest integer in the low bits.
@@ -46,11 +46,6 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return _fma(chains[1], x, chains[0])
 
 
-def _clamp(x: Value, low: float, high: float) -> Value:
-    x = where(x < low, low, x)
-    return where(x > high, high, x)
-
-
 def _reduced(x: Value, period: Sequence[float]) -> tuple[Value, Value]:
     """x = k sum(period) + r. Returns r, and an integer whose low bits are those of k."""
     shifted = _fma(x, 1 / period[0], _ROUNDER)
@@ -69,7 +64,7 @@ def _expm1_near_zero(r: Value) -> Value:
 
 
 def exp(x: Value) -> Value:
-    r, k = _reduced(_clamp(x, -746.0, 710.0), _LN2)
+    r, k = _reduced(clamp(x, -746.0, 710.0), _LN2)
     half = apply("lshr", k, 1)  # Two factors, so that each is a normal number.
     first = _power_of_two(half)
     return _fma(_expm1_near_zero(r), first, first) * _power_of_two(k - half)
@@ -83,12 +78,12 @@ def _expm1_below_overflow(x: Value) -> Value:
 
 def expm1(x: Value) -> Value:
     is_large = x > 700.0
-    e = _expm1_below_overflow(_clamp(where(is_large, x - 16.0, x), -40.0, 700.0))
+    e = _expm1_below_overflow(clamp(where(is_large, x - 16.0, x), -40.0, 700.0))
     return copysign(where(is_large, e * math.exp(16.0), e), x)
 
 
 def tanh(x: Value) -> Value:
-    e = _expm1_below_overflow(_clamp(x + x, -40.0, 40.0))
+    e = _expm1_below_overflow(clamp(x + x, -40.0, 40.0))
     return copysign(e / (e + 2.0), x)
 
 
@@ -208,7 +203,7 @@ def _erfcx_coefficients() -> list[float]:
 
 def _gaussian(x: Value, sign: float) -> Value:
     """exp(sign x²), with no error from rounding x²."""
-    x = _clamp(x, -30.0, 30.0)
+    x = clamp(x, -30.0, 30.0)
     square = x * x
     return apply("exp", square * sign) * _fma(_fma(x, x, -square), sign, 1.0)
 

@@ -16,6 +16,7 @@ from .values import (
     literal,
     stored,
     where,
+    without_repeats,
 )
 
 
@@ -144,7 +145,7 @@ def indexed(a: Value, indices: dict[int, Value], wraps: bool = True) -> Value:
             term = _guarded(index, size, wraps) * strides[axis]
             places = term if places is None else places + term
             continue
-        array = array[(*(slice(None if step else 1) for step in array.strides), ...)]
+        array = without_repeats(array)
         if array.min() < -size * wraps or array.max() >= size:
             raise NoRule("an index is out of range")
         known = known + array % size * strides[axis]

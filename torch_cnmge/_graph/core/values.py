@@ -272,12 +272,17 @@ def literal(number: Any, dtype: torch.dtype, shape: Sequence[int] = ()) -> Value
     return Value("literal", (kind(number),), tuple(shape), dtype)
 
 
+def without_repeats(array: np.ndarray) -> np.ndarray:
+    """A view of `array` in which each broadcast axis has size 1."""
+    return array[(*(slice(None if stride else 1) for stride in array.strides), ...)]
+
+
 def constant(array: np.ndarray) -> Value:
     """A copy of `array`, which holds each entry of a broadcast axis once."""
     dtype = next(key for key, kind in NUMPY_TYPES.items() if kind == array.dtype)
     if array.size == 0:
         return literal(0, dtype, array.shape)
-    compact = array[(*(slice(None if stride else 1) for stride in array.strides), ...)]
+    compact = without_repeats(array)
     data = compact.flatten()
     bits = data.view(f"u{data.itemsize}")
     if bits[0] == bits[-1] and (bits == bits[0]).all():
@@ -400,6 +405,12 @@ def maximum(a: Operand, b: Operand) -> Value:
 def minimum(a: Operand, b: Operand) -> Value:
     """NaN if either is."""
     return apply("min", a, b)
+
+
+def clamp(a: Value, min: "Operand | None" = None, max: "Operand | None" = None) -> Value:
+    """NaN if `a` or a limit is. The limits go first, so that `a` wins a tie, as in torch."""
+    a = a if min is None else maximum(min, a)
+    return a if max is None else minimum(max, a)
 
 
 def sqrt(a: Value) -> Value:

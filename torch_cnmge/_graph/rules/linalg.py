@@ -29,7 +29,6 @@ from ..core.values import (
     where,
 )
 from .moves import roll, tril
-from .pointwise import log, sign
 from .table import rule, rules
 
 _LARGEST = 64  # Rows of a matrix that is factorised. LAPACK is quicker on a larger one.
@@ -171,14 +170,6 @@ def lu_solve(lu: Value, pivots: Value, b: Value, left: bool = True, adjoint: boo
     return solve_triangular(lu, solve_triangular(lu, x, False, unitriangular=True), True)
 
 
-@rule("_linalg_solve_ex")
-def solve(a: Value, b: Value, left: bool = True, check_errors: bool = False) -> tuple[Value, ...]:
-    lu, pivots, info = lu_factor(a, check_errors=check_errors)
-    if b.ndim == 1 or b.shape == a.shape[:-1]:
-        return select(lu_solve(lu, pivots, unsqueeze(b, -1)), -1, 0), lu, pivots, info
-    return lu_solve(lu, pivots, b, left), lu, pivots, info
-
-
 def _identity(like: Value) -> Value:
     return constant(np.eye(like.shape[-1])).to(like.dtype)
 
@@ -187,25 +178,6 @@ def _identity(like: Value) -> Value:
 def inverse(a: Value, check_errors: bool = False) -> tuple[Value, Value]:
     lu, pivots, info = lu_factor(a, check_errors=check_errors)
     return lu_solve(lu, pivots, _identity(a)), info
-
-
-def _signed_diagonal(a: Value) -> tuple[Value, Value, Value]:
-    """Factors whose product is the determinant, and the LU factorisation."""
-    lu, pivots, _ = lu_factor(a)
-    is_swapped = pivots.ne(positions(pivots.shape, -1) + 1)
-    return stored(where(is_swapped, -diagonal(lu), diagonal(lu))), lu, pivots
-
-
-@rule("_linalg_det")
-def determinant(a: Value) -> tuple[Value, ...]:
-    factors, lu, pivots = _signed_diagonal(a)
-    return reduce("mul", factors, [-1]), lu, pivots
-
-
-@rule("_linalg_slogdet")
-def log_determinant(a: Value) -> tuple[Value, ...]:
-    factors, lu, pivots = _signed_diagonal(a)
-    return reduce("mul", sign(factors), [-1]), total(log(abs(factors))), lu, pivots
 
 
 rules(

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..core.loops import concatenate, padded, reduce, spread
 from ..core.moves import narrow, positions, reshape, take, take_along, unsqueeze, windows
-from ..core.values import NoRule, Value, literal, maximum, sqrt, stored, where
-from .pointwise import clamp, log, log1p, log_sigmoid, sigmoid
+from ..core.values import NoRule, Value, clamp, literal, maximum, sqrt, stored, where
+from .pointwise import log, log1p, log_sigmoid, sigmoid
 from .reductions import mean, over, variance_and_mean
 from .table import rule, rules
 
@@ -16,13 +16,9 @@ _POOL_DEFAULTS: list[Any] = [[0], False, True, None]
 
 
 def _reduced(losses: Value, reduction: int) -> Value:
-    return (
-        losses
-        if reduction == _NONE
-        else mean(losses)
-        if reduction == _MEAN
-        else over("add", losses)
-    )
+    if reduction == _NONE:
+        return losses
+    return mean(losses) if reduction == _MEAN else over("add", losses)
 
 
 def _shared(grad: Value, slopes: Value, reduction: int) -> Value:

@@ -15,6 +15,7 @@ from ..core.values import (
     Operand,
     Value,
     apply,
+    clamp,
     copysign,
     literal,
     maximum,
@@ -37,6 +38,7 @@ def _values(a: Any, b: Any) -> tuple[Value, Value]:
 
 
 def _scaled(a: Any, alpha: float) -> Any:
+    """`a * alpha`. Sums are a third of a typical graph, and the test spares each a literal."""
     return a if alpha == 1 else a * alpha
 
 
@@ -120,12 +122,6 @@ def _rounding(name: str, a: Value, decimals: int = 0) -> Value:
     return apply(name, a * scale) / scale if decimals else apply(name, a)
 
 
-@rule("clamp clamp_min", promotes=True)
-def clamp(a: Value, min: Any = None, max: Any = None) -> Value:
-    a = a if min is None else maximum(a, min)
-    return a if max is None else minimum(a, max)
-
-
 @rule("nan_to_num")
 def nan_to_num(a: Value, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Value:
     if not a.dtype.is_floating_point:
@@ -204,7 +200,8 @@ rules(
         "minimum": minimum,
         "fmax": lambda a, b: where((a > b) | b.isnan(), a, b),
         "fmin": lambda a, b: where((a < b) | b.isnan(), a, b),
-        "clamp_max": minimum,
+        "clamp clamp_min": clamp,
+        "clamp_max": lambda a, max: clamp(a, None, max),
         "copysign": copysign,
         "hypot": hypot,
         "bitwise_and __and__": lambda a, b: a & b,
