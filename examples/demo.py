@@ -5,9 +5,8 @@ import time
 import torch_cnmge
 from torch_cnmge import suite
 
-# The shift moves the minimum off the diagonal, where a lucky start would find it.
 problems = {
-    "Molecular energy, shifted": suite.shifted(suite.get(1), 0),
+    "Thomson, 32 charges": suite.thomson(32),
     "Lennard-Jones, 13 atoms": suite.lennard_jones(13),
 }
 

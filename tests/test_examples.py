@@ -16,7 +16,7 @@ ANSWERS = {
     "cluster.py": {r"-44\.32680": 2},
     "from_scipy.py": {r"2\.0000  0\.2000  7\.0000": 3},
     "small_network.py": {r"2\.5000 and 6\.0000": 2, r"Adam.*loss 0\.[1-9]": 3},
-    "demo.py": {r"-41\.11830": 2, r"-44\.32680": 2, r"  native": 2},
+    "demo.py": {r"412\.26127": 2, r"-44\.32680": 2, r"  native": 2},
 }
 
 

@@ -1,10 +1,12 @@
-"""Machine code for a function and its backward pass, beside plain calls of that function."""
+"""Machine code and replays of a function and its backward pass, beside plain calls of it."""
 
 import math
 
+import numpy as np
 import torch
 
 from torch_cnmge._backends.native.function import NativeFunction
+from torch_cnmge._backends.replay import Replay
 from torch_cnmge._graph.authorship import Authorship
 from torch_cnmge._graph.recording import record
 
@@ -67,13 +69,27 @@ def compiled(call, example):
     return recording, NativeFunction(recording.graph, math.inf)
 
 
-def compare(call, recording, native, lanes, tolerance, rows=None):
+def replayed(recording):
+    """The graph's replay in torch, in the form of machine code; `None` if it would need vmap."""
+    replay = Replay(recording.graph)
+    if replay.needs_vmap:
+        return None
+
+    def run(lanes):
+        outputs = replay(lanes)
+        assert not replay.needs_vmap  # It would have, had an operator raised.
+        return outputs, np.ones(len(lanes[0]), bool)
+
+    return run
+
+
+def compare(call, recording, back_end, lanes, tolerance, rows=None):
     """Each lane that keeps to the recorded path must get what a plain call gives.
 
     Returns how many did keep to it. Of a gradient that is not finite, the kind is not compared,
     as torch's own formulas differ in that between a recorded call and a plain one.
     """
-    found, holds = native(lanes)
+    found, holds = back_end(lanes)
     if recording.has_guards:
         holds = holds & found.pop().numpy()
     for lane in rows or holds.nonzero()[0]:

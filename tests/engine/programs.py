@@ -1,4 +1,4 @@
-"""Seeded random programs, whose machine code is compared with torch, forward and backward.
+"""Seeded random programs, whose machine code and replay are compared with plain calls.
 
 The tests take a few hundred. For a long run: PYTHONPATH=tests python -m engine.programs 0 100000
 """
@@ -7,7 +7,7 @@ import random
 import sys
 
 import torch
-from engine.against_torch import compare, compiled, ordinary_lanes, with_backward
+from engine.against_torch import compare, compiled, ordinary_lanes, replayed, with_backward
 from torch.nn import functional as F
 
 # Short axes are unrolled, and sums above 128 go in blocks.
@@ -139,7 +139,8 @@ def check(seed):
     recording, native = compiled(call, [t[0] for t in lanes])
     assert not native.program.pauses
     # The last lane is in the second set of eight.
-    assert compare(call, recording, native, lanes, tolerance, rows=(1, 9)) == len(lanes[0])
+    for back_end in filter(None, (native, replayed(recording))):
+        assert compare(call, recording, back_end, lanes, tolerance, rows=(1, 9)) == len(lanes[0])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from torch import nn
 
 import torch_cnmge as tc
 from torch_cnmge import Options, Status, minimize, minimize_batch
+from torch_cnmge._backends import lane_axis
 from torch_cnmge._backends.native import function, jit, runner
 from torch_cnmge._graph.core.values import apply, where
 from torch_cnmge._graph.rules import RULES, Rule
@@ -73,12 +74,55 @@ def test_a_long_search_turns_to_machine_code_by_itself_and_a_short_one_does_not(
 
 
 def test_a_search_that_is_to_spend_a_large_budget_compiles_sooner():
-    calls = []
-    for patience in (math.inf, 10**6):
-        fun = counted(wells)
-        minimize(fun, X0, max_evals=100_000, patience=patience, callback=lambda r: r.nit == 4)
-        calls.append(fun.calls)
-    assert calls[0] < calls[1] / 2
+    def engine_after_four_generations(patience):
+        keywords = {"max_evals": 100_000, "callback": lambda result: result.nit == 4}
+        return minimize(wells, X0, patience=patience, **keywords).engine
+
+    assert engine_after_four_generations(math.inf) == "native"
+    assert engine_after_four_generations(10**6) == "torch"
+
+
+def test_a_short_search_replays_the_function_in_torch():
+    fun, baseline = counted(wells), counted(wells)
+    result = minimize(fun, X0)
+    minimize(baseline, X0, options=Options(engine="torch"))
+    assert (result.engine, result.success) == ("torch", True)
+    assert_near(result.x, WELL)
+    assert fun.calls < baseline.calls / 2
+
+
+def test_a_wrong_replay_does_not_reach_the_answer(monkeypatch, caplog):
+    monkeypatch.setattr(lane_axis._Rewriter, "_rule_flip", lambda self, node, a, axes: a)
+    centre = double(1, 2, 3)
+    with caplog.at_level(logging.INFO, "torch_cnmge"):
+        result = minimize(lambda x: (x.flip(0) - centre).cosh().sum(), X0)
+    assert "disagreed with a plain call" in caplog.text
+    assert result.success
+    assert_near(result.x, centre.flip(0))
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-3])
+@pytest.mark.parametrize("compile", [False, True])
+def test_noise_from_numpy_is_not_frozen_by_a_recording(compile, size):
+    rng = np.random.default_rng(0)
+    with pytest.warns(tc.ObjectiveWarning, match="at the same point"):
+        result = minimize(
+            lambda x: bowl(x) + size * rng.normal(), X0, compile=compile, patience=1, max_evals=1e5
+        )
+    assert (result.status, result.success, result.engine) == (Status.SETTLED, False, "torch")
+
+
+def test_max_time_ends_a_block_that_calls_torch(monkeypatch):
+    calls, serve, clock = [], native.call_torch, time.monotonic
+    monkeypatch.setattr(native, "call_torch", lambda *args: calls.append(serve(*args)))
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 1e4 * (len(calls) >= 3))
+
+    def fun(x):
+        return rastrigin(x) + torch.special.i0(x.detach()[0] * 0)  # `i0` has no rule.
+
+    result = minimize(fun, X0 + 0.3, options=NATIVE, max_time=1e3)
+    # The first round of Newton's method is finished, which takes n + 1 gradients.
+    assert (result.status, len(calls)) == (Status.MAX_TIME, 4)
 
 
 @pytest.mark.parametrize(
@@ -317,6 +361,7 @@ def test_threads_may_compile_at_once_and_the_collector_may_free_code():
     code = """
 import gc, torch, torch_cnmge
 from concurrent.futures import ThreadPoolExecutor
+from torch_cnmge._backends import lane_axis
 from torch_cnmge._backends.native import driver, jit
 
 def solve(k):

@@ -13,7 +13,7 @@ from .._backends.engine import Choice
 from .._graph.authorship import Authorship
 from .._objective import Constraint, Draws, Function, as_tensor, map_tensors
 from .._objective.bounds import read_bounds
-from .._objective.module import ModuleStandIn
+from .._objective.module import ModuleStandIn, trainable_parameters
 from .._objective.starts import read_starts
 from .._options import Options
 from .._problem.layout import read_start
@@ -86,24 +86,21 @@ def read_task(
             "`options` asks for engine='native', which runs `fun` without calling it, and "
             "vectorized=False calls it at every point. Leave one of them out."
         )
-    module = None
-    if isinstance(x0, nn.Module):
-        if is_batch or vectorized:
-            raise ValueError(
-                "`x0` is a module, which holds one set of parameters, so it cannot be used with "
-                "vectorized=True or as a batch. Use torch.func.stack_module_state and "
-                "functional_call on a dict instead."
-            )
-        on_cpu = all(parameter.is_cpu for parameter in x0.parameters())
-        module = ModuleStandIn(x0, compile and not (on_cpu and options.engine != "torch"))
-        x0 = module.start
-    check_size(x0, "x0")
+    if isinstance(x0, nn.Module) and (is_batch or vectorized):
+        raise ValueError(
+            "`x0` is a module, which holds one set of parameters, so it cannot be used with "
+            "vectorized=True or as a batch. Use torch.func.stack_module_state and "
+            "functional_call on a dict instead."
+        )
+    start = trainable_parameters(x0) if isinstance(x0, nn.Module) else x0
+    check_size(start, "x0")
     check_size(bounds, "bounds")
-    layout, flat = read_start(x0, is_batch)
+    layout, flat = read_start(start, is_batch)
     problems, seed = len(flat), checks.read_seed(seed)
     engine: Choice = options.engine
     if compile and layout.device.type == "cpu" and engine != "torch":
         engine, compile = "soon" if engine == "auto" else engine, False
+    module = ModuleStandIn(x0, compile) if isinstance(x0, nn.Module) else None
     samples = checks.read_samples(samples)
     read_args = partial(_read_args, problems=problems if is_batch else None, device=layout.device)
     task = Task(

@@ -1,6 +1,6 @@
 """Whether a batched call gave what a plain call gives."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,17 +48,20 @@ class Agreement:
                 return False
         return True
 
-    def explains(self, fast: Outputs, plain: Outputs, neighbours: Iterable[Outputs]) -> bool:
+    def explains(self, fast: Outputs, plain: Outputs, neighbours: Iterator[Outputs]) -> bool:
         """Whether other rounding can explain a difference, as it does in machine code.
 
-        `neighbours` are plain calls a few roundings away. Where those differ as much, the function
-        is ill-conditioned or has a kink there. Where squares overflow, nothing can be told.
+        `neighbours` are plain calls: one more at the same point, and then some a few roundings
+        away. Where those differ as much, the function is ill-conditioned or has a kink there.
+        Where squares overflow, nothing can be told.
         """
         if self.holds(fast, plain, self.eps**0.4):
             return True
         ours, theirs = _parts(fast, self.is_packed), _parts(plain, self.is_packed)
         if not max(map(_size, theirs)) < torch.finfo(plain[0].dtype).max ** 0.5:
             return True
+        if not self.holds(next(neighbours), plain):
+            return False  # The function is noisy, and a recording holds one draw of its noise.
         around = [_parts(outputs, self.is_packed) for outputs in neighbours]
         with np.errstate(all="ignore"):
             for place, (a, b) in enumerate(zip(ours, theirs, strict=False)):

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._arrays import to_host
 
 _FIRST, _LONGEST = 16, 64  # Calls between two comparisons.
-_LANES_AT_FIRST = 3  # Different ones, on which new machine code must agree.
+_LANES_AT_FIRST = 3  # Different ones, on which a new tape or new machine code must agree.
 _ROUNDINGS = 64  # The distance of a point's neighbours.
 
 
@@ -22,7 +22,7 @@ class Audit:
     owed: int = 0  # Lanes that are compared as soon as there are any.
 
     def begin_anew(self, operations: int) -> None:
-        """Check new machine code at once, and later less often if its plain calls are long."""
+        """Check a new back end at once, and later less often if its plain calls are long."""
         self.owed, self.longest = _LANES_AT_FIRST, max(self.longest, 4 * _LONGEST, 2 * operations)
 
     def rows(self, values: Tensor, unseen: np.ndarray, target: Tensor | None) -> list[int]:
@@ -32,7 +32,7 @@ class Audit:
         rows: list[int] = []
         if count:
             self.owed = max(self.owed - count, 0)
-            self.next_call = self.calls + min(self.calls, self.longest)
+            self.next_call = self.calls + min(max(self.calls, _FIRST), self.longest)
             places = self.calls * 7919 + np.arange(count) * len(unseen) // count
             rows += unseen[places % len(unseen)].tolist()
         if target is not None:
@@ -44,7 +44,8 @@ class Audit:
 def neighbours_of(
     x: Tensor, eps: float, box: Sequence[Tensor] | None, problem: int
 ) -> Iterator[Tensor]:
-    """Two points in the problem's box, a few roundings to either side of `x` (1, n)."""
+    """`x` (1, n), and two points in the problem's box that are a few roundings to either side."""
+    yield x
     pattern = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).square().sin()
     for sign in (1, -1):
         near = x.detach() * (1 + pattern * (sign * _ROUNDINGS * eps))

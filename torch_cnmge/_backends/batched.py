@@ -20,7 +20,7 @@ from .function import FlatFunction
 from .replayer import Replayer
 from .true_calls import REWRITE, Mode, TrueCalls
 
-_CALLS_TO_REPAY = 128  # The budgets must allow this many more, or compiling would not pay.
+_CALLS_TO_REPAY = 128  # The budgets must allow this many more, or building would not pay.
 _RECENT_LANES = 256
 _STATELESS = "Make it depend on its argument only through torch operations, and keep no state"
 
@@ -28,7 +28,8 @@ _STATELESS = "Make it depend on its argument only through torch operations, and 
 class Batched(TrueCalls):
     """Maps flat points (lanes, n) to the stacked outputs of one of the user's functions.
 
-    The mode says how torch runs the function. Machine code takes over a job once `engine` allows.
+    The mode says how a job runs at first. Once `engine` finds that it pays, the job is recorded and
+    replayed in torch, and later compiled to machine code.
     """
 
     def __init__(
@@ -50,7 +51,8 @@ class Batched(TrueCalls):
         self.tapes: Replayer | None = None  # In the mode "tape", of the usual job.
         self.agreement: Agreement | None = None  # In the mode "direct".
         self.example: list[Tensor] = []  # x (1, n) and its data, where other jobs are recorded.
-        self._native: dict[Job, Replayer] = {}  # Tapes that are only used as machine code.
+        self._recorded: dict[Job, Replayer] = {}  # The tapes that `engine` recorded or compiled.
+        self._work_names: dict[Job, str] = {}
         self.box: Sequence[Tensor] | None = None  # The bounds, each (problems or 1, n).
         self.target: Tensor | None = None  # (problems,) values up to this get a plain call
         self._last: tuple[Job, Tensor, Outputs] | None = None  # The last call that was confirmed.
@@ -70,7 +72,8 @@ class Batched(TrueCalls):
 
     def run(self, job: Job, x: Tensor, tags: LaneTags, *vectors: Tensor) -> Outputs:
         """For `Job.GRAPH`, `x` must require a gradient. Some jobs take `vectors` (lanes, ...)."""
-        lanes, caller, data = x.shape[0], self.caller, [*self.data_of(tags, len(x)), *vectors]
+        lanes, caller = x.shape[0], self.caller
+        data = [*self.data_of(tags, lanes), *vectors]
         if lanes == 1 or self.mode == "loop":
             return self._run(job, x, data, tags)
         before = caller.domain.count, caller.calls
@@ -81,6 +84,16 @@ class Batched(TrueCalls):
             self.plain_share += weight * (plain / lanes - self.plain_share)
         return outputs
 
+    def run_along(self, job: Job, x: Tensor, tags: LaneTags, vectors: Tensor) -> Outputs:
+        """`run` at each of `x` (lanes, n) with each of `vectors` (c, ...).
+
+        The last output, which depends on the vector, is (lanes, c, n). The others are (lanes, ...).
+        """
+        count = len(vectors)
+        points, vectors = x.repeat_interleave(count, 0), vectors.repeat(len(x), 1)
+        *others, products = self.run(job, points, tags.repeat(count), vectors)
+        return *(output[::count] for output in others), products.unflatten(0, (len(x), count))
+
     def _run(self, job: Job, x: Tensor, data: Sequence[Tensor], tags: LaneTags) -> Outputs:
         replayer = self._replayer(job, x)
         if replayer is None:
@@ -89,16 +102,17 @@ class Batched(TrueCalls):
                 outputs = tuple(output.detach().clone() for output in outputs)
                 self.check(job, x, data, tags, outputs, np.arange(len(x)))
             return outputs
-        evals = self.engine.evals
+        engine, was_on, evals = self.engine, self.engine.is_on, self.engine.evals
         outputs, unseen = replayer.evaluate(job, x, data)
         self.check(job, x, data, tags, outputs, unseen)
-        if self.engine.evals > evals and not self.engine.is_on:  # The machine code was wrong.
-            self.engine.evals = evals
-            self.engine.is_doubted &= evals > 0
+        if was_on and not engine.is_on:  # The check failed, so none of these outputs is used.
+            engine.evals = evals
             return self._run(job, x, data, tags)
+        engine.replaced_calls += replayer is not self.tapes or engine.evals > evals
         if not replayer.pays and replayer is self.tapes:
             self.fall_back("it takes too many different paths for a tape to pay", REWRITE)
         elif not replayer.pays:
+            del self._recorded[replayer.job]
             self._refuse(replayer.job, "too few points take the path that was recorded")
         return outputs
 
@@ -106,64 +120,96 @@ class Batched(TrueCalls):
         """The recorded tapes, if they were recorded for `job`."""
         return self.tapes if self.tapes is not None and self.tapes.job is job else None
 
+    def _in_use(self, job: Job) -> Replayer | None:
+        """The tapes that `engine` has put in the place of the mode's own way, if there are any."""
+        replayer = self._recorded.get(job) if self.engine.is_on else None
+        return replayer if replayer is not None and replayer.beats_true_calls else None
+
     def _replayer(self, job: Job, x: Tensor) -> Replayer | None:
         """The tapes that serve this call, if any do."""
-        job = Job.GRADIENT if job is Job.VALUE else job
-        is_usual = self._tapes_for(job) is not None
-        needs_graph = job.is_eager or (job is Job.OUTPUT and x.requires_grad and not is_usual)
-        replayer = None if needs_graph else self.native(job, len(x))
-        replayer = self.tapes if is_usual else replayer
-        return replayer if replayer is not None and replayer.serves(len(x)) else None
+        job, lanes = job.recorded_as, x.shape[0]
+        tapes = self._tapes_for(job)
+        if job.is_eager or (job is Job.OUTPUT and x.requires_grad and tapes is None):
+            return None  # The caller needs autograd's graph.
+        replayer = self.native(job, lanes)
+        if tapes is not None or replayer is not None:
+            replayer = tapes or replayer
+        elif self._may_build:
+            if job not in self._recorded and self.engine.should_record(self._work(job)):
+                self._record(job, lanes)
+            replayer = self._in_use(job)
+            if replayer is not None and replayer.paths[0].tape.in_torch.needs_vmap:
+                return None  # It has machine code, which is slower on so few lanes.
+        return replayer if replayer is not None and replayer.serves(lanes) else None
+
+    @property
+    def _may_build(self) -> bool:
+        return self.engine.is_on and bool(self.example) and self.mode != "loop"
 
     def native(self, job: Job, lanes: int) -> Replayer | None:
         """The tapes whose machine code would serve so many lanes. Each request counts as a call."""
-        engine = self.engine
-        if not (engine.is_on and self.example) or self.mode == "loop":
+        if not self._may_build:
             return None
-        is_usual = job is not Job.PRODUCT  # Exact Hessians are for the best point alone.
-        if job not in self._native and engine.note_call(self._work(job), lanes, is_usual):
-            self._compile(job, lanes)
-        replayer = self._native.get(job)
+        replayer = self._in_use(job)
+        if replayer is None or not replayer.is_compiled:
+            work = self._work(job)
+            self.engine.note_call(work, lanes, is_replayed=replayer is not None)
+            # Exact Hessians are for the best point alone.
+            if self.engine.should_compile(work, is_usual=job is not Job.PRODUCT):
+                replayer = self._compile(job, lanes)
         return replayer if replayer is not None and replayer.is_native(lanes) else None
 
     def native_time(self, job: Job) -> float | None:
         """The microseconds that machine code takes for one of many lanes, if there is any."""
-        replayer = self._native.get(job) if self.engine.is_on else None
+        replayer = self._in_use(job)
         return None if replayer is None else replayer.paths[0].tape.native_time
 
-    def _compile(self, job: Job, lanes: int) -> None:
-        calls = 0 if self.engine.insists else _CALLS_TO_REPAY
-        try:
-            if calls and self.caller.seconds * calls > self.caller.time_left:
-                raise Unrecordable("too little of `max_time` is left")
-            replayer = self._tapes_for(job) or self._record(job, lanes + calls)
-        except Unrecordable as error:
-            self._refuse(job, str(error))
-            return
-        if replayer.compile():
-            self._native[job] = replayer
-            self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
-        else:
-            self.engine.give_up(self._work(job))
+    def _has_time_to_repay(self, job: Job) -> bool:
+        caller = self.caller
+        has_time = self.engine.insists or caller.seconds * _CALLS_TO_REPAY <= caller.time_left
+        if not has_time:
+            self._refuse(job, "too little of `max_time` is left")
+        return has_time
 
-    def _record(self, job: Job, room: int) -> Replayer:
-        """This is a call of the function, so it needs `room` in the budget beside it."""
+    def _compile(self, job: Job, lanes: int) -> Replayer | None:
+        replayer = self._tapes_for(job) or self._recorded.get(job) or self._record(job, lanes)
+        if replayer is None or not self._has_time_to_repay(job):
+            return None
+        if not replayer.compile():
+            self.engine.give_up(self._work(job))
+            return None
+        self._recorded[job] = replayer
+        self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
+        return replayer
+
+    def _record(self, job: Job, lanes: int) -> Replayer | None:
+        """A recording is a call of the function, so the budget must have room for it."""
         caller, engine, (x, *data) = self.caller, self.engine, self.example
-        if not engine.spare_call(room):
-            raise Unrecordable("too little of `max_evals` is left")
+        if not self._has_time_to_repay(job):
+            return None
         assert caller.first is not None
         if (vector := {Job.PULLBACK: caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
             data.append(torch.ones_like(vector))
         replayer = Replayer(caller, job, engine, engine.memory)
-        replayer.agreement = Agreement.of([replayer.record(x, data)], engine.eps, False)
+        try:
+            if not engine.spare_call(lanes + (0 if engine.insists else _CALLS_TO_REPAY)):
+                raise Unrecordable("too little of `max_evals` is left")
+            replayer.agreement = Agreement.of([replayer.record(x, data)], engine.eps, False)
+        except Unrecordable as error:
+            self._refuse(job, str(error))
+            return None
+        self._recorded[job] = replayer
+        self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
         return replayer
 
     def _work(self, job: Job) -> str:
-        """Residuals share the engine of `fun`, and may have one of its jobs."""
-        return f"{job.name} {self.caller.first and tuple(self.caller.first[0].shape)}"
+        """The job's name in `engine`. Residuals share the engine of `fun`, and so add a shape."""
+        if job not in self._work_names:
+            shape = self.caller.first and tuple(self.caller.first[0].shape)
+            self._work_names[job] = f"{job.name} {shape}"
+        return self._work_names[job]
 
     def _refuse(self, job: Job, reason: str) -> None:
-        self._native.pop(job, None)
         self.engine.give_up(self._work(job))
         self.engine.refuse(self.name, reason, job.title)
 
@@ -199,14 +245,12 @@ class Batched(TrueCalls):
     ) -> Outputs:
         """A plain call at `x` (1, n), which must give what a back end gave as `fast`.
 
-        If it does not, machine code is stopped. A tape or a direct call raises `WrongValues`.
+        If it does not, `engine` is turned off. The modes "tape" and "direct" raise `WrongValues`.
         """
         if self._last is not None and self._last[0] is job and not data and self._last[1].equal(x):
             return self._last[2]  # As when the point that met the target is then reported.
         plain = self.caller.plain(job, x, data)
-        kind = Job.GRADIENT if job is Job.VALUE else job
-        native = self._native.get(kind) if self.engine.is_on else None
-        tapes = self._tapes_for(kind)
+        tapes, built = self._tapes_for(job.recorded_as), self._in_use(job.recorded_as)
         if tapes is not None:
             # Batched kernels round differently, which an ill-conditioned function magnifies.
             alone = fast if tapes.agreement.holds(fast, plain) else tapes.alone(job, x, data)
@@ -214,13 +258,12 @@ class Batched(TrueCalls):
                 self._reject("a replay of its operations")
             if alone is not None:
                 tapes.refresh(x, data, alone, plain)
-        elif native is None and self.agreement and not self.agreement.holds(fast, plain):
+        elif built is None and self.agreement and not self.agreement.holds(fast, plain):
             self._reject("a call on many points")
-        if native is not None:
+        if built is not None:
             points = neighbours_of(x, self.engine.eps, self.box, problem)
-            if not native.agreement.explains(
-                fast, plain, (self.caller.plain(job, p, data) for p in points)
-            ):
+            around = (self.caller.plain(job, point, data) for point in points)
+            if not built.agreement.explains(fast, plain, around):
                 self.engine.distrust(self.name)
         self._last = job, x.detach().clone(), tuple(t.detach().clone() for t in plain)
         return plain
@@ -230,14 +273,14 @@ class Batched(TrueCalls):
         raise WrongValues
 
     def fall_back(self, reason: str | None, cure: str = REWRITE) -> None:
-        self.tapes, self._native = None, {}
+        self.tapes, self._recorded = None, {}
         if reason is not None:
             self.engine.refuse(self.name, reason)
         super().fall_back(reason, cure)
 
     def state_dict(self) -> dict[str, Any]:
         watch = self.caller.watch
-        others = [replayer for replayer in self._native.values() if replayer is not self.tapes]
+        others = [replayer for replayer in self._recorded.values() if replayer is not self.tapes]
         return {
             "mode": self.mode,
             "is_chosen": self.is_chosen,
@@ -248,7 +291,7 @@ class Batched(TrueCalls):
             "watch": watch and {"usual": watch.usual, "limit": watch.limit, "safe": watch.safe},
             "agreement": self.agreement and asdict(self.agreement),
             "tapes": self.tapes and self.tapes.state_dict(),
-            "native": [replayer.state_dict() for replayer in others],
+            "recorded": [replayer.state_dict() for replayer in others],
         }
 
     def load_state_dict(self, state: dict[str, Any], memory: float, size: Tensor) -> None:
@@ -261,14 +304,14 @@ class Batched(TrueCalls):
         self.engine.load_state_dict(state["engine"])
         self.example = [tensor.to(size.device) for tensor in state["example"]]
         self.agreement = state["agreement"] and Agreement(**state["agreement"])
-        self.tapes, self._native = None, {}
-        for saved in filter(None, (state["tapes"], *state["native"])):
+        self.tapes, self._recorded = None, {}
+        for saved in filter(None, (state["tapes"], *state["recorded"])):
             replayer = Replayer(self.caller, Job[saved["job"]], self.engine, memory)
             replayer.load_state_dict(saved)
             if saved is state["tapes"]:
                 self.tapes = replayer
-            if replayer.is_compiled:
-                self._native[replayer.job] = replayer
+            if saved is not state["tapes"] or replayer.is_compiled:
+                self._recorded[replayer.job] = replayer
 
 
 class _Differentiable(torch.autograd.Function):

@@ -16,7 +16,7 @@ from . import workarounds
 from .domain import Domain
 from .effort import EffortLimit, Runaway
 from .function import FlatFunction
-from .jacobians import gram, jacobian
+from .jacobians import Pullback, gram, jacobian
 
 _EVENTS_OF_A_SOLVER = 5000
 
@@ -40,6 +40,11 @@ class Job(Enum):
     def differentiates(self) -> bool:
         """Whether its outputs are derivatives that need no graph afterwards."""
         return self in (Job.GRADIENT, Job.GRAM, Job.PULLBACK, Job.PRODUCT)
+
+    @property
+    def recorded_as(self) -> "Job":
+        """The job whose tapes serve this one. The tape of a gradient gives the value too."""
+        return Job.GRADIENT if self is Job.VALUE else self
 
     @property
     def title(self) -> str:
@@ -124,10 +129,10 @@ class Caller:
             x = x.detach().contiguous().requires_grad_()
         if job is Job.PULLBACK:
             value = function(x, *data[:-1])
-            return value.detach(), _gradient(value * data[-1], x)
+            return value.detach(), Pullback(value, x)(data[-1])
         if job is Job.PRODUCT:
             value, slopes = self._with_backward(function, Job.GRAPH, x, data[:-1])
-            return value, slopes.detach(), _gradient(slopes * data[-1], x)
+            return value, slopes.detach(), Pullback(slopes, x)(data[-1])
         value = function(x, *data)
         if job in (Job.OUTPUT, Job.EAGER_OUTPUT):
             return (value,)
@@ -200,6 +205,12 @@ class Caller:
             return self.flat(x, *data)
         return self.flat(x.squeeze(0), *(t[0] for t in data), is_plain=True).unsqueeze(0)
 
+    def one_draw(self, x: Tensor, *data: Tensor) -> Tensor:
+        """`flat` at `x` (n,), with no lane axis and no mean over draws: what a tape records."""
+        if self.takes_rows:
+            return self.flat.once(x.unsqueeze(0), *(t.unsqueeze(0) for t in data))[0]
+        return self.flat.once(x, *data)
+
     def _with_arrays(
         self, job: Job, x: Tensor, data: Sequence[Tensor], error: Exception
     ) -> Outputs:
@@ -214,14 +225,6 @@ class Caller:
             self.takes_arrays = True
             return outputs
         raise error
-
-
-def _gradient(terms: Tensor, x: Tensor) -> Tensor:
-    """Of the sum of `terms`, which a branch of the function may have made constant."""
-    if not terms.requires_grad:
-        return torch.zeros_like(x)
-    # The copy turns torch's immutable zero tensor, which `abs` gives, into an ordinary one.
-    return torch.autograd.grad(terms.sum(), x, materialize_grads=True)[0].clone()
 
 
 def rows_of(x: Tensor, data: Sequence[Tensor], rows: slice | Tensor) -> tuple[Tensor, list[Tensor]]:

@@ -1,4 +1,4 @@
-"""Whether and when a function becomes machine code. Counted work decides, and never a clock.
+"""Whether and when a function is recorded and compiled. Counted work decides, and never a clock.
 
 So a seed gives one result with a cold or a warm cache, and after a resume. Times are estimates in
 microseconds, from one core of a server.
@@ -17,13 +17,14 @@ Choice = Literal["auto", "soon", "native", "torch"]
 
 # In torch, with a few threads:
 _CALL = 100.0
-_OPERATION = 6.0  # Of a replay.
+_OPERATION = 6.0  # Of a replay under vmap.
+_REPLAYED_SHARE = 0.3  # Of the time of a true call, that machine code saves on a quick replay.
 _CALLED_OPERATION = 10.0  # Of a true call, with its Python and autograd.
 _ENTRY = 1e-3  # For each entry that is written.
 _PRODUCT = 3e-5  # For each multiplication in a matrix product.
-# Recording and compiling:
-_BUILD = 35_000.0
-_BUILD_OPERATION = 60.0
+# Recording a function, and compiling it: a fixed time, and more for each operation.
+_RECORD, _RECORD_OPERATION = 2500.0, 60.0
+_BUILD, _BUILD_OPERATION = 30_000.0, 60.0
 _SHARE_IF_LONG = 0.1
 # In machine code:
 NATIVE_CALL = 30.0
@@ -40,31 +41,31 @@ class Engine:
     def __init__(self, choice: Choice) -> None:
         self.choice = choice
         self.is_long = False  # Whether the run is known to go on for long.
-        self.is_on = False  # Whether machine code may be built and run.
+        self.repays_recording = False  # Whether it is known to make a few dozen calls, at least.
+        self.is_on = False  # Whether tapes and machine code may be built and used.
         self.memory, self.eps = 0.0, 0.0
         self.evals = 0  # The evaluations that machine code has made.
-        self.is_doubted = False  # Whether machine code that was in use has been found wrong.
+        self.replaced_calls = 0  # The batched true calls that tapes or machine code stood for.
+        self.is_doubted = False  # Whether either has been found wrong after it was in use.
         self.refusal: str | None = None  # The last reason for not using machine code.
         # Counts a call for a recording, if so many evaluations are left beside it. The calls of
         # constraints and of `jac` are not counted.
         self.spare_call: Callable[[int], bool] = lambda room: True
         self._operations = self._entries = 0
-        self._time_in_torch: dict[
-            str, float
-        ] = {}  # The time that each kind of work has spent in torch.
+        self._time_in_torch: dict[str, float] = {}  # For each kind of work.
 
     @property
     def insists(self) -> bool:
         return self.choice in ("soon", "native")
 
     def allow(self, eps: float, operations: int, entries: int) -> None:
-        """Turn machine code on. `eps` is the precision of `fun`, and the counts size one call."""
+        """Turn the engine on. `eps` is the precision of `fun`, and the counts size one call."""
         self.is_on, self.eps = True, eps
         self._operations, self._entries = operations, entries
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Inside the block, nothing is built and nothing runs as machine code."""
+        """Inside the block, nothing is built, and every call is a true one."""
         was_on, self.is_on = self.is_on, False
         try:
             yield
@@ -72,8 +73,8 @@ class Engine:
             self.is_on = was_on
 
     def distrust(self, name: str) -> None:
-        self.is_on, self.is_doubted = False, self.evals > 0
-        self.refuse(name, "its machine code disagreed with a plain call")
+        self.is_on, self.is_doubted = False, self.replaced_calls > 0
+        self.refuse(name, "its recorded graph disagreed with a plain call")
 
     def refuse(self, name: str, reason: str, part: str = "") -> None:
         """`part` names what is refused, where that is not the function as a whole."""
@@ -81,17 +82,23 @@ class Engine:
             logger.info("%s`%s` does not run as machine code, as %s.", part, name, reason)
         self.refusal = reason
 
-    def note_call(self, work: str, lanes: int, is_usual: bool) -> bool:
-        """Count a call without machine code. Returns whether building it is now due."""
-        arithmetic = 4 * _ENTRY * self._entries * lanes
-        self.note(work, _CALL + _CALLED_OPERATION * self._operations + arithmetic)
+    def note_call(self, work: str, lanes: int, is_replayed: bool) -> None:
+        """Count a call that torch serves: a true one, or a replay."""
+        time = _CALL + _CALLED_OPERATION * self._operations + 4 * _ENTRY * self._entries * lanes
+        self.note(work, time * _REPLAYED_SHARE if is_replayed else time)
+
+    def should_record(self, work: str) -> bool:
+        cost = 0.0 if self.repays_recording else _RECORD + _RECORD_OPERATION * self._operations
+        return self.is_due(work, cost, is_usual=True)
+
+    def should_compile(self, work: str, is_usual: bool) -> bool:
         return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations, is_usual)
 
     def note(self, work: str, lost: float) -> None:
         self._time_in_torch[work] = self._time_in_torch.get(work, 0.0) + lost
 
     def is_due(self, work: str, cost: float, is_usual: bool) -> bool:
-        """Compile once the time in torch equals that `cost`, as the run may last as long again.
+        """Build once the time in torch equals that `cost`, as the run may last as long again.
 
         A run that is known to be long waits less, for work that `is_usual` in every generation.
         """
@@ -103,13 +110,13 @@ class Engine:
 
     def state_dict(self) -> dict[str, Any]:
         lost = [[work, amount] for work, amount in self._time_in_torch.items()]
-        sizes = [self.eps, self._operations, self._entries, self.evals]
+        sizes = [self.eps, self._operations, self._entries, self.evals, self.replaced_calls]
         return {"flags": [self.is_on, self.is_doubted], "sizes": sizes, "lost": lost}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.is_on, self.is_doubted = state["flags"]
         self.is_on &= self.choice != "torch"
-        self.eps, self._operations, self._entries, self.evals = state["sizes"]
+        self.eps, self._operations, self._entries, self.evals, self.replaced_calls = state["sizes"]
         self._time_in_torch = dict(state["lost"])
 
 

@@ -1,15 +1,17 @@
-"""The torch back end of a recorded graph: its operators under vmap, with none of its Python."""
+"""The torch back end of a recorded graph: its operators on all lanes, with none of its Python."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._arrays import is_out_of_memory
 from .._graph.graph import Graph, Node, name_and_overload
 from .._trees import Function
+from .lane_axis import with_lane_axis
 
 Result = TypeVar("Result")
 
@@ -31,10 +33,14 @@ _REPLACED: dict[str, Function] = {
 }
 
 
-@cache
 def _quickest(op: Any) -> Function:
+    return _quickest_for_operator(op) if hasattr(op, "overloadpacket") else op
+
+
+@cache
+def _quickest_for_operator(op: Any) -> Function:
     name = name_and_overload(op)[0]
-    is_plain = name in _SAME_IN_TORCH or torch.Tag.pointwise in getattr(op, "tags", ())
+    is_plain = name in _SAME_IN_TORCH or torch.Tag.pointwise in op.tags
     if is_plain and str(op).startswith("aten.") and not name.startswith("_"):
         return getattr(torch, name, op)
     return _REPLACED.get(op.__name__, op)
@@ -51,6 +57,44 @@ def _with_keywords(function: Function, names: Sequence[str], *args: Any) -> Any:
 
 class Replay:
     """Maps tensors with a row for each lane to the graph's outputs, with no autograd."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    @cached_property
+    def _one_lane(self) -> "_Steps":
+        return _Steps(self._graph)
+
+    @cached_property
+    def _all_lanes(self) -> "_Steps | None":
+        graph = with_lane_axis(self._graph)
+        return None if graph is None else _Steps(graph)
+
+    @property
+    def needs_vmap(self) -> bool:
+        """If it does, a replay is little quicker than the function itself under vmap."""
+        return self._all_lanes is None
+
+    def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        # The copies are ordinary tensors, which share no memory with the inputs or each other.
+        if inputs[0].shape[0] == 1:  # This rounds as a plain call does.
+            with torch.inference_mode():
+                results = self._one_lane.run(*(t[0] for t in inputs))
+            return [t.unsqueeze(0).clone() for t in results]
+        if self._all_lanes is not None:
+            try:
+                with torch.inference_mode():
+                    results = self._all_lanes.run(*inputs)
+                return [t.clone() for t in results]
+            except (RuntimeError, IndexError) as error:
+                if is_out_of_memory(error):
+                    raise
+                self._all_lanes = None  # An operator refuses the lane axis, or one lane's values.
+        return [t.clone() for t in quietly(lambda: torch.func.vmap(self._one_lane.run)(*inputs))]
+
+
+class _Steps:
+    """A graph as a list of calls, which pass their results on in numbered registers."""
 
     def __init__(self, graph: Graph) -> None:
         # Going backward, a value gets a register at its last use and gives it up where it is made.
@@ -93,7 +137,7 @@ class Replay:
             self._registers[arg] = place
         return place
 
-    def _one(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def run(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         values = self._initial.copy()
         for place, value in zip(self._inputs, inputs, strict=True):
             if place is not None:
@@ -101,13 +145,6 @@ class Replay:
         for function, fetch, is_unary, target in self._steps:
             values[target] = function(fetch(values)) if is_unary else function(*fetch(values))
         return tuple(values[place] for place in self._outputs)
-
-    def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        if len(inputs[0]) == 1:
-            with torch.inference_mode():
-                results = self._one(*(t[0] for t in inputs))
-            return [t.unsqueeze(0).clone() for t in results]
-        return [t.clone() for t in quietly(lambda: torch.func.vmap(self._one)(*inputs))]
 
 
 def _holds_nodes(arg: Any) -> bool:

@@ -63,11 +63,30 @@ class Replayer:
 
     def __init__(self, caller: Caller, job: Job, engine: Engine, memory: float) -> None:
         self.caller, self.job, self._engine, self._memory = caller, job, engine, memory
-        self.paths: list[_Path] = []
+        self._paths: list[_Path] = []
+        self._saved_paths: list[dict[str, Any]] = []  # Of a checkpoint, yet to be recorded again.
         self.agreement = Agreement(0.0, False, [])  # Its owner sets the scale of the outputs.
         self.pays = True
         self.is_compiled = False  # Whether its tapes are made into machine code.
         self._counts = _Counts()
+
+    @property
+    def paths(self) -> list[_Path]:
+        """After a resume they are recorded at their first use, which a finished run never makes."""
+        while self._saved_paths:
+            saved, device = self._saved_paths[-1], self.caller.flat.layout.device
+            x, *data = (t.to(device) for t in (saved["x"], *saved["data"]))
+            self._add_path(x, data, in_time=False)
+            if saved["low"] is not None:
+                path = self._paths[0]
+                path.low, path.high = saved["low"].numpy(), saved["high"].numpy()
+            self._saved_paths.pop()
+        return self._paths
+
+    @property
+    def beats_true_calls(self) -> bool:
+        """Whether it is quicker than the function under vmap, as machine code or in torch."""
+        return self.is_compiled or not self.paths[0].tape.in_torch.needs_vmap
 
     def serves(self, lanes: int) -> bool:
         # A lone descent leaves the checked range at every step.
@@ -80,14 +99,17 @@ class Replayer:
             return False
         return engine.insists or tape.is_quicker_natively(lanes)
 
-    def record(self, x: Tensor, data: Sequence[Tensor], in_time: bool = True) -> Outputs:
+    def record(self, x: Tensor, data: Sequence[Tensor]) -> Outputs:
         """Add the tape of a call at `x` (1, n), and return its outputs. Raises `Unrecordable`."""
-        caller = self.caller
         self._counts.recordings += 1
+        return self._add_path(x, data, in_time=True)
+
+    def _add_path(self, x: Tensor, data: Sequence[Tensor], in_time: bool) -> Outputs:
+        caller = self.caller
         tape, outputs = record_call(caller, self.job, x, data, self._memory, in_time)
         value = float(outputs[0].sum())
         path = _Path(tape, x.detach().clone(), [t.clone() for t in data], value)
-        self.paths = [path, *self.paths[: _MOST_TAPES - 1]]
+        self._paths = [path, *self._paths[: _MOST_TAPES - 1]]
         logger.info("`%s` was recorded as %d operations.", caller.name, tape.cost.operations)
         if self.is_compiled and self._engine.is_on:
             self._compile(tape)
@@ -111,7 +133,8 @@ class Replayer:
 
     def evaluate(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> tuple[Outputs, np.ndarray]:
         """The outputs at `x` (lanes, n), and the rows that no plain call gave."""
-        pending, outputs, served, counts = np.arange(len(x)), None, [], self._counts
+        total, outputs, served, counts = x.shape[0], None, [], self._counts
+        pending = np.arange(total)
         for path in list(self.paths):
             lanes = (x, data) if outputs is None else rows_of(x, data, to_device(pending, x.device))
             natively = self.is_native(len(pending), path.tape)
@@ -119,22 +142,21 @@ class Replayer:
             done = replayed = found.holds
             if path.tape.ranges:
                 done, replayed = self._check_ranges(path, job, *lanes, found)
-            count = int(np.count_nonzero(replayed))
-            self._engine.evals += natively * count
-            counts.replays += 1
-            counts.served += count
             served.append(pending[replayed])
+            self._engine.evals += natively * len(served[-1])
+            counts.replays += 1
+            counts.served += len(served[-1])
             if outputs is None:
                 outputs = found.outputs
             else:
                 _put(outputs, pending, found.outputs)
-            if path is not self.paths[0] and 2 * done.sum() > len(x):
+            if path is not self.paths[0] and 2 * done.sum() > total:
                 self.paths.sort(key=partial(_is_other, path))
             pending = pending[~done]
             if len(pending) == 0:
                 break
         assert outputs is not None
-        counts.misses = max(0, counts.misses - (len(x) - len(pending) + 3) // 4)
+        counts.misses = max(0, counts.misses - (total - len(pending) + 3) // 4)
         if len(pending):
             self._call_plainly(job, x, data, pending, outputs)
         if counts.replays >= _TRIAL_REPLAYS:
@@ -160,7 +182,7 @@ class Replayer:
             ours, value = float(fast[0].flatten()[0]), float(plain[0].flatten()[0])
             blurred = abs(ours - value) > 8 * torch.finfo(x.dtype).eps * abs(value)
             if blurred and 16 * abs(value) < abs(path.value) and self._try_recording(x, data):
-                self.paths = [other for other in self.paths if other is not path]
+                self._paths = [other for other in self.paths if other is not path]
 
     def _replay(
         self, tape: Tape, job: Job, x: Tensor, data: Sequence[Tensor], natively: bool
@@ -225,7 +247,7 @@ class Replayer:
             self._try_recording(*lanes[inside[values[inside].argmin()]])
 
     def _try_recording(self, x: Tensor, data: Sequence[Tensor]) -> bool:
-        if time.monotonic() + _MISSES_FOR_A_TAPE * self.caller.seconds > self.caller.deadline:
+        if _MISSES_FOR_A_TAPE * self.caller.seconds > self.caller.time_left:
             return False
         try:
             self.record(x, data)
@@ -235,46 +257,32 @@ class Replayer:
         return True
 
     def state_dict(self) -> dict[str, Any]:
-        paths = [
-            {name: v for name, v in vars(path).items() if name != "tape"} for path in self.paths
-        ]
-        kind = {"job": self.job.name, "is_compiled": self.is_compiled}
+        paths = [{k: v for k, v in vars(path).items() if k != "tape"} for path in self._paths]
         return {
-            **kind,
-            "paths": paths,
+            "job": self.job.name,
+            "is_compiled": self.is_compiled,
+            "paths": self._saved_paths + paths,
             "counts": asdict(self._counts),
             "scale": asdict(self.agreement),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Record the same tapes again."""
-        device = self.caller.flat.layout.device
         self.is_compiled, self.agreement = state["is_compiled"], Agreement(**state["scale"])
-        for saved in reversed(state["paths"]):
-            x, *data = (t.to(device) for t in (saved["x"], *saved["data"]))
-            self.record(x, data, in_time=False)
-            if saved["low"] is not None:
-                self.paths[0].low, self.paths[0].high = saved["low"].numpy(), saved["high"].numpy()
-        self._counts = _Counts(**state["counts"])
+        self._saved_paths, self._counts = list(state["paths"]), _Counts(**state["counts"])
 
 
 def record_call(
     caller: Caller, job: Job, x: Tensor, data: Sequence[Tensor], memory: float, in_time: bool
 ) -> tuple[Tape, Outputs]:
     """The tape of a call at `x` (1, n), and its outputs. Raises `Unrecordable`."""
-    now, results = time.monotonic(), []
-
-    def once(*inputs: Tensor) -> Tensor:
-        if caller.takes_rows:
-            return caller.flat.once(*(t.unsqueeze(0) for t in inputs))[0]
-        return caller.flat.once(*inputs)
+    results = []
 
     def call(point: Tensor, *rows: Tensor) -> Outputs:
-        results.append(caller.attempt(once, job, point, rows))
+        results.append(caller.attempt(caller.one_draw, job, point, rows))
         return results[0]
 
     point = x[0].detach().requires_grad_(job.differentiates)
-    deadline = now + (caller.deadline - now) * _SHARE_OF_TIME if in_time else math.inf
+    deadline = time.monotonic() + _SHARE_OF_TIME * caller.time_left if in_time else math.inf
     inputs, author = [point, *(t[0] for t in data)], caller.domain.author
     try:
         recording = record(call, inputs, author, caller.flat.draws, memory, deadline)

@@ -1,6 +1,7 @@
 """A recorded call, run on lanes with none of its Python: as machine code, or else in torch."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,11 @@ class Tape:
         self.written_bytes = recording.held_bytes * self.draws  # By one lane.
         self.ranges = recording.reads * self.draws
         self.cost = TorchCost(recording.graph, recording.held_bytes)
-        self._replays: dict[bool, Replay] = {}
+        self.in_torch = Replay(recording.graph)
+
+    @cached_property
+    def _forward_in_torch(self) -> Replay:
+        return Replay(self.recording.forward_graph)
 
     def compile(self, memory: float, at_any_cost: bool) -> None:
         """Raises `NoRule` with the reason if that cannot be done, or would not pay."""
@@ -69,7 +74,7 @@ class Tape:
         is_late: Callable[[], bool] = bool,
     ) -> Replayed:
         """At `x` (lanes, n): every output, or else only the first."""
-        recording, lanes, draws = self.recording, len(x), self.draws
+        recording, lanes, draws = self.recording, x.shape[0], self.draws
         inputs = [x.detach() if x.requires_grad else x, *data]
         if recording.drawn:
             inputs = [t.repeat_interleave(draws, dim=0, output_size=lanes * draws) for t in inputs]
@@ -77,9 +82,8 @@ class Tape:
         if natively and self.native is not None:
             results, holds = self.native(inputs, is_late)
         else:
-            if whole not in self._replays:
-                self._replays[whole] = Replay(recording.graph if whole else recording.forward_graph)
-            results, holds = self._replays[whole](inputs), np.ones(lanes * draws, dtype=bool)
+            replay = self.in_torch if whole else self._forward_in_torch
+            results, holds = replay(inputs), np.ones(lanes * draws, dtype=bool)
         reads = to_host(results.pop()) if recording.reads else np.zeros((lanes, 0))
         if recording.has_guards:
             holds = holds & to_host(results.pop())

@@ -18,7 +18,7 @@ from .._backends.native.ir import WIDTH
 from .._backends.native.program import Instance, Program
 from .._backends.native.runner import Port, Runner
 from .._graph.authorship import first_sentence
-from .._objective import Batched, LaneTags, Objective
+from .._objective import LaneTags, Objective
 from .one_lane import (
     BY_LANE,
     Given,
@@ -42,7 +42,7 @@ from .solver import (
 )
 
 # In microseconds: a round in Python, more for each entry of its points, and building one.
-_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 120_000.0
+_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 100_000.0
 _LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
 _CHECKS_OF_A_RACE = 4  # In a block, after which the lanes learn of each other.
 _KEPT_ROUNDS = 32
@@ -54,8 +54,7 @@ def descend_by_quickest(
     solver: Any, recipe: RoundRecipe | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
 ) -> LocalResult:
     """`run_lanes`, in machine code once such rounds have taken as long as compiling them would."""
-    is_plain = type(gate) is Objective and type(gate.fun) is Batched and gate.jac == "autograd"
-    if recipe is None or not is_plain or not gate.fun.engine.is_on or gate.careful.any():
+    if recipe is None or not (gate.shows_fun_itself and gate.fun.engine.is_on):
         return run_lanes(solver, gate, x, tags, goal)
     engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
     kind = repr((recipe.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
@@ -206,13 +205,14 @@ class _Descents:
         budget.njev += total * round.counts[1]
         budget.nhev += total * round.counts[2]
         gate.fun.engine.evals += total * round.counts[0]
+        gate.fun.engine.replaced_calls += 1
         x, f, g = (torch.from_numpy(t.numpy()[rows]) for t in (ends.x, ends.f, ends.g))
         gate.record(x, f, g, tags)
 
     def _audit(self) -> None:
         """Now and then, compare where some lanes ended with plain calls."""
         recipe, ends, tags = self._recipe, self._ends, self._tags
-        if recipe.job is Job.OUTPUT:  # A round keeps no residuals. `check_best` compares their sum.
+        if recipe.job is Job.OUTPUT:  # A round keeps no residuals. `Recheck` compares their sum.
             return
         outputs = (ends.f - recipe.offset, ends.g.clone())[: 1 + (recipe.job is Job.GRADIENT)]
         unseen = np.flatnonzero(np.isfinite(ends.f.numpy()) & (self._charged > 0))

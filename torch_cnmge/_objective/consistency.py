@@ -28,10 +28,11 @@ def check_value(objective: Objective) -> bool:
     tags = objective.tags_of(np.zeros(len(x), dtype=np.int64))
     if not _may_spend(objective, len(x)):
         return True
-    if objective.jac in ("autograd", "returned"):
-        values, grad = objective.value_and_gradient(x, tags)
-    else:
-        values, grad = objective.value_alone(x, tags)[0], best.grad
+    with objective.fun.engine.paused():  # A recording would repeat one draw of any noise.
+        if objective.jac in ("autograd", "returned"):
+            values, grad = objective.value_and_gradient(x, tags)
+        else:
+            values, grad = objective.value_alone(x, tags)[0], best.grad
     before, again = float(objective.start_value[0]), float(values[0])
     if again == before or not math.isfinite(before + again):
         return True

@@ -224,14 +224,12 @@ class Curvature(Stateful):
     def _exact_products(
         self, x: Tensor, tags: LaneTags, probes: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        objective, count = self.objective, len(probes)
-        rows = len(x) * count
+        objective, rows = self.objective, len(x) * len(probes)
         if rows <= objective.rows_that_fit() and objective.has_native_products(tags, rows):
-            points, vectors = x.repeat_interleave(count, 0), probes.repeat(len(x), 1)
-            *outputs, images = objective.fun.run(Job.PRODUCT, points, tags.repeat(count), vectors)
+            *outputs, images = objective.fun.run_along(Job.PRODUCT, x, tags, probes)
             objective.budget.nhev += rows
-            value, grad = objective.charged(x, tuple(t[::count] for t in outputs), tags)
-            return *objective.record(x, value, grad, tags), images.view(len(x), count, -1)
+            value, grad = objective.charged(x, tuple(outputs), tags)
+            return *objective.record(x, value, grad, tags), images
         f, grad, leaf = self.objective.gradient_with_graph(x, tags)
         pullback = Pullback(grad, leaf)
         size = max(1, self.objective.rows_that_fit(2) // len(x))

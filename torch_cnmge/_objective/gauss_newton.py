@@ -61,7 +61,7 @@ class GaussNewton(Curvature):
         if not (len(usable) and found._read(counted=True) and found._prepare()):
             return None
         objective.squares = "given" if is_given else "noticed"
-        objective.budget.reserved = 1  # For `check_best`.
+        objective.budget.reserved = 1  # For `Recheck`, which compares the best value with `fun`.
         logger.info("`fun` is a sum of %d squares, with Jacobians by %s.", found.m, found.jacobians)
         return found
 

@@ -49,9 +49,9 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     has_drawn = random_state(space.device) != draws
     start = value.item()
     is_usable = math.isfinite(start + (0 if grad is None else grad.sum().item()))
-    if space.box is not None and space.problems == 1 and to_host(space.is_fixed.all()):
+    is_fixed = space.box is not None and space.problems == 1 and to_host(space.is_fixed.all())
+    if is_fixed:
         objective.fun.fall_back(None)  # No other call will be made.
-        objective.fun.engine.choice = "auto"
         is_usable, has_drawn = True, False
     # Twice, as two draws of a small dropout mask can agree by chance.
     is_noisy = has_drawn and not (check_value(objective) and check_value(objective))
@@ -59,7 +59,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
         objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
     if objective.jac == "autograd" and not (objective.has_graph and is_usable):
         _seek_gradient(objective, 0)
-    if space.problems > 1 or not checked or objective.fun.engine.insists:
+    if not is_fixed and (space.problems > 1 or not checked or objective.fun.engine.insists):
         with suppress(SearchStopped):
             choose_modes(objective, checked)
     if space.problems == 1 and is_usable and objective.budget.nfev == 1:

@@ -22,20 +22,26 @@ class _Caller(nn.Module):
         return fun(self.module, *args)
 
 
+def trainable_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    """The variables of a search whose `x0` is `module`."""
+    if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
+        raise ValueError(
+            "`x0` is a lazy module whose parameters have no shape yet. Call it once first."
+        )
+    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    if not parameters:
+        raise ValueError(
+            "`x0` is a module with no trainable parameter. Set `requires_grad` on those "
+            "that should vary."
+        )
+    return parameters
+
+
 class ModuleStandIn:
     """Turns functions of a module into functions of a dict of its trainable parameters."""
 
     def __init__(self, module: nn.Module, is_compiled: bool = False) -> None:
-        if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
-            raise ValueError(
-                "`x0` is a lazy module whose parameters have no shape yet. Call it once first."
-            )
-        self.start = {name: p for name, p in module.named_parameters() if p.requires_grad}
-        if not self.start:
-            raise ValueError(
-                "`x0` is a module with no trainable parameter. Set `requires_grad` on those "
-                "that should vary."
-            )
+        self.start = trainable_parameters(module)
         self._original = module
         # Torch cannot compile them.
         self._proxies = {} if is_compiled else {n: Proxy.of(p) for n, p in self.start.items()}

@@ -49,7 +49,7 @@ class Objective(Gate):
 
     saved = (
         *("budget", "best", "footprint", "row_limit", "calls"),
-        *("screens", "space", "careful", "hides_errors", "first_noise", "squares", "_confirmed"),
+        *("screens", "space", "rejections", "hides_errors", "first_noise", "squares"),
     )
     constraint_functions: Sequence[Batched] = ()
     constraint_tol = 0.0
@@ -79,10 +79,9 @@ class Objective(Gate):
         rank = torch.full_like(space.x0[:, 0], math.inf)
         self.start_value = unknown[:, 0]  # (problems,) set by `inspect`
         self.start_grad = unknown  # (problems, n) the same
-        # The problems in which rounding error has passed for a low value. Theirs are raised by it.
-        self.careful = np.zeros(space.problems, dtype=bool)
+        # (problems,) how often a best point was set aside, as it had won by its rounding error.
+        self.rejections = np.zeros(space.problems, dtype=np.int64)
         self._tracer = Tracer(fun)
-        self._confirmed = space.x0  # The best points at the last `check_best`.
         self.hides_errors = False  # Whether values have shown errors that the tracer missed.
         self._unraised: Tensor | None = None  # The values of a careful call, until it is offered.
         self._zeros, violation = cache(rank.new_zeros(()).expand), torch.zeros_like(rank)
@@ -95,6 +94,16 @@ class Objective(Gate):
         """The user's functions that it calls."""
         given = self.fun, self.jac, *self.constraint_functions
         return [item for item in given if isinstance(item, Batched)]
+
+    @property
+    def careful(self) -> np.ndarray:
+        """(problems,) whether a problem's values are raised by their rounding errors."""
+        return self.rejections > 0
+
+    @property
+    def shows_fun_itself(self) -> bool:
+        """Whether lanes see just what `fun` and autograd give, as rounds in machine code assume."""
+        return self.jac == "autograd" and not self.rejections.any()
 
     @property
     def evals_per_gradient(self) -> int:
@@ -231,7 +240,7 @@ class Objective(Gate):
         return self.charged(x, outputs, tags)
 
     def _is_careful(self, tags: LaneTags) -> bool:
-        return bool(self.careful[0] if tags.host is None else self.careful[tags.host].any())
+        return bool(self.rejections[0] if tags.host is None else self.rejections[tags.host].any())
 
     def _call(self, job: Job, x: Tensor, tags: LaneTags) -> Outputs:
         """`fun`, whose values in careful problems are raised by their rounding errors."""
@@ -287,7 +296,7 @@ class Objective(Gate):
 
     def has_native_products(self, tags: LaneTags, rows: int) -> bool:
         """Whether machine code would serve `Job.PRODUCT` on so many rows."""
-        is_plain = type(self.fun) is Batched and tags.penalty is None and not self._is_careful(tags)
+        is_plain = tags.penalty is None and not self._is_careful(tags)
         return is_plain and self.fun.native(Job.PRODUCT, rows) is not None
 
     def uncounted_values(self, x: Tensor, tags: LaneTags) -> Tensor:
@@ -303,50 +312,6 @@ class Objective(Gate):
         data = self.fun.data_of(self.tags_of(np.array([problem])), 1)
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
         return self._read(self.fun.confirm(self.job, leaf, data, (value,), problem))
-
-    def check_best(self, stale: np.ndarray | bool = False) -> Candidate | None:
-        """Compare with true calls the best values that machine code or residuals may have given.
-
-        If they differ, the use of those stops, and it returns the points with their true values.
-        It does so too if an audit has found machine code wrong. The problems that are `stale` are
-        compared whatever gave their values, at the cost of an evaluation.
-        """
-        fun, engines = self.fun, [function.engine for function in self.functions]
-        is_doubted = any(engine.is_doubted for engine in engines)
-        # Where the mode is checked, each point that is reported gets a plain call anyway.
-        is_native = fun.engine.evals and not fun.is_checked
-        if not (np.any(stale) or is_doubted or is_native or self.squares):
-            return None
-        best = self.best.read()
-        is_new = bool(is_native or self.squares) and to_host((best.x != self._confirmed).any(1))
-        problems = np.flatnonzero(np.broadcast_to(is_new | stale | is_doubted, len(best.x)))
-        if len(problems) == 0:
-            return None
-        self._confirmed, true, size = best.x.clone(), best.fun.clone(), self.rows_that_fit()
-        violation = best.violation.clone()
-        for part in np.split(problems, range(size, len(problems), size)):
-            index, tags = to_device(part, true.device), self.tags_of(part)
-            true[index] = self.uncounted_values(best.x[index], tags)
-            if is_doubted:
-                violation[index] = self.violation(best.x[index], tags)
-            # Machine code has spared the true call that checks it, and the other causes have not.
-            if self.squares or np.any(stale):
-                self.budget.spent[part] += self.budget.spent[part] < self.budget.max_evals
-        eps, fall = self.space.eps, (self.start_value - true).abs().nan_to_num(0.0, 0.0)
-        # A term that is no square may have been lost in the large values at the start.
-        scale = true.abs() + fall * (ROUNDING * eps**0.6 if self.squares == "noticed" else 1)
-        is_close = (best.fun - true).abs() <= scale * eps**0.4
-        if (is_close | (best.rank == math.inf)).all() and not is_doubted:
-            return None
-        # Noticed residuals are the likelier cause, and go first.
-        if self.squares != "noticed" and fun.engine.evals and not is_doubted:
-            fun.engine.distrust(fun.name)
-        for engine in engines:
-            engine.is_doubted = False
-        self.squares, self._confirmed = self.squares if is_doubted else "", self.space.x0
-        feasible = self.is_feasible(best.rank) & (violation <= best.violation + self.constraint_tol)
-        rank = self.rank(ranked(true), violation, feasible)
-        return best._replace(rank=rank, fun=true, violation=violation)
 
     def watch_target(self, lowest: float = -math.inf) -> None:
         """From now on, stop at the call that meets the target, where looking costs no wait.

@@ -1,6 +1,5 @@
 """Choosing how to call a function, by trying each way on a few points beside plain calls."""
 
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -172,10 +171,8 @@ class Probe:
 
     def _try_tape(self, memory: float) -> bool:
         function, caller = self._function, self._caller
-        one_draw = caller.seconds / (
-            1 if function.flat.draws is None else len(function.flat.draws.seeds)
-        )
-        if time.monotonic() + _CALLS_TO_REPAY_A_TAPE * one_draw > caller.deadline:
+        draws = 1 if function.flat.draws is None else len(function.flat.draws.seeds)
+        if _CALLS_TO_REPAY_A_TAPE * caller.seconds / draws > caller.time_left:
             return False
         replayer = Replayer(caller, self._job, function.engine, memory)
         try:

@@ -149,13 +149,12 @@ class Residual(Gate):
         return value
 
     def _differentiate(self, x: Tensor, tags: LaneTags, axes: Tensor) -> tuple[Tensor, Tensor]:
-        count, rows = len(axes), len(x) * len(axes)
+        rows = len(x) * len(axes)
         if rows <= self.rows_that_fit() and self.fun.native(Job.PULLBACK, rows):
-            points, vectors = x.repeat_interleave(count, 0), axes.repeat(len(x), 1)
-            values, sums = self.fun.run(Job.PULLBACK, points, tags.repeat(count), vectors)
+            values, sums = self.fun.run_along(Job.PULLBACK, x, tags, axes)
             self.budget.charge(tags, len(x))
             self.budget.nhev += rows
-            return values[::count], sums.view(len(x), count, -1)
+            return values, sums
         leaf = x.detach().requires_grad_()
         value = self._call(leaf, tags)
         if not value.requires_grad:  # A branch of `fun` that returns a constant.
@@ -163,7 +162,7 @@ class Residual(Gate):
         size = max(1, self.rows_that_fit(2) // len(x))
         pullback = Pullback(value, leaf)
         parts = [self.pull_back(pullback, part, leaf) for part in axes.split(size)]
-        self.budget.nhev += len(x) * len(axes)
+        self.budget.nhev += rows
         return value.detach(), torch.cat(parts).transpose(0, 1)
 
 

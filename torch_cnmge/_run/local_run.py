@@ -32,6 +32,7 @@ from .._search.plan import Plan
 from .._status import Status, warn
 from .confirmation import Confirmed
 from .fresh_draws import LEAST_DRAWS
+from .recheck import Recheck
 from .summary import Summary
 from .task import Task
 
@@ -39,11 +40,15 @@ from .task import Task
 class LocalRun(Stateful):
     """A search, and all else that its next generation and its result depend on."""
 
-    saved = ("search", "objective", "curvature", "_history_fun", "_history_nfev", "_has_changed")
+    saved = (
+        *("search", "objective", "curvature", "_recheck"),
+        *("_history_fun", "_history_nfev", "_has_changed"),
+    )
 
     def __init__(self, task: Task, curvature: Curvature, search: Search) -> None:
         self.task, self.curvature, self.search = task, curvature, search
         self.objective, self.budget = search.objective, search.objective.budget
+        self._recheck = Recheck(self.objective)
         self._history_fun: list[Tensor] = []
         self._history_nfev: list[int] = []
         self._has_changed = False  # Whether `fun` has, during the run.
@@ -92,7 +97,7 @@ class LocalRun(Stateful):
 
     def _check_best(self, stale: np.ndarray | bool = False) -> bool:
         """Returns whether the best values were true. If not, the search goes on from the truth."""
-        if (true := self.objective.check_best(stale)) is not None:
+        if (true := self._recheck.corrected_best(stale)) is not None:
             self._reopen(Status.TARGET)
             nothing = Pool.empty(true.x, 1)
             self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)

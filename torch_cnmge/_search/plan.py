@@ -40,6 +40,7 @@ class Plan:
         is_endless = self.patience == math.inf and objective.target is None
         is_ample = budget.max_evals >= tuning.LONG_EVALS and seconds >= tuning.LONG_SECONDS
         objective.fun.engine.is_long = is_endless and is_ample
+        objective.fun.engine.repays_recording = objective.target is None
         self.structure = Structure(objective.fun.flat.layout, space.x0)
         # How many vectors of n numbers the search may hold; the gate has the other third.
         vectors = objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)

@@ -41,13 +41,12 @@ class Outcome(NamedTuple):
 class Verdict(Stateful):
     """Examines points for any search, and keeps the last findings of each problem."""
 
-    saved = ("findings", "_at_target", "_rejections")
+    saved = ("findings", "_at_target")
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self.findings = no_findings(objective.space.problems)
         self._at_target = np.zeros(objective.space.problems, dtype=bool)  # Examined there.
-        self._rejections = np.zeros(len(self._at_target), dtype=np.int64)  # Of a best point.
 
     @property
     def flaws(self) -> np.ndarray:
@@ -190,8 +189,7 @@ class Verdict(Stateful):
         if objective.is_traced:  # The point that was examined may be another.
             error = objective.measure(best.x, subset.tags)[1]
         self._note(subset, OF_REJECTED, np.full(len(error), Flaw.ROUNDING), best, error)
-        objective.careful[subset.problems] = True
-        self._rejections[subset.problems] += 1
+        objective.rejections[subset.problems] += 1
         objective.best.forget(subset.index)
 
     def _are_new(
@@ -204,7 +202,7 @@ class Verdict(Stateful):
             return suspect
         # An error that is sampled can be missed by chance, so such a search gets more tries.
         tries = 1 if objective.is_traced else _SAMPLED_TRIES
-        return suspect & (self._rejections[subset.problems] < tries)
+        return suspect & (objective.rejections[subset.problems] < tries)
 
     def _reproduce(
         self,

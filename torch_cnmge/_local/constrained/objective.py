@@ -20,6 +20,10 @@ class ConstrainedObjective(Objective):
         self.fun.target, self.screens = None, False  # A low value alone says nothing.
         self.best.read().violation.fill_(math.inf)
 
+    @property
+    def shows_fun_itself(self) -> bool:
+        return False
+
     def record(
         self, x: Tensor, value: Tensor, grad: Tensor, tags: LaneTags, leaf: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._backends.caller import Job, Outputs
+from ..._backends.engine import Engine
 from ..._objective import Batched, LaneTags
 from ..._objective.context import uncompiled
 from ..._status import silenced
@@ -27,7 +28,7 @@ class SmoothFunction:
     def __init__(self, function: Batched, x: Tensor, tags: LaneTags) -> None:
         """It is called once, at `x` (1, n)."""
         self._function, self.caller = function, function.caller
-        self.mode = "loop"
+        self.mode, self.engine = "loop", Engine("torch")  # The smooth form is never recorded.
         self.state: tuple[Tensor, ...] = ()  # The multipliers and the widths, (problems, k) each.
         first = self._one(x[0], [], [t[0] for t in function.data_of(tags, 1)])
         self._first, self.count = [t.detach() for t in first], len(first[1])
@@ -35,6 +36,9 @@ class SmoothFunction:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._function, name)
+
+    def native(self, job: Job, lanes: int) -> None:
+        """The machine code of the function has its kinks, and so cannot serve."""
 
     def __call__(self, x: Tensor, tags: LaneTags) -> Tensor:
         found = self.survey(x, tags)

@@ -71,7 +71,7 @@ class Smoothing:
     def __init__(self, objective: Objective, x: Tensor, tags: LaneTags) -> None:
         """The user's functions are called at the first of `x` (lanes, n), to find their kinks."""
         self._objective, self.gate = objective, copy.copy(objective)
-        self.gate.careful = np.zeros_like(objective.careful)
+        self.gate.rejections = np.zeros_like(objective.rejections)
         self.functions: list[SmoothFunction] = []  # Those that make kinks in a known way.
         x, tags = x[:1].detach().requires_grad_(), tags.take(slice(1))
 
