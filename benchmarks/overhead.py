@@ -23,6 +23,7 @@ PARTS = {
     ("gate", "pull_back"): OBJECTIVE,
     ("rounding", "run"): OBJECTIVE,
     ("native", "_in_blocks"): "native rounds",
+    ("batched", "_record"): "recording",
     ("batched", "_compile"): "compiling",
     ("native", "_round"): "compiling",
     ("gate", "run"): "the gate",

@@ -123,7 +123,8 @@ class Batched(TrueCalls):
     def _in_use(self, job: Job) -> Replayer | None:
         """The tapes that `engine` has put in the place of the mode's own way, if there are any."""
         replayer = self._recorded.get(job) if self.engine.is_on else None
-        return replayer if replayer is not None and replayer.beats_true_calls else None
+        is_used = replayer is not None and (replayer.is_compiled or not replayer.needs_vmap)
+        return replayer if is_used else None
 
     def _replayer(self, job: Job, x: Tensor) -> Replayer | None:
         """The tapes that serve this call, if any do."""
@@ -131,16 +132,17 @@ class Batched(TrueCalls):
         tapes = self._tapes_for(job)
         if job.is_eager or (job is Job.OUTPUT and x.requires_grad and tapes is None):
             return None  # The caller needs autograd's graph.
-        replayer = self.native(job, lanes)
-        if tapes is not None or replayer is not None:
-            replayer = tapes or replayer
-        elif self._may_build:
-            if job not in self._recorded and self.engine.should_record(self._work(job)):
-                self._record(job, lanes)
-            replayer = self._in_use(job)
-            if replayer is not None and replayer.paths[0].tape.in_torch.needs_vmap:
-                return None  # It has machine code, which is slower on so few lanes.
+        replayer = self.native(job, lanes) or tapes or self._quick_replay(job, lanes)
         return replayer if replayer is not None and replayer.serves(lanes) else None
+
+    def _quick_replay(self, job: Job, lanes: int) -> Replayer | None:
+        """The job's tapes, recorded now if that is due, if torch can replay them without vmap."""
+        if not self._may_build:
+            return None
+        if job not in self._recorded and self.engine.should_record(self._work(job)):
+            self._record(job, lanes)
+        replayer = self._recorded.get(job)
+        return replayer if replayer is not None and not replayer.needs_vmap else None
 
     @property
     def _may_build(self) -> bool:
@@ -177,6 +179,8 @@ class Batched(TrueCalls):
             return None
         if not replayer.compile():
             self.engine.give_up(self._work(job))
+            if job in self._recorded and replayer.needs_vmap:
+                del self._recorded[job]  # Its constants may be large.
             return None
         self._recorded[job] = replayer
         self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
@@ -205,7 +209,8 @@ class Batched(TrueCalls):
     def _work(self, job: Job) -> str:
         """The job's name in `engine`. Residuals share the engine of `fun`, and so add a shape."""
         if job not in self._work_names:
-            shape = self.caller.first and tuple(self.caller.first[0].shape)
+            assert self.caller.first is not None
+            shape = tuple(self.caller.first[0].shape)
             self._work_names[job] = f"{job.name} {shape}"
         return self._work_names[job]
 

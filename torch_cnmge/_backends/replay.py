@@ -72,7 +72,7 @@ class Replay:
 
     @property
     def needs_vmap(self) -> bool:
-        """If it does, a replay is little quicker than the function itself under vmap."""
+        """Whether the graph has an operator that `with_lane_axis` has no rule for."""
         return self._all_lanes is None
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:

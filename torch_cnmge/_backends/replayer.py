@@ -84,9 +84,9 @@ class Replayer:
         return self._paths
 
     @property
-    def beats_true_calls(self) -> bool:
-        """Whether it is quicker than the function under vmap, as machine code or in torch."""
-        return self.is_compiled or not self.paths[0].tape.in_torch.needs_vmap
+    def needs_vmap(self) -> bool:
+        """If it does, a replay in torch is little quicker than the function itself under vmap."""
+        return self.paths[0].tape.in_torch.needs_vmap
 
     def serves(self, lanes: int) -> bool:
         # A lone descent leaves the checked range at every step.

@@ -41,8 +41,9 @@ from .solver import (
     run_lanes,
 )
 
-# In microseconds: a round in Python, more for each entry of its points, and building one.
-_ROUND, _ENTRY, _BUILD = 150.0, 0.04, 100_000.0
+# In microseconds: what machine code saves on a round in Python, what it saves for each entry of the
+# round's points, and building one round.
+_ROUND, _ENTRY, _BUILD = 150.0, 0.015, 120_000.0
 _LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
 _CHECKS_OF_A_RACE = 4  # In a block, after which the lanes learn of each other.
 _KEPT_ROUNDS = 32
