@@ -46,7 +46,7 @@ class Recheck(Stateful):
         return true._replace(rank=objective.rank(ranked(true.fun), true.violation, feasible))
 
     def _problems_due(self, in_any_case: np.ndarray | bool) -> np.ndarray:
-        """The problems of that mask, and those with a new best point that `fun` may not have seen."""
+        """The problems of that mask, and those whose new best point `fun` may not have seen."""
         objective, fun = self._objective, self._objective.fun
         is_due = np.broadcast_to(in_any_case, objective.space.problems)
         # Where the mode is checked, each point that is reported gets a plain call anyway.
@@ -57,7 +57,7 @@ class Recheck(Stateful):
     def _called_again(
         self, best: Candidate, problems: np.ndarray, with_constraints: bool
     ) -> Candidate:
-        """`best` with the values, and perhaps the violations, that true calls give in `problems`."""
+        """`best` with what true calls give in `problems`: values, and perhaps violations."""
         objective, size = self._objective, self._objective.rows_that_fit()
         value, violation = best.fun.clone(), best.violation.clone()
         for part in np.split(problems, range(size, len(problems), size)):
