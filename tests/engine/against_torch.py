@@ -1,6 +1,7 @@
 """Machine code and replays of a function and its backward pass, beside plain calls of it."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import torch
@@ -76,9 +77,8 @@ def replayed(recording):
         return None
 
     def run(lanes):
-        outputs = replay(lanes)
-        assert not replay.needs_vmap  # It would have, had an operator raised.
-        return outputs, np.ones(len(lanes[0]), bool)
+        with mock.patch("torch.func.vmap", None):  # It would hide an operator that raises.
+            return replay(lanes), np.ones(len(lanes[0]), bool)
 
     return run
 

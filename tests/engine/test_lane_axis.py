@@ -110,4 +110,3 @@ def test_an_operator_that_refuses_the_lane_axis_is_left_to_vmap(monkeypatch):
     replay = Replay(recorded(lambda row: [row.detach().flip(0)], [x]).graph)
     assert not replay.needs_vmap
     assert replay([x])[0].equal(x.flip(1))
-    assert replay.needs_vmap

@@ -405,6 +405,46 @@ def test_a_function_that_a_callback_raises_leaves_no_stale_value(engine):
     assert ["another value" in text for text in said] == [True] * (engine == "torch")
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("generations", [2, None])
+def test_the_next_generation_sees_a_small_change_after_a_large_fall(dtype, generations):
+    state = {"centre": 1.0, "floor": 0.0}
+
+    def change(result):
+        state.update(centre=2.0, floor=-5.0)
+        return result.nit == generations
+
+    x0 = torch.tensor([10.0, -10.0], dtype=dtype) * (2 if dtype is torch.float64 else 1)
+    result = minimize(
+        lambda x: (x - state["centre"]).cosh().sum() + state["floor"], x0, callback=change
+    )
+    assert_near(result.x, 2, 1e-2)
+    assert_near(result.fun, -3, 1e-4)
+
+
+def test_a_best_point_whose_value_has_become_infinite_is_not_reported():
+    wall = [0.0]
+
+    def fun(x):
+        return (x - 1).cosh().sum() + torch.where(x[0] > 0.5, wall[0], 0.0)
+
+    def raise_the_wall(result):
+        wall[0] = math.inf
+
+    with pytest.warns(tc.ObjectiveWarning, match="another value"):
+        result = minimize(
+            fun, double(-3, -2), callback=raise_the_wall, options=Options(engine="torch")
+        )
+    assert result.x[0] <= 0.5
+    assert_near(result.fun, fun(result.x))
+
+
+def test_a_budget_too_small_to_compile_in_does_not_hold_back_a_resumed_run(tmp_path):
+    keywords = {"patience": math.inf, "checkpoint": tmp_path / "run.pt"}
+    assert minimize(rastrigin, X0, max_evals=100, **keywords).engine == "torch"
+    assert minimize(rastrigin, X0, max_evals=150_000, **keywords).engine == "native"
+
+
 def test_numpy_code_runs_under_the_error_settings_of_its_caller():
     seen = set()
 

@@ -1,4 +1,4 @@
-"""The seam: a function written for one point, run on many lanes by the quickest back end."""
+"""Running a function that was written for one point on many lanes, by the quickest back end."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -121,7 +121,7 @@ class Batched(TrueCalls):
         return self.tapes if self.tapes is not None and self.tapes.job is job else None
 
     def _in_use(self, job: Job) -> Replayer | None:
-        """The tapes that `engine` has put in the place of the mode's own way, if there are any."""
+        """The tapes that `engine` now uses in place of true calls for `job`, if there are any."""
         replayer = self._recorded.get(job) if self.engine.is_on else None
         is_used = replayer is not None and (replayer.is_compiled or not replayer.needs_vmap)
         return replayer if is_used else None
@@ -136,7 +136,7 @@ class Batched(TrueCalls):
         return replayer if replayer is not None and replayer.serves(lanes) else None
 
     def _quick_replay(self, job: Job, lanes: int) -> Replayer | None:
-        """The job's tapes, recorded now if that is due, if torch can replay them without vmap."""
+        """Record `job` if that is due. Returns its tapes, unless replaying them needs vmap."""
         if not self._may_build:
             return None
         if job not in self._recorded and self.engine.should_record(self._work(job)):
@@ -149,7 +149,10 @@ class Batched(TrueCalls):
         return self.engine.is_on and bool(self.example) and self.mode != "loop"
 
     def native(self, job: Job, lanes: int) -> Replayer | None:
-        """The tapes whose machine code would serve so many lanes. Each request counts as a call."""
+        """The tapes whose machine code would serve that many lanes, if there are any.
+
+        Each request adds to the work that makes compiling due, and may compile.
+        """
         if not self._may_build:
             return None
         replayer = self._in_use(job)
@@ -166,16 +169,22 @@ class Batched(TrueCalls):
         replayer = self._in_use(job)
         return None if replayer is None else replayer.paths[0].tape.native_time
 
-    def _has_time_to_repay(self, job: Job) -> bool:
-        caller = self.caller
-        has_time = self.engine.insists or caller.seconds * _CALLS_TO_REPAY <= caller.time_left
-        if not has_time:
-            self._refuse(job, "too little of `max_time` is left")
-        return has_time
+    def _budgets_repay(self, job: Job, lanes: int, makes_a_call: bool) -> bool:
+        """Whether enough is left of them to build. A resumed run may have larger ones."""
+        caller, engine = self.caller, self.engine
+        calls = 0 if engine.insists else _CALLS_TO_REPAY
+        if calls and caller.seconds * calls > caller.time_left:
+            short = "max_time"
+        elif makes_a_call and not engine.spare_call(lanes + calls):
+            short = "max_evals"
+        else:
+            return True
+        engine.refuse(self.name, f"too little of `{short}` is left", job.title)
+        return False
 
     def _compile(self, job: Job, lanes: int) -> Replayer | None:
         replayer = self._tapes_for(job) or self._recorded.get(job) or self._record(job, lanes)
-        if replayer is None or not self._has_time_to_repay(job):
+        if replayer is None or not self._budgets_repay(job, lanes, makes_a_call=False):
             return None
         if not replayer.compile():
             self.engine.give_up(self._work(job))
@@ -187,17 +196,14 @@ class Batched(TrueCalls):
         return replayer
 
     def _record(self, job: Job, lanes: int) -> Replayer | None:
-        """A recording is a call of the function, so the budget must have room for it."""
         caller, engine, (x, *data) = self.caller, self.engine, self.example
-        if not self._has_time_to_repay(job):
+        if not self._budgets_repay(job, lanes, makes_a_call=True):
             return None
         assert caller.first is not None
         if (vector := {Job.PULLBACK: caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
             data.append(torch.ones_like(vector))
         replayer = Replayer(caller, job, engine, engine.memory)
         try:
-            if not engine.spare_call(lanes + (0 if engine.insists else _CALLS_TO_REPAY)):
-                raise Unrecordable("too little of `max_evals` is left")
             replayer.agreement = Agreement.of([replayer.record(x, data)], engine.eps, False)
         except Unrecordable as error:
             self._refuse(job, str(error))
@@ -227,7 +233,7 @@ class Batched(TrueCalls):
         outputs: Outputs,
         unseen: np.ndarray,
     ) -> None:
-        """Of the rows `unseen`, give plain calls to some now and then, and to any at the target."""
+        """`unseen` are the rows that no plain call gave. Check a sample, and all at the target."""
         target = self.target if self.is_checked else None
         met = set()  # Problems whose target a plain call has met.
         lane_targets = None if target is None else tags.gather(target)

@@ -41,15 +41,15 @@ class Engine:
     def __init__(self, choice: Choice) -> None:
         self.choice = choice
         self.is_long = False  # Whether the run is known to go on for long.
-        self.repays_recording = False  # Whether it is known to make a few dozen calls, at least.
+        self.repays_recording = False  # Whether to record at once, as many calls will follow.
         self.is_on = False  # Whether tapes and machine code may be built and used.
         self.memory, self.eps = 0.0, 0.0
         self.evals = 0  # The evaluations that machine code has made.
         self.replaced_calls = 0  # The batched true calls that tapes or machine code stood for.
         self.is_doubted = False  # Whether either has been found wrong after it was in use.
         self.refusal: str | None = None  # The last reason for not using machine code.
-        # Counts a call for a recording, if so many evaluations are left beside it. The calls of
-        # constraints and of `jac` are not counted.
+        # `spare_call(room)` charges one evaluation for a recording if more than `room` are left,
+        # and returns whether it did. The calls of constraints and of `jac` are not counted.
         self.spare_call: Callable[[int], bool] = lambda room: True
         self._operations = self._entries = 0
         self._time_in_torch: dict[str, float] = {}  # For each kind of work.

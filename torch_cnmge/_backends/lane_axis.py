@@ -93,6 +93,8 @@ class _Rewriter:
         is_plain = str(node.op).startswith("aten.") and str(node.op) != "aten.view.dtype"
         if not is_plain or any(type(value) in (Node, list) for value in kwargs.values()):
             raise _NoLaneRule
+        if kwargs.get("memory_format") in (torch.channels_last, torch.channels_last_3d):
+            raise _NoLaneRule  # These formats are for one rank.
         if any(0 in tensor.meta.shape or _is_sparse(tensor) for tensor in tensors):
             raise _NoLaneRule  # The number of lanes could not be told from an empty tensor.
         if name in _POINTWISE or torch.Tag.pointwise in getattr(node.op, "tags", ()):
@@ -107,17 +109,15 @@ class _Rewriter:
 
     def _pointwise(self, node: Node, args: list[Any]) -> Node:
         has_scalar = any(type(a) is Node and a in self._varying and not a.meta.shape for a in args)
-        # A 0-d tensor gives way to the precision of a larger operand, and a row of lanes does not.
+        # Type promotion ignores the precision of a 0-d tensor, but not once it has a lane axis.
         if has_scalar and _mixes_precisions(node.sources):
             raise _NoLaneRule
         if node.name == "masked_fill":  # Its value must stay 0-d.
             self._only_first_varies(args[1:])
         rank, dtype = len(node.meta.shape), node.meta.dtype
         args = [self._of_rank(arg, rank) for arg in args]
-        keeps_float_type = (
-            dtype in (torch.float32, torch.float64) and node.sources[0].meta.dtype is dtype
-        )
-        if keeps_float_type and len(args) == 2 and type(args[1]) in (int, float):
+        keeps_type = node.sources[0].meta.dtype is dtype and dtype in (torch.float32, torch.float64)
+        if keeps_type and len(args) == 2 and type(args[1]) in (int, float):
             if node.name == "pow" and args[1] in (1, 2):  # The backward pass of a square has both.
                 return args[0] if args[1] == 1 else self._add(torch.mul, args[0], args[0])
             if node.name in _ARITHMETIC and not node.kwargs:
@@ -138,7 +138,7 @@ class _Rewriter:
         place = _ALONG_AXES[name]
         args = [*args, 2] if len(args) < place else args  # The default order of a norm.
         given = (args[place:] or [None])[0]
-        if given == [] and name in ("all", "any"):  # These two take an empty list at its word.
+        if given == [] and name in ("all", "any"):  # For these two, it means no axes.
             raise _NoLaneRule
         axes = [given] if isinstance(given, int) else given or range(rank)
         function = torch.linalg.vector_norm if place == 2 else getattr(torch, name)
@@ -233,7 +233,7 @@ class _Rewriter:
         return self._add(node.op, self._on_lanes(a), axis, places, self._on_lanes(terms))
 
     def _lane_indices(self, indices: list[Node | None]) -> list[Node | None]:
-        """Torch puts the axes of indices that are not neighbours first, ahead of the lanes."""
+        """Indices on axes that are not adjacent are refused: torch would put their axes first."""
         axes = [axis for axis, index in enumerate(indices) if index is not None]
         if axes[-1] - axes[0] >= len(axes):
             raise _NoLaneRule

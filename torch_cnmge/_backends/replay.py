@@ -15,8 +15,8 @@ from .lane_axis import with_lane_axis
 
 Result = TypeVar("Result")
 
-# These take their arguments as the operators do, and cost half as much to call. So do the
-# pointwise ones.
+# For these operators and the pointwise ones, `torch.<name>` takes the same arguments, and costs
+# half as much to call.
 _SAME_IN_TORCH = {
     *("mm", "bmm", "addmm", "mv", "dot", "sum", "mean", "amax", "logsumexp", "cumsum", "gather"),
     *("select", "unsqueeze", "squeeze", "permute", "transpose", "t", "stack", "cat", "unbind"),
@@ -89,7 +89,7 @@ class Replay:
             except (RuntimeError, IndexError) as error:
                 if is_out_of_memory(error):
                     raise
-                self._all_lanes = None  # An operator refuses the lane axis, or one lane's values.
+        # The graph has no lane axis, or an operator has refused that axis or some lane's values.
         return [t.clone() for t in quietly(lambda: torch.func.vmap(self._one_lane.run)(*inputs))]
 
 

@@ -89,7 +89,7 @@ class Replayer:
         return self.paths[0].tape.in_torch.needs_vmap
 
     def serves(self, lanes: int) -> bool:
-        # A lone descent leaves the checked range at every step.
+        # One lane would leave the checked range of the read floats at each step, and need a call.
         return lanes > 1 or not self.paths[0].tape.ranges
 
     def is_native(self, lanes: int, tape: Tape | None = None) -> bool:

@@ -65,13 +65,21 @@ def roughness(value: Tensor, around: Tensor) -> Tensor:
 def sampled_error(
     gate: Gate, uncounted: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
 ) -> Tensor:
-    """`roughness`, inside a kernel that has yet to charge `x`. Infinite if the budget is short."""
-    space, count = gate.space, 2 * pairs
+    """`neighbours_error` in a kernel that has yet to charge `x`; infinite on a short budget."""
+    count = 2 * pairs
     if not gate.budget.has_room(tags.repeat(count + 1), (count + 1) * len(x)):
         return torch.full_like(value, math.inf)
+    gate.budget.charge(tags.repeat(count), count * len(x))
+    return neighbours_error(gate.space, uncounted, x, value, tags, pairs)
+
+
+def neighbours_error(
+    space: Space, values: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
+) -> Tensor:
+    """(lanes,) the `roughness` of `value`, from that many `pairs` of points beside `x`."""
+    count = 2 * pairs
     steps = tuple(nearest_step(space) / 3 ** (pair / (pairs - 1)) for pair in range(pairs))
-    around, each = space.either_side(x, steps, tags).flatten(0, 2), tags.repeat(count)
-    gate.budget.charge(each, len(around))
-    parts = space.project(around, each).view(len(x), count, -1).unbind(1)
-    values = torch.stack([uncounted(part, tags) for part in parts], dim=1)
-    return roughness(value, values.view(-1, pairs, 2))
+    around = space.either_side(x, steps, tags).flatten(0, 2)
+    parts = space.project(around, tags.repeat(count)).view(len(x), count, -1).unbind(1)
+    found = torch.stack([values(part, tags) for part in parts], dim=1)
+    return roughness(value, found.view(-1, pairs, 2))

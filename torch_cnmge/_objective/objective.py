@@ -18,7 +18,7 @@ from .._status import Status
 from .._trees import Function
 from .best import Candidate, Incumbent
 from .budget import Budget, SearchStopped
-from .differences import differenced, sampled_error
+from .differences import differenced, neighbours_error, sampled_error
 from .gate import Gate
 from .rounding import Tracer, doubt
 from .space import Space
@@ -303,6 +303,14 @@ class Objective(Gate):
         """(lanes,) from `fun` itself, outside the budgets and with no tape."""
         leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
         return self._read(self.fun.run(Job.EAGER_OUTPUT, leaf, tags))[0]
+
+    def uncounted_error(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes,) the rounding error of `uncounted_values`, by neighbours and by autograd."""
+        values = self.uncounted_values
+        error = neighbours_error(self.space, values, x, values(x, tags), tags)
+        return (
+            error.maximum(self._tracer.run(Job.GRADIENT, x, tags)[1]) if self.is_traced else error
+        )
 
     def confirm(self, x: Tensor, value: Tensor, problem: int) -> tuple[Tensor, Tensor | None]:
         """The value and any gradient of a plain call at `x` (1, n), which has been counted.

@@ -67,6 +67,8 @@ class LocalRun(Stateful):
         """One generation, or as much of it as the budgets allow."""
         if not self.budget.running.any():
             return
+        if self.task.callback is not None:
+            self._correct(self._recheck.after_callback())
         try:
             with suppress(SearchStopped):
                 if not self._history_nfev:
@@ -88,20 +90,20 @@ class LocalRun(Stateful):
         if self._confirmed is not None and self.objective.careful.any():
             self._confirmed = None  # Careful calls are plain ones.
             self.objective.fun.fall_back(None)
-        self._check_best()
+        self._correct(self._recheck.after_generation())
         if self._history_nfev and not self.budget.running.any():
             self._check_unchanged()
         self.confirm()
         if self.objective.fun.engine.is_doubted:
-            self._check_best()
+            self._correct(self._recheck.after_generation())
 
-    def _check_best(self, stale: np.ndarray | bool = False) -> bool:
-        """Returns whether the best values were true. If not, the search goes on from the truth."""
-        if (true := self._recheck.corrected_best(stale)) is not None:
+    def _correct(self, true: Candidate | None) -> bool:
+        """Go on from the `true` values of the best points, if any. Returns whether there were."""
+        if true is not None:
             self._reopen(Status.TARGET)
             nothing = Pool.empty(true.x, 1)
             self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)
-        return true is None
+        return true is not None
 
     def _check_unchanged(self) -> None:
         """At the end, as a callback may have changed `fun` since the best value was found."""
@@ -109,7 +111,7 @@ class LocalRun(Stateful):
         stale = (budget.status == Status.SETTLED) & (budget.spent < budget.max_evals)
         if objective.is_noisy or objective.careful.any() or objective.fun.caller.is_late:
             return
-        if stale.any() and not self._check_best(stale):
+        if stale.any() and self._correct(self._recheck.at_the_end(stale)):
             if self._has_changed:  # A function that keeps changing would never let the search end.
                 budget.stop(Status.SETTLED)
             else:

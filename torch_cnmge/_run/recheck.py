@@ -5,11 +5,24 @@ callback may have changed `fun` since.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._objective import ROUNDING, Candidate, Objective, Stateful, ranked, to_device, to_host
+from .._objective import (
+    ROUNDING,
+    Candidate,
+    LaneTags,
+    Objective,
+    Stateful,
+    ranked,
+    to_device,
+    to_host,
+)
+
+_ERRORS = 16  # Times its estimated rounding error, by which the lowest of many values may be off.
 
 
 class Recheck(Stateful):
@@ -19,61 +32,91 @@ class Recheck(Stateful):
         self._objective = objective
         self._checked_x = objective.space.x0  # (problems, n) the best points at the last check
 
-    def corrected_best(self, stale: np.ndarray | bool = False) -> Candidate | None:
-        """`None` if the best values are true. Otherwise the best points with their true values.
+    def after_generation(self) -> Candidate | None:
+        """Check each new best point that `fun` itself may not have seen.
 
-        Whatever gave the wrong values is then no longer used. The problems that are `stale` are
-        compared whatever gave their values, at the cost of an evaluation.
+        Like the two other checks, it returns `None` if the best values are true. Otherwise it
+        returns the best points with their true values, and what gave the wrong ones is dropped.
         """
         objective = self._objective
-        is_doubted = any(function.engine.is_doubted for function in objective.functions)
-        problems = self._problems_due(stale | is_doubted)
+        if not (objective.squares or self._is_replayed or self._is_doubted):
+            return None
+        is_new = to_host((objective.best.read().x != self._checked_x).any(1))
+        # A replayed value was counted as the call that now checks it. Residuals were another call.
+        return self._corrected(is_new, is_counted=bool(objective.squares))
+
+    def after_callback(self) -> Candidate | None:
+        """A recording does not see what a callback has changed. This check counts no evaluation,
+        so that a callback which changes nothing leaves the search as it is.
+        """
+        running = self._objective.budget.running
+        return self._corrected(running, is_counted=False) if self._is_replayed else None
+
+    def at_the_end(self, problems: np.ndarray) -> Candidate | None:
+        """Check the problems of that mask, whatever gave their values."""
+        return self._corrected(problems, is_counted=True)
+
+    @property
+    def _is_replayed(self) -> bool:
+        """Where the mode is checked, each point that is reported gets a plain call anyway."""
+        fun = self._objective.fun
+        return fun.engine.replaced_calls > 0 and not fun.is_checked
+
+    @property
+    def _is_doubted(self) -> bool:
+        """Whether an audit has found wrong a recording or machine code that was in use."""
+        return any(function.engine.is_doubted for function in self._objective.functions)
+
+    def _corrected(self, is_due: np.ndarray, is_counted: bool) -> Candidate | None:
+        objective, budget, is_doubted = self._objective, self._objective.budget, self._is_doubted
+        problems = np.flatnonzero(is_due | is_doubted)
         if len(problems) == 0:
             return None
         best = objective.best.read()
         self._checked_x = best.x.clone()
-        true = self._called_again(best, problems, with_constraints=is_doubted)
-        # A tape has spared the true call that checks it, and the other causes have not.
-        if objective.squares or np.any(stale):
-            budget = objective.budget
-            budget.spent[problems] += budget.spent[problems] < budget.max_evals
-        if not is_doubted and self._agree(best, true.fun):
+        true = self._for_each(problems, objective.uncounted_values, best.x, best.fun)
+        budget.spent[problems] += is_counted & (budget.spent[problems] < budget.max_evals)
+        if not is_doubted and self._agree(best, true):
             return None
+        violation = best.violation
+        if is_doubted:
+            violation = self._for_each(problems, objective.violation, best.x, violation)
         self._drop_the_cause(is_doubted)
         self._checked_x = objective.space.x0
-        is_within = true.violation <= best.violation + objective.constraint_tol
-        feasible = objective.is_feasible(best.rank) & is_within
-        return true._replace(rank=objective.rank(ranked(true.fun), true.violation, feasible))
+        is_within = violation <= best.violation + objective.constraint_tol
+        rank = objective.rank(ranked(true), violation, objective.is_feasible(best.rank) & is_within)
+        return best._replace(rank=rank, fun=true, violation=violation)
 
-    def _problems_due(self, in_any_case: np.ndarray | bool) -> np.ndarray:
-        """The problems of that mask, and those whose new best point `fun` may not have seen."""
-        objective, fun = self._objective, self._objective.fun
-        is_due = np.broadcast_to(in_any_case, objective.space.problems)
-        # Where the mode is checked, each point that is reported gets a plain call anyway.
-        if objective.squares or (fun.engine.replaced_calls and not fun.is_checked):
-            is_due = is_due | to_host((objective.best.read().x != self._checked_x).any(1))
-        return np.flatnonzero(is_due)
-
-    def _called_again(
-        self, best: Candidate, problems: np.ndarray, with_constraints: bool
-    ) -> Candidate:
-        """`best` with what true calls give in `problems`: values, and perhaps violations."""
-        objective, size = self._objective, self._objective.rows_that_fit()
-        value, violation = best.fun.clone(), best.violation.clone()
+    def _for_each(
+        self,
+        problems: np.ndarray,
+        function: Callable[[Tensor, LaneTags], Tensor],
+        x: Tensor,
+        others: Tensor,
+    ) -> Tensor:
+        """(all problems,) `function` at the rows `problems` of `x`, and `others` elsewhere."""
+        objective, size, found = self._objective, self._objective.rows_that_fit(2), others.clone()
         for part in np.split(problems, range(size, len(problems), size)):
-            index, tags = to_device(part, value.device), objective.tags_of(part)
-            value[index] = objective.uncounted_values(best.x[index], tags)
-            if with_constraints:
-                violation[index] = objective.violation(best.x[index], tags)
-        return best._replace(fun=value, violation=violation)
+            index = to_device(part, x.device)
+            found[index] = function(x[index], objective.tags_of(part))
+        return found
 
     def _agree(self, best: Candidate, true: Tensor) -> bool:
+        """Whether rounding explains the difference between each best value and the `true` one."""
         objective, eps = self._objective, self._objective.space.eps
+        gap = (best.fun - true).abs().where(best.rank < math.inf, 0.0)
+        size = true.abs().nan_to_num(0.0, 0.0)
         fall = (objective.start_value - true).abs().nan_to_num(0.0, 0.0)
-        # A term that is no square may have been lost in the large values at the start.
-        share = ROUNDING * eps**0.6 if objective.squares == "noticed" else 1
-        is_close = (best.fun - true).abs() <= (true.abs() + fall * share) * eps**0.4
-        return bool(to_host((is_close | (best.rank == math.inf)).all()))
+        allowed = size * eps**0.4 + fall * (ROUNDING * eps)
+        is_close, is_near = to_host(torch.stack([gap <= allowed, gap <= (size + fall) * eps**0.4]))
+        if is_close.all():
+            return True
+        # Residuals were noticed at the start, where large values can hide a small further term.
+        if objective.squares == "noticed" or not is_near.all():
+            return False
+        doubtful = np.flatnonzero(~is_close)
+        error = self._for_each(doubtful, objective.uncounted_error, best.x, torch.zeros_like(gap))
+        return bool(to_host((gap <= allowed + _ERRORS * error.nan_to_num(math.inf)).all()))
 
     def _drop_the_cause(self, is_doubted: bool) -> None:
         """An engine that `is_doubted` has already been turned off, by an audit."""
