@@ -157,12 +157,20 @@ class Batched(TrueCalls):
             return None
         replayer = self._in_use(job)
         if replayer is None or not replayer.is_compiled:
-            work = self._work(job)
-            self.engine.note_call(work, lanes, is_replayed=replayer is not None)
-            # Exact Hessians are for the best point alone.
-            if self.engine.should_compile(work, is_usual=job is not Job.PRODUCT):
+            if self._is_compiling_due(job, lanes, is_replayed=replayer is not None):
                 replayer = self._compile(job, lanes)
         return replayer if replayer is not None and replayer.is_native(lanes) else None
+
+    def _is_compiling_due(self, job: Job, lanes: int, is_replayed: bool) -> bool:
+        """Count a call in torch. In the mode "tape", the tape's graph gives the costs."""
+        engine, work, tapes = self.engine, self._work(job), self._tapes_for(job)
+        if tapes is None:
+            engine.note_call(work, lanes, is_replayed)
+            # Exact Hessians are for the best point alone.
+            return engine.should_compile(work, is_usual=job is not Job.PRODUCT)
+        tape = tapes.paths[0].tape
+        engine.note_tape(work, tape.cost, lanes * tape.draws)
+        return engine.should_compile(work, is_usual=True, graph=tape.cost)
 
     def native_time(self, job: Job) -> float | None:
         """The microseconds that machine code takes for one of many lanes, if there is any."""

@@ -22,9 +22,11 @@ _REPLAYED_SHARE = 0.3  # Of the time of a true call, that machine code saves on 
 _CALLED_OPERATION = 10.0  # Of a true call, with its Python and autograd.
 _ENTRY = 1e-3  # For each entry that is written.
 _PRODUCT = 3e-5  # For each multiplication in a matrix product.
+_TAPED_SHARE = 0.5  # Of the time of a replay under vmap, that machine code is sure to save.
 # Recording a function, and compiling it: a fixed time, and more for each operation.
 _RECORD, _RECORD_OPERATION = 2500.0, 60.0
 _BUILD, _BUILD_OPERATION = 30_000.0, 60.0
+_BUILD_AXIS = 10.0  # More for each axis of an operation's result, where the graph is known.
 _SHARE_IF_LONG = 0.1
 # In machine code:
 NATIVE_CALL = 30.0
@@ -83,16 +85,22 @@ class Engine:
         self.refusal = reason
 
     def note_call(self, work: str, lanes: int, is_replayed: bool) -> None:
-        """Count a call that torch serves: a true one, or a replay."""
+        """Count a call that torch serves: a true one, or a replay in place of one."""
         time = _CALL + _CALLED_OPERATION * self._operations + 4 * _ENTRY * self._entries * lanes
         self.note(work, time * _REPLAYED_SHARE if is_replayed else time)
+
+    def note_tape(self, work: str, graph: "TorchCost", lanes: int) -> None:
+        """Count a call in the mode "tape"."""
+        self.note(work, _TAPED_SHARE * graph.time(lanes))
 
     def should_record(self, work: str) -> bool:
         cost = 0.0 if self.repays_recording else _RECORD + _RECORD_OPERATION * self._operations
         return self.is_due(work, cost, is_usual=True)
 
-    def should_compile(self, work: str, is_usual: bool) -> bool:
-        return self.is_due(work, _BUILD + _BUILD_OPERATION * self._operations, is_usual)
+    def should_compile(self, work: str, is_usual: bool, graph: "TorchCost | None" = None) -> bool:
+        """Without the cost of its `graph`, the function's size is guessed from its first call."""
+        cost = _BUILD_OPERATION * self._operations if graph is None else graph.build_time
+        return self.is_due(work, _BUILD + cost, is_usual)
 
     def note(self, work: str, lost: float) -> None:
         self._time_in_torch[work] = self._time_in_torch.get(work, 0.0) + lost
@@ -121,13 +129,17 @@ class Engine:
 
 
 class TorchCost:
-    """What a graph takes in torch."""
+    """What a graph takes in torch, and to compile."""
 
     def __init__(self, graph: Graph, written_bytes: int) -> None:
         self.operations, self.entries, self.products = len(graph.nodes), written_bytes // 8, 0
+        self.build_time = 0.0  # To compile it, beside the fixed time.
         for node in graph.nodes:
             if node.op is None or not node.sources:
                 continue
+            if type(meta := node.meta) is Meta:  # A complex operation is lowered as two real ones.
+                each = _BUILD_OPERATION + _BUILD_AXIS * len(meta.shape)
+                self.build_time += each * (1 + meta.dtype.is_complex)
             if (left := _PRODUCTS.get(name := node.name)) is not None:
                 self.products += _size(node.meta) * node.args[left].meta.shape[-1]
             elif name == "convolution":  # Its backward pass takes as many again, twice.
