@@ -156,9 +156,9 @@ class Batched(TrueCalls):
         if not self._may_build:
             return None
         replayer = self._in_use(job)
-        if replayer is None or not replayer.is_compiled:
-            if self._is_compiling_due(job, lanes, is_replayed=replayer is not None):
-                replayer = self._compile(job, lanes)
+        is_compiled = replayer is not None and replayer.is_compiled
+        if not is_compiled and self._is_compiling_due(job, lanes, is_replayed=replayer is not None):
+            replayer = self._compile(job, lanes)
         return replayer if replayer is not None and replayer.is_native(lanes) else None
 
     def _is_compiling_due(self, job: Job, lanes: int, is_replayed: bool) -> bool:
