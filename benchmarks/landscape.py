@@ -29,9 +29,9 @@ from benchmarks.landscapes import LANDSCAPES, Landscape
 from benchmarks.rows import RUNS, RowFile
 from benchmarks.tables import print_table
 from torch_cnmge._api.arguments import read_task
+from torch_cnmge._evaluate.budget import SearchStopped
 from torch_cnmge._landscape.search import Kind, LandscapeSearch
 from torch_cnmge._local.stationary.field import GradientField
-from torch_cnmge._objective.budget import SearchStopped
 
 PROBLEMS = ("styblinski_tang", "coupled_quartic")
 OURS = "stationary_points"

@@ -12,7 +12,7 @@ import torch
 
 from torch_cnmge import minimize
 from torch_cnmge._search import conclusion, default
-from torch_cnmge._search.verdict import Verdict
+from torch_cnmge._verify.verdict import Verdict
 
 _T = torch.linspace(0, 4, 50, dtype=torch.float64)
 _Y = 2 * (-0.7 * _T).exp() + 0.3

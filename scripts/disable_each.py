@@ -24,12 +24,13 @@ from torch_cnmge._local.stationary.continuation import Continuation, EagerContin
 from torch_cnmge._local.stationary.following import EigenvectorFollowing, GradientFlow
 from torch_cnmge._local.stationary.polish import Polish
 from torch_cnmge._local.stationary.zeros import UndampedNewton
-from torch_cnmge._search import conclusion, default, kinks, tuning, verdict
+from torch_cnmge._search import conclusion, default, kinks, tuning
 from torch_cnmge._search.operators.table import OPERATORS
 from torch_cnmge._search.refine import Refinement
-from torch_cnmge._search.scans import Scans
 from torch_cnmge._search.stopping import Stopping
-from torch_cnmge._search.verdict import Verdict
+from torch_cnmge._verify import verdict
+from torch_cnmge._verify.scans import Scans
+from torch_cnmge._verify.verdict import Verdict
 
 
 def copy_parents(name):
@@ -51,7 +52,7 @@ def rule(owner, name, replacement, tests="search/test_stopping.py"):
 
 
 DESCENTS, ZEROS, FLOW = (f"local/test_{name}.py" for name in ("descents", "zeros", "continuation"))
-VERDICT = "search/test_verdict.py"
+VERDICT = "verify/test_verdict.py"
 SOLVERS = {
     **dict.fromkeys([Lbfgs, Bfgs, Newton], DESCENTS),
     **dict.fromkeys([Continuation, EagerContinuation, UndampedNewton], FLOW),

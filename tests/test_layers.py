@@ -11,12 +11,14 @@ import torch_cnmge
 
 ROOT = Path(torch_cnmge.__file__).parent
 LAYERS = [
-    ["_arrays", "_status", "_findings", "_options", "_trees", "_version"],
-    ["_problem", "_graph"],
+    ["_arrays", "_status", "_findings", "_options", "_saving", "_trees", "_version"],
+    ["_problem"],
+    ["_graph"],
     ["_backends"],
-    ["_objective"],
+    ["_evaluate"],
     ["_linalg", "_points"],
     ["_local", "_result"],
+    ["_verify"],
     ["_search", "_landscape"],
     ["_paper"],
     ["_run"],
@@ -49,10 +51,10 @@ def test_a_part_imports_nothing_above_it(part):
         assert {other for other in imported if HEIGHT.get(other, 99) > HEIGHT[part]} == set()
 
 
-def test_at_most_four_files_ask_whether_there_are_constraints():
+def test_at_most_five_files_ask_whether_there_are_constraints():
     asks = re.compile(
         r"isinstance\(.*ConstrainedObjective|\.constraints is (not )?None"
         r"|(if|not) [\w.]*\.constraint(s|_functions)\b(?!\.)|if limits else"
     )
     files = {p.name for p in ROOT.glob("_*/**/*.py") if asks.search(p.read_text(encoding="utf-8"))}
-    assert files == {"task.py", "seam.py", "plan.py", "identity.py"}
+    assert files == {"task.py", "seam.py", "plan.py", "identity.py", "constrained.py"}

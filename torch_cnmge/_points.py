@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._objective import Layout
+from ._problem.layout import Layout
 from ._status import MESSAGES, Status
 
 # Flat points (k, n) to their index (k,) and their number of zero modes (k,).

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._objective import Layout, to_host
+from ._arrays import to_host
 from ._points import Classifier, Points
+from ._problem.layout import Layout
 from ._status import Status
 
 

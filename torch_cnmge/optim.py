@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ._api import checks
 from ._api.minimize import minimize
-from ._objective import Bounds, as_tensor
 from ._options import Options
+from ._problem.bounds import Bounds
+from ._problem.layout import as_tensor
 from ._result import Result
 
 __all__ = ["CNMGE"]

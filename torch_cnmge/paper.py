@@ -20,11 +20,14 @@ from ._api import checks
 from ._api.arguments import read_task
 from ._api.classifier import classifier
 from ._api.results import build_result
+from ._backends.context import solver_modes
+from ._evaluate import SearchStopped
 from ._local import LaneStatus, LocalResult
-from ._objective import NO_TAGS, SearchStopped, as_tensor, solver_modes
 from ._paper.search import PaperSearch
 from ._paper.stationary import PointCollector, default_max_points
 from ._points import Points
+from ._problem.layout import as_tensor
+from ._problem.tags import NO_TAGS
 from ._result import Result
 from ._run import Task, run_to_end
 from ._run.distributed.partition import Partition

@@ -14,9 +14,11 @@ from torch import Tensor
 
 from ._api import checks
 from ._api.arguments import read_task
-from ._objective import NO_TAGS, map_tensors, solver_modes
+from ._backends.context import solver_modes
 from ._points import Connections, Points
+from ._problem.tags import NO_TAGS
 from ._result import Result
+from ._trees import map_tensors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from time import perf_counter
 import torch
 
 from torch_cnmge._api.arguments import read_task
-from torch_cnmge._objective.context import solver_modes
-from torch_cnmge._objective.modes import choose_modes
+from torch_cnmge._backends.context import solver_modes
+from torch_cnmge._evaluate.modes import choose_modes
 from torch_cnmge._problem.tags import NO_TAGS
 
 from ..tables import print_table

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from gates import bowl, double, wells
 from invariants import Witness
-from objective.gates import bowl, double, wells
 from torch import nn
 
 from torch_cnmge import Bounds, Options, Status, minimize, minimize_batch

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from batch import release_0_2
-from objective.gates import WELL, assert_near, bowl, double
+from gates import WELL, assert_near, bowl, double
 
 from torch_cnmge import Options, minimize, paper, stationary_points
 

@@ -10,8 +10,8 @@ import time
 import numpy as np
 import pytest
 import torch
+from gates import WELL, assert_near, bowl, double, wells
 from invariants import Witness, minimize
-from objective.gates import WELL, assert_near, bowl, double, wells
 
 import torch_cnmge
 from torch_cnmge import Constraint, Interrupted, Options, Result, Status

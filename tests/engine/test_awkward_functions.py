@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from objective.gates import WELL, assert_near, double, wells
+from gates import WELL, assert_near, double, wells
 
 from torch_cnmge import ObjectiveWarning, Options, minimize, minimize_batch
 

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from objective.gates import WELL, assert_near, bowl, double, notices, wells
+from gates import WELL, assert_near, bowl, double, notices, wells
 from torch import nn
 
 import torch_cnmge as tc

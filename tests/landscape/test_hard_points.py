@@ -10,8 +10,8 @@ from torch_cnmge import Bounds, Options, Status, suite
 from torch_cnmge._api.arguments import read_task
 from torch_cnmge._api.classifier import classifier
 from torch_cnmge._api.landscape import _gradient_field
-from torch_cnmge._landscape.verification import Verifier
 from torch_cnmge._local.stationary.frame import Frame
+from torch_cnmge._verify.stationary.verification import Verifier
 
 D = torch.float64
 QUICK = {"patience": 2, "options": Options(lanes=32)}

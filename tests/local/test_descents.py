@@ -9,14 +9,14 @@ import torch
 from local.gates import curvature_of
 
 from torch_cnmge import Bounds
+from torch_cnmge._evaluate.objective import Evaluation
 from torch_cnmge._linalg.krylov import KrylovSystem, conjugate_gradients
 from torch_cnmge._linalg.systems import DenseSystem
 from torch_cnmge._local.bfgs import Bfgs
 from torch_cnmge._local.lbfgs import Lbfgs
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.solver import Goal, Lanes, LaneStatus, keep_lanes, run_lanes
-from torch_cnmge._objective.objective import Evaluation
-from torch_cnmge._objective.space import Space
+from torch_cnmge._problem.space import Space
 from torch_cnmge._problem.tags import NO_TAGS
 from torch_cnmge._trees import tensors_in
 

@@ -6,6 +6,7 @@ import torch
 from local.gates import curvature_of
 
 from torch_cnmge import Bounds, Options, _arrays
+from torch_cnmge._evaluate.gauss_newton import GaussNewton
 from torch_cnmge._linalg.banded import BandedSystem
 from torch_cnmge._linalg.ordering import order_variables
 from torch_cnmge._linalg.sparsity import Pattern
@@ -16,7 +17,6 @@ from torch_cnmge._local.lbfgs import Lbfgs
 from torch_cnmge._local.marquardt import Marquardt
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.solver import run_lanes
-from torch_cnmge._objective.gauss_newton import GaussNewton
 from torch_cnmge._problem.tags import NO_TAGS
 
 N = 9

@@ -1,8 +1,8 @@
 """The solvers for stationary points, on x⁴/4 - x²/2 in each variable, whose zeros are 0 and ±1."""
 
 import torch
+from gates import assert_near, double
 from local.gates import curvature_of
-from objective.gates import assert_near, double
 
 from torch_cnmge._local.stationary.field import GradientField
 from torch_cnmge._local.stationary.following import EigenvectorFollowing, GradientFlow

@@ -6,9 +6,9 @@ from invariants import Witness, minimize
 
 import torch_cnmge
 from torch_cnmge import Bounds, Constraint, Options, Status, paper, suite
-from torch_cnmge._objective.space import Space
 from torch_cnmge._paper.evolution import midpoints, published_seeds
 from torch_cnmge._paper.stationary import published_starts
+from torch_cnmge._problem.space import Space
 
 QUICK, FEW_STEPS = Options(generations=3, max_steps=40), Options(max_steps=40)
 

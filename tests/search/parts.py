@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from torch_cnmge._api.arguments import read_task
+from torch_cnmge._local.subset import ProblemSubset
 from torch_cnmge._run.local_run import LocalRun
 from torch_cnmge._search.default import Recipe
-from torch_cnmge._search.subset import ProblemSubset
 
 
 def search_on(fun, x0, **keywords):

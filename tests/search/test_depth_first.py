@@ -6,8 +6,8 @@ from unittest import mock
 import pytest
 import scipy.optimize
 import torch
+from gates import WELL, assert_near, double, wells
 from invariants import minimize
-from objective.gates import WELL, assert_near, double, wells
 
 import torch_cnmge
 from torch_cnmge import Bounds

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
-from objective.gates import assert_near, bowl, double
+from gates import assert_near, bowl, double
 
 from torch_cnmge import Constraint
 from torch_cnmge._api.minimize import minimize_with

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from objective.gates import bowl, double
+from gates import bowl, double
 from search.parts import context_of
 
 from torch_cnmge._search.operators.table import OPERATORS

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from objective.gates import WELL, assert_near, bowl, double, wells
+from gates import WELL, assert_near, bowl, double, wells
 from search.parts import search_on
 
 from torch_cnmge import Options, Status, minimize

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from objective.gates import assert_near, bowl, double
+from gates import assert_near, bowl, double
 from search.parts import context_of
 from torch import nn
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from objective.gates import bowl, double
+from gates import bowl, double
 from search.parts import search_on
 
 from torch_cnmge import Options, Status, minimize, minimize_batch, stationary_points

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from objective.gates import assert_near, bowl, double, open_gate
+from gates import assert_near, bowl, double, open_gate
 from search.parts import search_on
 
 from torch_cnmge import minimize, minimize_batch
@@ -12,10 +12,10 @@ from torch_cnmge._api.minimize import minimize_with
 from torch_cnmge._local import Goal, Sampler
 from torch_cnmge._local.adaptation import Adaptation
 from torch_cnmge._local.solver import run_lanes
+from torch_cnmge._local.subset import ProblemSubset
 from torch_cnmge._problem.tags import NO_TAGS
 from torch_cnmge._search.default import Recipe
 from torch_cnmge._search.operators import dynamics, variation
-from torch_cnmge._search.subset import ProblemSubset
 
 TURN = torch.linalg.qr(torch.arange(36.0).double().view(6, 6).square().sin()).Q
 BLIND = {"jac": "finite-difference", "max_evals": 12_000, "patience": math.inf}

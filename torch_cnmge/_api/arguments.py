@@ -11,14 +11,16 @@ from torch import Tensor, nn
 from .._backends.domain import Domain
 from .._backends.engine import Choice
 from .._graph.authorship import Authorship
-from .._objective import Constraint, Draws, Function, as_tensor, map_tensors
-from .._objective.bounds import read_bounds
-from .._objective.module import ModuleStandIn, trainable_parameters
-from .._objective.starts import read_starts
 from .._options import Options
-from .._problem.layout import read_start
+from .._problem.bounds import read_bounds
+from .._problem.constraints import Constraint
+from .._problem.draws import Draws
+from .._problem.layout import as_tensor, read_start
+from .._problem.module import ModuleStandIn, trainable_parameters
+from .._problem.starts import read_starts
 from .._run import Task
 from .._status import warn
+from .._trees import Function, map_tensors
 from . import checks
 from .limits import check_size
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import Constraint, Layout, as_tensor
 from .._options import Options
+from .._problem.constraints import Constraint
+from .._problem.layout import Layout, as_tensor
 
 
 def check_callable(value: Any, name: str, optional: bool = False) -> None:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._backends.context import solver_modes
+from .._evaluate import ROUNDING, Curvature, Evaluation, Product
 from .._implicit.active import ActiveSet, contacts
 from .._implicit.entries import Entries
 from .._implicit.lagrangian import Lagrangian
@@ -10,8 +12,8 @@ from .._linalg.tangent import Tangent
 from .._local import GradientField
 from .._local.stationary.frame import Frame
 from .._local.stationary.spectrum import classify
-from .._objective import NO_TAGS, ROUNDING, Curvature, Evaluation, LaneTags, Product, solver_modes
 from .._points import Classifier
+from .._problem.tags import NO_TAGS, LaneTags
 from .._run import Task
 
 

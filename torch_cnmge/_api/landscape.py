@@ -8,23 +8,27 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._backends.context import solver_modes
+from .._evaluate import RUNNING, SearchStopped
+from .._evaluate.budget import Budget
+from .._evaluate.residual import Residual
 from .._landscape.descents import join_minima
 from .._landscape.key import Key
 from .._landscape.search import LandscapeSearch
 from .._landscape.sparse_search import SparseSearch
-from .._landscape.sparse_verification import UNKNOWN
-from .._landscape.verification import Verified, count_negative
 from .._local import Field, GradientField
 from .._local.stationary.field import ResidualField
 from .._local.stationary.sparse import SparseField, find_ordering
-from .._objective import NO_TAGS, RUNNING, Function, SearchStopped, solver_modes
-from .._objective.budget import Budget
-from .._objective.residual import Residual, read_jacobian, read_residual
 from .._options import Options
 from .._points import Connector, Points
+from .._problem.outputs import read_jacobian, read_residual
+from .._problem.tags import NO_TAGS
 from .._run import Task, run_to_end
 from .._run.loop import Run
 from .._status import Status
+from .._trees import Function
+from .._verify.stationary.sparse_verification import UNKNOWN
+from .._verify.stationary.verification import Verified, count_negative
 from . import checks
 from .arguments import read_task
 

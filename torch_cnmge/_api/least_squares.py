@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import torch
 
-from .._objective import Constraint, Function, to_host
-from .._objective.fitting import LOSSES, Fit
+from .._arrays import to_host
 from .._options import Options
+from .._problem.constraints import Constraint
+from .._problem.fitting import LOSSES, Fit
 from .._result import Result
 from .._run import Task
 from .._search.default import Recipe
 from .._status import Status
+from .._trees import Function
 from . import checks
 from .minimize import minimize_with
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._objective import Bounds
+from .._problem.bounds import Bounds
 
 _DEEPEST = 100
 _MOST_ITEMS = 10**8  # In Python's containers, with a shared one counted each time.

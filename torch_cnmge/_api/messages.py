@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._findings import Finding, Flaw
-from .._objective import Layout
+from .._problem.layout import Layout
 from .._status import MESSAGES, Status
 
 _UNVERIFIED = "`x` was not confirmed to be a local minimum."

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 
+from .._backends.context import solver_modes
 from .._implicit.backward import for_search, with_gradients
-from .._objective import Constraint, Draws, Function, solver_modes
 from .._options import Options
+from .._problem.constraints import Constraint
+from .._problem.draws import Draws
 from .._result import Result
 from .._run import Task, run_to_end
 from .._run.checkpoint import storage
@@ -23,6 +25,7 @@ from .._run.distributed.partition import Partition
 from .._run.local_run import LocalRun
 from .._run.minimize_run import MinimizeRun
 from .._search.default import Recipe
+from .._trees import Function
 from . import checks
 from .arguments import read_task
 from .results import build_result

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._arrays import to_device, to_host
+from .._evaluate import RUNNING
 from .._findings import OF_ANSWER, OF_REJECTED, Finding, Flaw
-from .._objective import RUNNING, to_device, to_host
 from .._result import History, MinimaByProblem, Result
 from .._run import Task
 from .._run.summary import Summary

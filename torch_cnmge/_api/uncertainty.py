@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device
+from .._backends.context import solver_modes
 from .._backends.jacobians import Pullback, jacobian
 from .._implicit.entries import Entries
-from .._objective import LaneTags, solver_modes, to_device
-from .._objective.fitting import Fit
+from .._problem.fitting import Fit
 from .._problem.layout import Layout, as_tensor, is_leaf, read_start
+from .._problem.tags import LaneTags
 from .._run import Task
 from .._status import silenced
 from .._trees import rebuild

@@ -1,17 +1,14 @@
 """One of the user's functions, with a flat argument and a checked output."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._graph.draws import Draws, seeded
+from .._problem.draws import Draws, seeded
 from .._problem.layout import Layout
+from .._problem.outputs import Reader
 from .._trees import Function, map_tensors
-
-# Checks and converts what the user's function returned, given the leading shape it should have.
-Reader = Callable[[Any, tuple[int, ...]], Tensor]
 
 
 class FlatFunction:

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._problem.draws import Draws, seeded
 from .._trees import Function
 from .aliasing import Unrecordable, reshaped
 from .authorship import Authorship, first_sentence
-from .draws import Draws, seeded
 from .graph import Graph, Meta, Node
 from .transcript import Transcript
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._problem.draws import random_state
 from .._trees import tensors_in
 from .aliasing import Aliases, Unrecordable
 from .authorship import Authorship, package_of
-from .draws import random_state
 from .factorised import USING_LU, from_one_factorisation
 from .graph import Builder, Meta, Node
 from .operators import Traits, out_of_place, traits

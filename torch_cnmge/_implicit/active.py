@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._evaluate import ROUNDING, Objective
 from .._linalg.tangent import Tangent, times
-from .._objective import ROUNDING, LaneTags, Objective, to_host
+from .._problem.tags import LaneTags
 from .entries import Entries
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import solver_modes, to_device, to_host
+from .._arrays import to_device, to_host
+from .._backends.context import solver_modes
 from .._result import Result
 from .._run import Task
 from .._status import Status, silenced, warn

@@ -13,11 +13,14 @@ import numpy as np
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._objective import ROUNDING, Batched, LaneTags, map_tensors, read_value, to_host
-from .._objective.outputs import read_gradient
-from .._objective.references import Edge, edge_of, edges_behind
+from .._arrays import to_host
+from .._backends.batched import Batched
+from .._evaluate import ROUNDING
+from .._problem.outputs import read_gradient, read_value
+from .._problem.references import Edge, edge_of, edges_behind
+from .._problem.tags import LaneTags
 from .._run import Task
-from .._trees import tensors_in
+from .._trees import map_tensors, tensors_in
 from .entries import Entries
 
 CALLS = 2  # Of `fun`, for each problem.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._backends.caller import Job
-from .._objective import LaneTags, Layout, as_tensor
-from .._objective.probing import Probe
-from .._problem.layout import plain
+from .._evaluate.probing import Probe
+from .._problem.layout import Layout, as_tensor, plain
+from .._problem.tags import LaneTags
 from .._run import Task
 
 

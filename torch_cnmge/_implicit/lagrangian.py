@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._evaluate import Curvature, Product
 from .._linalg.tangent import times
-from .._objective import Curvature, Function, LaneTags, Product, to_host
-from .._objective.references import has_custom_backward
 from .._problem.layout import plain
+from .._problem.references import has_custom_backward
+from .._problem.tags import LaneTags
 from .._run import Task
+from .._trees import Function
 from .entries import Entries
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._objective.references import Redirection, edge_of, edges_behind
+from .._problem.references import Redirection, edge_of, edges_behind
 from .._run import Task
 
 # Gradients that are only looked at are this much smaller, so that `retain_grad` gains nothing.

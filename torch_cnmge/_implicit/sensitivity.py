@@ -16,11 +16,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._backends.batched import Batched
 from .._linalg import dot
 from .._linalg.tangent import solve_dense, solve_matrix_free
-from .._objective import Batched, read_value, to_host
-from .._objective.outputs import read_gradient
-from .._objective.references import has_custom_backward
+from .._problem.outputs import read_gradient, read_value
+from .._problem.references import has_custom_backward
 from .._run import Task
 from .active import ActiveSet, contacts
 from .entries import Entries

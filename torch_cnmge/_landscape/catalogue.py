@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._local import Frame, LocalDeflation
 from .._local.stationary.deflation import Deflation
+from .._verify.stationary.noise import irregular_patterns
+from .._verify.stationary.verification import Verified, shift_patterns
 from .key import Key, KeyDeflation
-from .noise import irregular_patterns
-from .verification import Verified, shift_patterns
 
 _MOST_BESIDE = 64  # Lanes to polish in one generation, of those that end beside another.
 

@@ -6,11 +6,11 @@ from torch import Tensor
 from .._local import Field, Frame
 from .._local.stationary.following import GradientFlow
 from .._local.stationary.modes import decompose
-from .._objective import NO_TAGS
+from .._problem.tags import NO_TAGS
+from .._verify.stationary.noise import irregular_patterns
+from .._verify.stationary.verification import Verified, Verifier
 from .catalogue import Catalogue
 from .key import Key
-from .noise import irregular_patterns
-from .verification import Verified, Verifier
 
 _ROUNDS = 600
 _LEGS = 4  # A path on a line of symmetry can end at another saddle, and then goes on from it.

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._local import LocalDeflation
 from .._local.stationary.deflation import Deflation
-from .._objective import LaneTags, Layout
-from .._objective.residual import flatten_output
+from .._problem.layout import Layout
+from .._problem.outputs import flatten_output
+from .._problem.tags import LaneTags
 
 
 class Key:

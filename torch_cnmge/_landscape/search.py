@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arrays import to_device
 from .._local import Field, Frame, LaneStatus, LocalResult
 from .._local.stationary.following import EigenvectorFollowing
 from .._local.stationary.zeros import InteriorNewton
-from .._objective import NO_TAGS, GivenStarts, to_device
+from .._problem.starts import GivenStarts
+from .._problem.tags import NO_TAGS
 from .._status import Status, logger
+from .._verify.stationary.verification import Verified, Verifier
 from .catalogue import Catalogue
 from .key import Key
 from .starts import Starts
-from .verification import Verified, Verifier
 
 MAX_POINTS = 5000
 MAX_UNKEYED_DEGENERATE = 200  # So many points with zero modes are a continuum.

@@ -10,10 +10,10 @@ from .._local.lbfgs import Lbfgs
 from .._local.stationary.sparse import SparseField
 from .._local.stationary.sparse_modes import softest_modes
 from .._local.stationary.sparse_newton import SparseNewton
-from .._objective import NO_TAGS
+from .._problem.tags import NO_TAGS
+from .._verify.stationary.sparse_verification import SparseVerifier
+from .._verify.stationary.verification import SOFT_MODES, Verified
 from .search import MAX_POINTS, Kind, LandscapeSearch
-from .sparse_verification import SparseVerifier
-from .verification import SOFT_MODES, Verified
 
 _LANES, _LEAST_BARREN = 32, 256  # Of a generation, and that must find nothing new in the end.
 _ROUNDS, _DESCENT_ROUNDS = 30, 200

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from .._local import Frame, Sampler
-from .._objective import GivenStarts, Space
-from .verification import Verified
+from .._problem.space import Space
+from .._problem.starts import GivenStarts
+from .._verify.stationary.verification import Verified
 
 _WIDEST = 100.0  # Of the frame's scale, for the spread of fresh starts.
 

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, namespace
-from .._objective import Curvature, Evaluation, LaneTags, to_device
+from .._arrays import Array, namespace, to_device
+from .._evaluate import Curvature, Evaluation
+from .._problem.tags import LaneTags
 from .dense import solve_definite
 from .ordering import Ordering
 from .systems import System

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._objective import Curvature, Evaluation, LaneTags, Product, to_host
+from .._arrays import to_host
+from .._evaluate import Curvature, Evaluation, Product
+from .._problem.tags import LaneTags
 from .dense import dot
 from .systems import System
 

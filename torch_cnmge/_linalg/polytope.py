@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective import to_host
+from .._arrays import to_host
 
 _RESOLUTION = 1e-13  # Of the point's length: the rounding of the method itself.
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import to_device
+from .._arrays import to_device
 from .band_lu import (
     WIDE,
     Chain,

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import NO_TAGS, LaneTags, Objective, to_device, to_host
-from .._objective.residual import Residual
+from .._arrays import to_device, to_host
+from .._evaluate import Objective
+from .._evaluate.residual import Residual
+from .._problem.tags import NO_TAGS, LaneTags
 
 _PERIOD = 11  # Of the groups that reveal couplings between near neighbours.
 _WITNESSES = 5  # Random groups that confirm them.

@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 
 import torch
 
-from .._arrays import Array, NumPy, namespace
-from .._objective import Curvature, Evaluation, LaneTags, Objective, to_device
+from .._arrays import Array, NumPy, namespace, to_device
+from .._evaluate import Curvature, Evaluation, Objective
+from .._problem.tags import LaneTags
 from .dense import solve_definite
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._objective import Product, to_host
+from .._arrays import to_host
+from .._evaluate import Product
 from .dense import dot
 
 _CHECK_EVERY = 8

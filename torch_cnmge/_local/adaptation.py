@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import Array
-from .._objective import Objective
+from .._evaluate import Objective
 from .sampler import Sampler
 from .solver import Check, Lanes, LaneState, Proposal, Solver
 

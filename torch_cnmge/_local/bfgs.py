@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._evaluate import Evaluation
 from .._linalg import dot
-from .._objective import Evaluation
 from .descent import Cost, Descent, DescentState, fall_to
 from .solver import Lanes, Proposal
 

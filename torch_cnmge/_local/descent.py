@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._objective import ROUNDING, LaneTags, Objective, Space
+from .._evaluate import ROUNDING, Objective
+from .._problem.space import Space
+from .._problem.tags import LaneTags
 from .native import descend_by_quickest
 from .one_lane import RoundRecipe
 from .solver import RACE_PLACES, Check, Goal, Lanes, LaneState, LocalResult, Proposal, Solver

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import Array, Namespace
 from .._backends.caller import Job
-from .._objective import Evaluation, Objective
+from .._evaluate import Evaluation, Objective
 from .descent import Cost, Descent, DescentState, fall_to
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal

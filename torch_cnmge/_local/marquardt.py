@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from .._arrays import Array
+from .._evaluate import Evaluation, Objective
+from .._evaluate.gauss_newton import GaussNewton
 from .._linalg.systems import System
-from .._objective import Evaluation, Objective
-from .._objective.gauss_newton import GaussNewton
 from .descent import Cost, Descent, DescentState, fall_to
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal

@@ -17,8 +17,9 @@ from .._backends.native.function import call_torch, rows_for
 from .._backends.native.ir import WIDTH
 from .._backends.native.program import Instance, Program
 from .._backends.native.runner import Port, Runner
+from .._evaluate import Objective
 from .._graph.authorship import first_sentence
-from .._objective import LaneTags, Objective
+from .._problem.tags import LaneTags
 from .one_lane import (
     BY_LANE,
     Given,

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from .._arrays import Array
 from .._backends.caller import Job
+from .._evaluate import Curvature, Objective
 from .._linalg.systems import System
-from .._objective import Curvature, Objective
 from .descent import Cost, Descent, DescentState, fall_to
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal

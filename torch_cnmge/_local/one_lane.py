@@ -14,14 +14,17 @@ import torch
 from torch import Tensor
 
 from .._arrays import as_tensor
+from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs
 from .._backends.engine import Engine
 from .._backends.native.program import Program
 from .._backends.native.step import compile_step
+from .._evaluate import Objective
+from .._evaluate.budget import Budget
 from .._graph.recording import as_one_node
-from .._objective import NO_TAGS, Batched, Objective, Space
-from .._objective.bounds import Box
-from .._objective.budget import Budget
+from .._problem.bounds import Box
+from .._problem.space import Space
+from .._problem.tags import NO_TAGS
 from .solver import Check, Goal, Lanes, LaneState, LaneStatus, Solver
 
 _CHECKED_ROUNDS = 2

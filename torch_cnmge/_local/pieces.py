@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._evaluate import Objective, ranked
 from .._linalg import DenseSystem, dot
 from .._linalg.banded import BandedSystem
-from .._objective import NO_TAGS, LaneTags, Objective, Space, ranked
-from .._objective.bounds import Box
+from .._problem.bounds import Box
+from .._problem.space import Space
+from .._problem.tags import NO_TAGS, LaneTags
 from .newton import Newton, NewtonState, unpack
 from .solver import Check, Goal, Lanes, LocalResult, Proposal, run_lanes
 

@@ -8,8 +8,19 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from .._arrays import Array, Namespace, Torch, as_tensor, quickest, quiet_arithmetic, viewed
-from .._objective import Candidate, Gate, Incumbent, LaneTags, Space, to_host
+from .._arrays import (
+    Array,
+    Namespace,
+    Torch,
+    as_tensor,
+    quickest,
+    quiet_arithmetic,
+    to_host,
+    viewed,
+)
+from .._evaluate import Candidate, Gate, Incumbent
+from .._problem.space import Space
+from .._problem.tags import LaneTags
 
 RACE_PLACES = 3  # A racing lane must be able to join this many leaders.
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import Objective, Space
+from .._evaluate import Objective
+from .._problem.space import Space
 from .._search import Pool
 from .stationary import inside_box, sign_patterns
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._evaluate import Curvature
 from .._linalg.ordering import Ordering, order_variables
 from .._linalg.sparsity import Pattern
 from .._local import Field, GradientField
 from .._local.stationary.sparse import ProductField, SparseField, find_ordering
-from .._objective import Curvature, Stateful, to_plain
+from .._saving import Stateful, to_plain
 from .._search import tuning
 
 _MATRICES = 8  # That one dense solve holds at a time.

@@ -6,18 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device, to_host
+from .._evaluate import Curvature, take_rows
 from .._findings import Flaw
 from .._local import LaneStatus, LocalResult
-from .._local.poll import Poll
 from .._local.stationary.continuation import follow_flow
-from .._objective import Curvature, take_rows, to_device, to_host
+from .._local.subset import ProblemSubset
 from .._options import Options
 from .._search import Answer, Pool, Search
 from .._search.pool import select
-from .._search.scans import Limits
-from .._search.subset import ProblemSubset
-from .._search.verdict import Verdict, is_far_out
 from .._status import Status
+from .._verify.poll import Poll
+from .._verify.scans import Limits
+from .._verify.verdict import Verdict, is_far_out
 from .evolution import midpoints, published_seeds, survivors
 from .stationary import PointCollector
 

@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device, to_host
+from .._evaluate import Curvature
 from .._local import LaneStatus, LocalResult
 from .._local.stationary.continuation import Rules, follow_flow
 from .._local.stationary.deflation import PublishedDeflation
-from .._objective import Curvature, Space, Stateful, distances, to_device, to_host
 from .._options import Options
+from .._problem.space import Space, distances
+from .._saving import Stateful
 from .._search import Pool
 from .forms import Forms
 

@@ -6,7 +6,9 @@ import time
 import numpy as np
 import torch
 
-from .._objective import Candidate, Objective, Stateful, ranked, to_host
+from .._arrays import to_host
+from .._evaluate import Candidate, Objective, ranked
+from .._saving import Stateful
 from .._search import Answer, Pool, Search
 
 _MINIMA = 8  # The most that are listed, as each costs a plain call.

@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import NO_TAGS, Draws, LaneTags, read_value, to_device, to_host
+from .._arrays import to_device, to_host
+from .._problem.draws import Draws
+from .._problem.outputs import read_value
+from .._problem.tags import NO_TAGS, LaneTags
 from .task import Task
 
 LEAST_DRAWS = 16

@@ -9,23 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device, to_host
 from .._backends.agreement import WrongValues
-from .._objective import (
-    Batched,
-    Candidate,
-    Curvature,
-    Incumbent,
-    SearchStopped,
-    Stateful,
-    ranked,
-    to_device,
-    to_host,
-    to_plain,
-)
-from .._objective.inspection import check_before_target, check_repeatable
-from .._objective.modes import choose_modes
-from .._objective.saving import from_plain
+from .._backends.batched import Batched
+from .._evaluate import Candidate, Curvature, Incumbent, SearchStopped, ranked
+from .._evaluate.inspection import check_before_target, check_repeatable
+from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
+from .._saving import Stateful, from_plain, to_plain
 from .._search import Answer, Pool, Search
 from .._search.default import DefaultSearch, Recipe
 from .._search.plan import Plan

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from .._objective import Gate, SearchStopped
+from .._evaluate import Gate, SearchStopped
 from .._points import Points
 from .._result import Interrupted, Result, attach_result
 from .._status import Status

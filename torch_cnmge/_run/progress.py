@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._objective import Gate
+from .._evaluate import Gate
 
 _QUIET_SECONDS = 2.0
 _REFRESH_SECONDS = 0.2

@@ -11,16 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import (
-    ROUNDING,
-    Candidate,
-    LaneTags,
-    Objective,
-    Stateful,
-    ranked,
-    to_device,
-    to_host,
-)
+from .._arrays import to_device, to_host
+from .._evaluate import ROUNDING, Candidate, Objective, ranked
+from .._problem.tags import LaneTags
+from .._saving import Stateful
 
 _ERRORS = 16  # Times its estimated rounding error, by which the lowest of many values may be off.
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
 from .._findings import no_findings
-from .._objective import to_host, to_plain
+from .._saving import to_plain
 from .._search import Pool
 
 _FLAGS_AND_COUNTS = (

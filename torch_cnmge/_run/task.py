@@ -8,34 +8,29 @@ from typing import Any
 
 from torch import Tensor
 
+from .._backends.batched import Batched
 from .._backends.domain import Domain
 from .._backends.engine import Choice, Engine
 from .._backends.function import FlatFunction, Reader
 from .._backends.true_calls import Mode
+from .._evaluate import Curvature, Objective
+from .._evaluate.budget import Budget
+from .._evaluate.inspection import inspect_start
+from .._evaluate.memory import default_memory
+from .._evaluate.objective import Jacobian
 from .._local.constrained.constraints import ConstraintSet
 from .._local.constrained.objective import ConstrainedObjective
-from .._objective import (
-    Batched,
-    Constraint,
-    Curvature,
-    Draws,
-    Function,
-    GivenStarts,
-    Layout,
-    Objective,
-    Space,
-    map_tensors,
-    read_value,
-)
-from .._objective.bounds import Box
-from .._objective.budget import Budget
-from .._objective.fitting import Fit
-from .._objective.inspection import inspect_start
-from .._objective.memory import default_memory
-from .._objective.module import ModuleStandIn
-from .._objective.objective import Jacobian
-from .._objective.outputs import read_gradient, read_hessian, read_pair, split_pair
 from .._options import Options
+from .._problem.bounds import Box
+from .._problem.constraints import Constraint
+from .._problem.draws import Draws
+from .._problem.fitting import Fit
+from .._problem.layout import Layout
+from .._problem.module import ModuleStandIn
+from .._problem.outputs import read_gradient, read_hessian, read_pair, read_value, split_pair
+from .._problem.space import Space
+from .._problem.starts import GivenStarts
+from .._trees import Function, map_tensors
 
 
 @dataclass(frozen=True)

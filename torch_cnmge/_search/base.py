@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import Candidate, Objective, Stateful, to_host
+from .._arrays import to_host
+from .._evaluate import Candidate, Objective
+from .._local.subset import ProblemSubset
+from .._saving import Stateful
 from .._status import Status
+from .._verify.verdict import Verdict
 from .pool import Pool
-from .subset import ProblemSubset
-from .verdict import Verdict
 
 
 class Answer(NamedTuple):

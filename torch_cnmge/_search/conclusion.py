@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from .._evaluate import RUNNING, SearchStopped
 from .._findings import Flaw
 from .._local import Goal
-from .._objective import RUNNING, SearchStopped
+from .._local.subset import ProblemSubset
 from .._status import Status
+from .._verify.verdict import Verdict
 from . import tuning
 from .listing import finish_minima
 from .plan import Plan
@@ -17,8 +19,6 @@ from .population import Population
 from .refine import Refinement
 from .solvers import Solvers, Stage
 from .stopping import Stopping
-from .subset import ProblemSubset
-from .verdict import Verdict
 
 
 @dataclass(frozen=True)

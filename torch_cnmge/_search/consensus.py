@@ -4,9 +4,9 @@ import numpy as np
 from torch import Tensor
 
 from .._local.constrained.sqp import is_beside, sqp_cost
+from .._local.subset import ProblemSubset
 from . import tuning
 from .plan import Plan
-from .subset import ProblemSubset
 
 
 def starts_agree(subset: ProblemSubset, x: Tensor, f: Tensor) -> Tensor:

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._evaluate import Curvature, take_rows
 from .._local import Descent
 from .._local.descent import Cost
 from .._local.lbfgs import LBFGS_COST
-from .._objective import Curvature, take_rows, to_host
+from .._local.subset import ProblemSubset
 from .._status import logger
+from .._verify.verdict import Verdict
 from . import tuning
 from .base import Answer, Search
 from .conclusion import Conclusion
@@ -28,8 +31,6 @@ from .sizes import measure_sizes
 from .solvers import SOLVERS, Rule, Solvers, Stage
 from .stopping import Stopping
 from .strategy import Strategy
-from .subset import ProblemSubset
-from .verdict import Verdict
 
 
 class Recipe(NamedTuple):

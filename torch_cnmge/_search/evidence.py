@@ -5,12 +5,14 @@ import math
 import numpy as np
 import torch
 
+from .._arrays import to_host
 from .._local import LaneStatus, LocalResult
-from .._objective import Stateful, distances, to_host
+from .._local.subset import ProblemSubset
+from .._problem.space import distances
+from .._saving import Stateful
 from . import tuning
 from .plan import Plan
 from .pool import Pool
-from .subset import ProblemSubset
 
 
 class Evidence(Stateful):

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
 from .._local import Descent, Goal, LaneStatus
-from .._objective import to_host
+from .._local.subset import ProblemSubset
 from . import tuning
 from .hessians import Hessians
 from .operators import starts, sweep
@@ -19,7 +20,6 @@ from .plan import Plan
 from .population import Population
 from .solvers import Solvers, Stage, long_lbfgs
 from .stopping import Stopping
-from .subset import ProblemSubset
 
 
 @dataclass(frozen=True)

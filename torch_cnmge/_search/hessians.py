@@ -6,6 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._backends.batched import Batched
+from .._evaluate import Curvature
+from .._evaluate.gauss_newton import GaussNewton
 from .._linalg import DenseSystem
 from .._linalg.banded import BandedSystem
 from .._linalg.krylov import KrylovSystem
@@ -14,8 +18,8 @@ from .._linalg.sparsity import CouplingProbe, Pattern
 from .._linalg.systems import System
 from .._local import Newton
 from .._local.constrained.seam import with_every_limit_active
-from .._objective import NO_TAGS, Batched, Curvature, Stateful, to_host, to_plain
-from .._objective.gauss_newton import GaussNewton
+from .._problem.tags import NO_TAGS
+from .._saving import Stateful, to_plain
 from .._status import logger
 from . import tuning
 from .plan import Plan

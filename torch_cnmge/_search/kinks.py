@@ -12,16 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device, to_host
+from .._evaluate import Curvature
 from .._linalg import DenseSystem
 from .._local import Descent, Goal, LaneStatus, LocalResult, Newton, Sampler
-from .._local.constrained.seam import poll
-from .._local.poll import Poll, PollSettings
 from .._local.smoothing.method import CLOSE, Settings, Smoothing
-from .._objective import Curvature, to_device, to_host
+from .._local.subset import ProblemSubset
+from .._verify.constrained import poll
+from .._verify.poll import Poll, PollSettings
 from . import tuning
 from .plan import Plan
 from .solvers import Solvers, Stage
-from .subset import ProblemSubset
 
 # From x (problems, 1, n) to ends with a row for each problem.
 Descend = Callable[[ProblemSubset, Descent[Any], Tensor, Goal], LocalResult]

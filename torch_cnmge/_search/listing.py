@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from .._arrays import to_device, to_host
+from .._evaluate import ROUNDING
+from .._evaluate.rounding import doubt
 from .._local import LaneStatus, Sampler
-from .._objective import ROUNDING, to_device, to_host
-from .._objective.rounding import doubt
+from .._local.subset import ProblemSubset
+from .._verify.verdict import SUSPECT
 from . import tuning
 from .plan import Plan
 from .pool import Pool
 from .population import Population, is_flat
 from .refine import Minimum, polish_goal
 from .solvers import Solvers, Stage
-from .subset import ProblemSubset
-from .verdict import SUSPECT
 
 _NOISIER = 30  # Times the error of the best minimum.
 

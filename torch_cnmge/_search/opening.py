@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from .._evaluate import Evaluation, Objective
 from .._local import Goal, LaneStatus
 from .._local.lbfgs import Lbfgs
 from .._local.solver import Check, Lanes
-from .._objective import NO_TAGS, Evaluation, Objective
+from .._problem.tags import NO_TAGS
 from . import tuning
 
 

@@ -7,11 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
+from .._evaluate import Objective
 from .._local.constrained.seam import dense_entries
 from .._local.descent import Cost
 from .._local.lbfgs import LBFGS_COST
-from .._objective import GivenStarts, Objective, to_host
 from .._options import Options
+from .._problem.starts import GivenStarts
 from . import tuning
 from .structure import Structure
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, namespace, quickest, quiet_arithmetic, viewed
-from .._objective import ROUNDING, distances
+from .._evaluate import ROUNDING
+from .._problem.space import distances
 
 _COPIES = 8
 

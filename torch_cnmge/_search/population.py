@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Array, as_tensor, namespace, quickest, quiet_arithmetic, viewed
+from .._arrays import Array, as_tensor, namespace, quickest, quiet_arithmetic, to_host, viewed
 from .._local import LaneStatus, LocalResult
-from .._objective import Stateful, to_host
+from .._local.subset import ProblemSubset
+from .._saving import Stateful
 from . import tuning
 from .evidence import Evidence
 from .plan import Plan
 from .pool import Pool, select
 from .stragglers import Stragglers
-from .subset import ProblemSubset
 
 
 class Population(Stateful):

@@ -9,30 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import to_device, to_host
+from .._evaluate import ROUNDING, Candidate, Incumbent, choose_rows, take_rows
 from .._findings import Flaw
 from .._local import Descent, Goal, LaneStatus, LocalResult
-from .._local.poll import Poll
 from .._local.solver import keep_lanes
-from .._objective import (
-    ROUNDING,
-    Candidate,
-    Incumbent,
-    Stateful,
-    choose_rows,
-    take_rows,
-    to_device,
-    to_host,
-)
+from .._local.subset import ProblemSubset
+from .._saving import Stateful
+from .._verify.poll import Poll
+from .._verify.scans import Limits
+from .._verify.verdict import Verdict
 from . import tuning
 from .base import Answer
 from .kinks import poll_past_kinks
 from .plan import Plan
 from .pool import Pool
 from .population import Population
-from .scans import Limits
 from .solvers import Solvers, Stage, long_lbfgs
-from .subset import ProblemSubset
-from .verdict import Verdict
 
 
 class Minimum(NamedTuple):

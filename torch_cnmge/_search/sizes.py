@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import ROUNDING, to_device, to_host
+from .._arrays import to_device, to_host
+from .._evaluate import ROUNDING
+from .._local.subset import ProblemSubset
 from . import tuning
 from .plan import Plan
-from .subset import ProblemSubset
 
 _FACTOR = 100  # From the assumed size to the first step, and from one step to the next.
 _STEPS = 12

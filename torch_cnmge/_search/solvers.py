@@ -15,7 +15,7 @@ from .._local.lbfgs import PAIRS, Lbfgs
 from .._local.marquardt import Marquardt
 from .._local.pieces import PiecewiseNewton
 from .._local.smoothing.method import ExactingLbfgs
-from .._objective import Stateful
+from .._saving import Stateful
 from . import tuning
 from .hessians import Hessians
 from .plan import Plan

@@ -6,16 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import ROUNDING, Stateful, distances, take_rows, to_host
+from .._arrays import to_host
+from .._evaluate import ROUNDING, take_rows
+from .._local.subset import ProblemSubset
+from .._problem.space import distances
+from .._saving import Stateful
 from .._status import Status
+from .._verify.verdict import is_far_out
 from . import tuning
 from .consensus import patience_once_agreed, starts_agree
 from .evidence import Evidence
 from .plan import Plan
 from .pool import Pool
 from .refine import Minimum
-from .subset import ProblemSubset
-from .verdict import is_far_out
 
 
 class Stopping(Stateful):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._arrays import to_device
 from .._local import LaneStatus, LocalResult
-from .._objective import Stateful
+from .._saving import Stateful
 from . import tuning
 from .plan import Plan
 

@@ -5,15 +5,16 @@ import math
 import numpy as np
 from torch import Tensor
 
+from .._arrays import to_host
 from .._local import Goal, Sampler
 from .._local.adaptation import Adaptation
 from .._local.solver import run_lanes
-from .._objective import Stateful, to_host
+from .._local.subset import ProblemSubset
+from .._saving import Stateful
 from . import tuning
 from .operators import starts
 from .operators.context import OperatorContext
 from .plan import Plan
-from .subset import ProblemSubset
 
 
 class Strategy(Stateful):

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._objective import Layout, to_device, to_host
+from .._arrays import to_device, to_host
+from .._problem.layout import Layout
 
 _FEW_ROWS = 3  # The least that show a spread.
 _LONG = 8  # Entries of a vector that are likely to be of one kind.

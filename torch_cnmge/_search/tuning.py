@@ -116,7 +116,6 @@ RESTART_AFTER, CHILDREN_BEFORE_RESTART = 6, 120  # With no better parent: it is 
 LAST_ATTEMPTS = 4  # At the descents that are unfinished when the search settles.
 POLLS = 3  # Each may find a lower neighbour, and so start another polish.
 MOVES = 12  # Times that the verdict's scans may send a problem on, with other sizes or a new point.
-AXES = 8  # Variables that the verdict scans, which takes a call each.
 CALLS_OF_A_POLISH = 30
 NEAR_TARGET = 0.05  # Of the parents' spread: a gap that a polish might close.
 POLISH_SHARE, LAST_STRETCH = 0.03, 0.7  # Of the calls, until this share of a budget is spent.

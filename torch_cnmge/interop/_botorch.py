@@ -13,8 +13,9 @@ from torch import Tensor
 from .._api import checks
 from .._api.minimize import minimize_batch
 from .._arrays import is_out_of_memory
-from .._objective import Bounds, Constraint
 from .._options import Options
+from .._problem.bounds import Bounds
+from .._problem.constraints import Constraint
 from .._status import warn
 
 Linear = tuple[Tensor, Tensor, float]  # Indices, coefficients and the right-hand side.

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._api import checks
 from .._api.minimize import minimize
-from .._objective import Bounds
 from .._options import Options
 from .._points import Points
+from .._problem.bounds import Bounds
 from .._result import Result
 from .._status import Status
 from ._numpy import to_array, to_tensor

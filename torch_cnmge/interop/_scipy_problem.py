@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._objective import Constraint
+from .._problem.constraints import Constraint
 from ._numpy import (
     NumpyFunction,
     PointByPoint,

@@ -7,19 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._objective import (
-    NO_TAGS,
-    ROUNDING,
-    Batched,
-    Constraint,
-    Function,
-    Gate,
-    LaneTags,
-    Layout,
-    Space,
-    as_tensor,
-)
-from ..._problem.layout import plain
+from ..._backends.batched import Batched
+from ..._evaluate import ROUNDING, Gate
+from ..._problem.constraints import Constraint
+from ..._problem.layout import Layout, as_tensor, plain
+from ..._problem.space import Space
+from ..._problem.tags import NO_TAGS, LaneTags
+from ..._trees import Function
 from .linear import LinearPart, find_linear_part
 
 _DIRECTIONS = 5  # In which the scale of an entry is probed.

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import LaneTags, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._problem.tags import LaneTags
 from ..descent import has_diverged
 from ..solver import Goal, LaneStatus, LocalResult
 from .linearise import Lineariser

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import LaneTags, choose_rows, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._evaluate import choose_rows
+from ..._problem.tags import LaneTags
 from ..descent import Descent
 from ..lbfgs import Lbfgs
 from ..solver import Goal, LaneStatus, LocalResult

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..._objective import Candidate, LaneTags, choose_rows, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._evaluate import Candidate, choose_rows
+from ..._problem.tags import LaneTags
 from ..descent import Descent
 from ..solver import Goal, LaneStatus, LocalResult
+from .first_order import first_order
 from .multipliers import Multipliers
 from .objective import ConstrainedObjective
 from .restoration import rank_leniently, restore
-from .verification import first_order
 
 _UPDATES = 8
 _PRECISE_UPDATES = 16

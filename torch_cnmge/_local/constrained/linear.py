@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._objective import ROUNDING, LaneTags, Space
+from ..._evaluate import ROUNDING
+from ..._problem.space import Space
+from ..._problem.tags import LaneTags
 
 # From x (lanes, n), its tags and entries (lanes, k), to c (lanes, m) and gradients (lanes, k, n).
 Differentiate = Callable[[Tensor, LaneTags, Tensor], tuple[Tensor, Tensor]]

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import LaneTags, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._problem.tags import LaneTags
 from ..descent import Descent
 from ..solver import Goal, LaneStatus, keep_lanes
 from .normals import estimate_multipliers

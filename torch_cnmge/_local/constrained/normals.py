@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._arrays import to_host
 from ..._linalg.dense import solve_definite
-from ..._objective import LaneTags, to_host
+from ..._problem.tags import LaneTags
 from .constraints import ConstraintSet
 from .objective import ConstrainedObjective
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._objective import Candidate, LaneTags, Objective, ranked
+from ..._evaluate import Candidate, Objective, ranked
+from ..._problem.tags import LaneTags
 from .constraints import ConstraintSet
 
 

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import Candidate, LaneTags, ranked, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._evaluate import Candidate, ranked
+from ..._problem.tags import LaneTags
 from .normals import normals, takes_all
 from .objective import ConstrainedObjective
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._objective import LaneTags, Objective
+from ..._evaluate import Objective
+from ..._problem.tags import LaneTags
 from ..descent import Descent
-from ..poll import Poll, PollSettings, poll_neighbours
 from ..solver import Goal, LocalResult
 from .dense import descend_by_sqp
 from .infeasible import violate_least
@@ -18,7 +18,6 @@ from .multipliers import units_of_f
 from .objective import ConstrainedObjective
 from .restoration import rank_leniently
 from .sqp import Sqp
-from .verification import poll_along_constraints
 
 
 def descend(
@@ -67,10 +66,3 @@ def dense_entries(objective: Objective) -> int:
     if isinstance(objective, ConstrainedObjective) and objective.constraints.linear is not None:
         return len(objective.constraints.lower)
     return 0
-
-
-def poll(objective: Objective, ends: LocalResult, tags: LaneTags, how: PollSettings) -> Poll:
-    """Test whether the end of one descent in each problem is a minimum."""
-    if isinstance(objective, ConstrainedObjective):
-        return poll_along_constraints(objective, ends, tags)
-    return poll_neighbours(objective, ends.x, tags, how)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._arrays import to_host
+from ..._evaluate import ROUNDING, choose_rows
 from ..._linalg import dot
-from ..._objective import ROUNDING, choose_rows, to_host
 from ..descent import Cost, Descent, DescentState, has_diverged
 from ..solver import Check, Lanes, LaneState, Proposal
 from .curvature import factor_of, updated_factor

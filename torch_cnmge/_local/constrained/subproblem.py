@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg.polytope import Polytope, nearest_point
-from ..._objective import LaneTags
+from ..._problem.tags import LaneTags
 from .constraints import ConstraintSet
 
 # Where the linearised constraints contradict each other, the bounds and the linear entries hold.

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._backends.batched import Batched
 from ..._backends.caller import Job, Outputs
+from ..._backends.context import uncompiled
 from ..._backends.engine import Engine
-from ..._objective import Batched, LaneTags
-from ..._objective.context import uncompiled
+from ..._problem.tags import LaneTags
 from ..._status import silenced
 from .operations import Kinks
 from .twins import Twins

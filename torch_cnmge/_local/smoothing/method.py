@@ -11,7 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import Batched, Candidate, LaneTags, Objective, ranked, to_device, to_host
+from ..._arrays import to_device, to_host
+from ..._backends.batched import Batched
+from ..._evaluate import Candidate, Objective, ranked
+from ..._problem.tags import LaneTags
 from ..constrained import seam
 from ..descent import Descent
 from ..lbfgs import Lbfgs

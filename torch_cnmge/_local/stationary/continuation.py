@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import to_device, to_host
+from ..._evaluate import Gate
 from ..._linalg.dense import Factors, factorise
-from ..._objective import Gate, LaneTags, to_device, to_host
 from ..._options import Options
+from ..._problem.tags import LaneTags
 from ..solver import Check, Lanes, LaneState, LocalResult, Proposal
 from .deflation import Deflation, deflate_step
 from .field import Field

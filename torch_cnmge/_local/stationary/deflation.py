@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg import dot
-from ..._objective import LaneTags
+from ..._problem.tags import LaneTags
 
 
 class Deflation(ABC):

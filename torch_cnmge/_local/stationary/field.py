@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._evaluate import Curvature, Evaluation, Gate, Product
+from ..._evaluate.residual import Residual
 from ..._linalg.dense import factorise, solve_factored
-from ..._objective import Curvature, Evaluation, Gate, LaneTags, Product
-from ..._objective.residual import Residual
+from ..._problem.tags import LaneTags
 
 _MATRICES_PER_LANE = 16  # Held at once while a Jacobian is measured and decomposed.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._objective import Evaluation
+from ..._evaluate import Evaluation
 from ..solver import Lanes
 from .frame import Frame
 from .modes import decompose

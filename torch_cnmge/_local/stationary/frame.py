@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._objective import LaneTags, Space
+from ..._problem.space import Space
+from ..._problem.tags import LaneTags
 
 ALLOWED = 8  # The residual of a zero, in units of its noise.
 _SAME_UNITS = 300  # Entries of x0 within this factor of their median are taken to share units.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._objective import NO_TAGS
+from ..._problem.tags import NO_TAGS
 from .field import Field
 from .frame import Frame
 

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import to_host
+from ..._evaluate import Evaluation
 from ..._linalg.krylov import minimum_residual
 from ..._linalg.ordering import Ordering, common_band
 from ..._linalg.sparse import Sparse
 from ..._linalg.sparsity import CouplingProbe
-from ..._objective import Evaluation, LaneTags, to_host
+from ..._problem.tags import LaneTags
 from .field import Field, GradientField, ResidualField
 from .spectrum import lowest_eigenpairs
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._evaluate import Evaluation
 from ..._linalg import dot
-from ..._objective import Evaluation
 from ..solver import Check, Lanes, LaneState, Proposal
 from .deflation import Deflation, deflate_step
 from .frame import ALLOWED, Frame, short_of

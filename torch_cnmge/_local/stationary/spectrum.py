@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._objective import NO_TAGS, Product, to_host
+from ..._arrays import to_host
+from ..._evaluate import Product
+from ..._problem.tags import NO_TAGS
 from ..._status import warn
 from .field import GradientField
 from .frame import Frame

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._evaluate import Evaluation, Gate
 from ..._linalg import dot
 from ..._linalg.dense import factorise, solve_factored
-from ..._objective import NO_TAGS, Evaluation, Gate, LaneTags
+from ..._problem.tags import NO_TAGS, LaneTags
 from ..solver import Check, Lanes, LaneState, LocalResult, Proposal, Solver, State, run_lanes
 from .deflation import Deflation, deflate_step
 from .field import Field

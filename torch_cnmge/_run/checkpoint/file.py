@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._arrays import to_host
 from ..._findings import no_findings
-from ..._objective import to_host
 from ..._status import Status, logger
 from ..._version import __version__
 from ..distributed.communicator import Communicator

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._objective import Objective, ranked, to_host
+from ..._arrays import to_host
+from ..._evaluate import Objective, ranked
 from ..summary import Summary
 from ..task import Task
 

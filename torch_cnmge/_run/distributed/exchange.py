@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ..._objective import NO_TAGS, to_plain
-from ..._objective.saving import from_plain
+from ..._problem.tags import NO_TAGS
+from ..._saving import from_plain, to_plain
 from ..._status import Status
 from ..checkpoint.identity import digest, first_difference
 from ..local_run import LocalRun

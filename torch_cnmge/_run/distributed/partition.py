@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._objective import RUNNING, to_host
+from ..._arrays import to_host
+from ..._evaluate import RUNNING
 from ..._search import Pool
 from ..._search.pool import select
 from ..._status import Status

@@ -7,7 +7,8 @@ from functools import cached_property
 from torch import Tensor
 
 from ..._local import Sampler
-from ..._objective import LaneTags, Space
+from ..._problem.space import Space
+from ..._problem.tags import LaneTags
 from ..hessians import Hessians
 from ..plan import Plan
 from ..pool import Pool

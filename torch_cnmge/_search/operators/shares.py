@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._objective import Stateful
+from ..._saving import Stateful
 from .. import tuning
 from ..hessians import Hessians
 from .table import Operator

@@ -1,0 +1,7 @@
+"""Evaluating the user's functions: budgets, chunks, the best point, and derivatives."""
+
+from .best import Candidate, Incumbent, choose_rows, take_rows
+from .budget import RUNNING, SearchStopped
+from .curvature import Curvature, Product
+from .gate import Gate
+from .objective import ROUNDING, Evaluation, Objective, ranked

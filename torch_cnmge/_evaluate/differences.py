@@ -1,0 +1,85 @@
+"""What values at neighbouring points tell of a function that autograd cannot follow."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._problem.space import Space
+from .._problem.tags import LaneTags
+from .gate import Gate
+
+Values = Callable[[Tensor, LaneTags], Tensor]  # (lanes, n) to (lanes,)
+
+
+def differenced(
+    gate: Gate, values: Values, x: Tensor, tags: LaneTags, rough: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The value, and the gradient to second order: central, or one-sided beside a bound.
+
+    A `rough` gradient is to first order, from half as many values.
+    """
+    space, n = gate.space, gate.space.n
+    step = (space.eps**0.5 if rough else space.eps ** (1 / 3) / 4) * space.reach(x, tags)
+    sides = [space.inward(x, step, tags)]
+    if not rough:
+        second = space.project(x - sides[0], tags) - x
+        sides.append(second.where(second.abs() > sides[0].abs() / 2, (x + sides[0] / 2) - x))
+    value, slopes = None, []
+    width = max(1, gate.rows_that_fit() // (2 * len(x)))
+    for start in range(0, n, width):
+        columns = torch.arange(start, min(start + width, n), device=x.device)
+        axes = columns.unsqueeze(1) == torch.arange(n, device=x.device)  # (width, n)
+        centre = x.unsqueeze(1)
+        stencil = [centre] * (value is None) + [centre + side.unsqueeze(1) * axes for side in sides]
+        points = torch.cat(stencil, dim=1)
+        around = values(points.flatten(0, 1), tags.repeat(points.shape[1])).view(len(x), -1)
+        if value is None:
+            value, around = around[:, 0], around[:, 1:]
+        rises = (around - value.unsqueeze(1)).chunk(len(sides), dim=1)
+        a = sides[0][:, columns]
+        slope = slope_a = rises[0] / a
+        if not rough:
+            b = sides[1][:, columns]
+            slope_b = rises[1] / b
+            slope = (slope_a * b - slope_b * a) / (b - a)
+            # At the edge of the domain, one side has to do.
+            slope = slope.where(slope.isfinite(), slope_a.where(slope_a.isfinite(), slope_b))
+        slopes.append(slope.masked_fill(a == 0, 0.0))
+    assert value is not None
+    return value, torch.cat(slopes, dim=1)
+
+
+def nearest_step(space: Space) -> float:
+    """As a share of `Space.reach`: it changes how things round, and a smooth f hardly at all."""
+    return 4 * space.eps**0.75
+
+
+def roughness(value: Tensor, around: Tensor) -> Tensor:
+    """(lanes,) the error of `value`, from values `around` (lanes, pairs, 2) at ± that step."""
+    bend = (around - value.view(-1, 1, 1)).sum(2)
+    return bend.abs().nan_to_num(0.0, 0.0).amax(1) / 2
+
+
+def sampled_error(
+    gate: Gate, uncounted: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
+) -> Tensor:
+    """`neighbours_error` in a kernel that has yet to charge `x`; infinite on a short budget."""
+    count = 2 * pairs
+    if not gate.budget.has_room(tags.repeat(count + 1), (count + 1) * len(x)):
+        return torch.full_like(value, math.inf)
+    gate.budget.charge(tags.repeat(count), count * len(x))
+    return neighbours_error(gate.space, uncounted, x, value, tags, pairs)
+
+
+def neighbours_error(
+    space: Space, values: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
+) -> Tensor:
+    """(lanes,) the `roughness` of `value`, from that many `pairs` of points beside `x`."""
+    count = 2 * pairs
+    steps = tuple(nearest_step(space) / 3 ** (pair / (pairs - 1)) for pair in range(pairs))
+    around = space.either_side(x, steps, tags).flatten(0, 2)
+    parts = space.project(around, tags.repeat(count)).view(len(x), count, -1).unbind(1)
+    found = torch.stack([values(part, tags) for part in parts], dim=1)
+    return roughness(value, found.view(-1, pairs, 2))

@@ -1,0 +1,215 @@
+"""The gate: every evaluation of the user's functions is admitted, chunked and counted here."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import is_out_of_memory, to_device, to_host
+from .._backends.batched import Batched
+from .._backends.caller import Job
+from .._problem.space import Space
+from .._problem.tags import NO_TAGS, LaneTags
+from .._saving import Stateful
+from .._status import logger
+from .allocator import Allocator
+from .budget import Budget
+from .memory import Footprint
+
+# (x, tags, *more) to a tuple of tensors, all with one row for each lane.
+Kernel = Callable[..., tuple[Tensor, ...]]
+
+_PLAIN_CALLS = 4  # As many as a batch may bring with it and still count as one call.
+_OPERATIONS_OF_A_SAVE = 4  # Forward and backward, for each tensor that autograd saves.
+_SHARE_OF_TIME = 0.125
+_SHORT_SECONDS = 0.02  # A call that nobody would notice.
+
+
+class Gate(Stateful):
+    """Runs kernels on lanes within the bounds, the budgets and the memory cap."""
+
+    def __init__(self, fun: Batched, space: Space, budget: Budget, memory: float) -> None:
+        self.fun, self.space, self.budget, self.memory = fun, space, budget, memory
+        self.equip(fun)
+        fun.engine.spare_call = budget.spare_call
+        self._allocator = Allocator(memory)
+        self.footprint = Footprint()
+        self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
+        self.row_limit = math.inf  # Lowered when a batch runs out of memory.
+        self.calls = 0  # Of kernels.
+        self._maps_backward = True
+        self._timed = (1, 0.0)  # The rows and the seconds of a recent large call, under `max_time`.
+
+    def equip(self, function: Batched) -> None:
+        """Tell one of the gate's functions the bounds, and its machine code's share of memory."""
+        function.box = self.space.box
+        function.engine.memory = self.memory / (2 if function is self.fun else 8)
+
+    def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
+        """Let `function` be recorded at `example` (1, n), once that pays or is asked for."""
+        engine, space, footprint = function.engine, self.space, self.footprint
+        if engine.choice == "torch":
+            engine.refuse(function.name, "`options` asks for engine='torch'")
+        elif not space.x0.is_cpu:
+            engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
+        elif function.mode == "loop":
+            engine.refuse(function.name, engine.refusal or "each point gets a call of its own")
+        elif function.mode == "vectorized" and not engine.insists:
+            engine.refuse(function.name, "vectorized=True asks for calls of it")
+        else:
+            function.example = [example, *function.data_of(tags, 1)]
+            engine.allow(
+                space.eps, _OPERATIONS_OF_A_SAVE * footprint.launches, footprint.work(space.n)
+            )
+        if engine.insists and function is self.fun:
+            function.native(job, 1)
+            if engine.choice == "native" and function.native(job, 1) is None:
+                raise ValueError(
+                    f"`options` asks for engine='native', but `{function.name}` cannot run as "
+                    f"machine code, as {engine.refusal}. Leave `engine` at 'auto'."
+                )
+
+    @property
+    def bytes_per_point(self) -> int:
+        return self.footprint.bytes_per_point(self.space.n, self.space.dtype.itemsize)
+
+    @property
+    def is_looped(self) -> bool:
+        """Whether each point takes a call of its own."""
+        return self.fun.mode == "loop"
+
+    @property
+    def free_rows(self) -> int:
+        """How many points cost about as little as one."""
+        if self.is_looped:
+            return 1
+        rows = self.footprint.free_rows(self.space.n, self.space.device)
+        return int(max(1, min(rows, _PLAIN_CALLS / max(self.fun.plain_share, 1e-9))))
+
+    def rows_that_fit(self, weight: int = 1) -> int:
+        """Rows of one call, if each takes `weight` times the memory of a gradient."""
+        # The rest of the cap is for the solvers' own state.
+        rows = self.memory / 3 / self.bytes_per_point
+        return max(1, int(min(rows, self.row_limit) // weight))
+
+    def halve(self, rows: int, weight: int = 1) -> None:
+        """A call on `rows` ran out of memory, so give every later call at most half as many."""
+        self.row_limit = rows // 2 * weight
+        logger.info("Out of memory on %d points; going on with %d.", rows, rows // 2)
+
+    def tags_of(self, problems: np.ndarray) -> LaneTags:
+        """One lane for each of `problems`."""
+        if self.space.problems == 1:
+            return NO_TAGS
+        return LaneTags(problems, to_device(problems, self.space.device))
+
+    def check_stops(self) -> None:
+        """Raise `SearchStopped` if nothing is left to do. Called where a wait is allowed."""
+        if self.on_check is not None:
+            self.on_check()
+        self.budget.check()
+
+    def run(
+        self,
+        kernel: Kernel,
+        shapes: tuple[tuple[int, ...], ...],
+        x: Tensor,
+        tags: LaneTags,
+        *more: Tensor,
+        weight: int = 1,
+    ) -> tuple[Tensor, ...]:
+        """Apply `kernel` to `x` (lanes, n), which must have been through `Space.project`.
+
+        `shapes` are those of the kernel's outputs for one row. Each row is one evaluation, which
+        the kernel charges to the budget. The rows of a problem that has stopped are not
+        evaluated, and come back as NaN. Raises `SearchStopped` once all have stopped.
+        """
+        rows = self.budget.admit(tags, x.shape[0])
+        if rows is None:
+            return self._in_chunks(kernel, shapes, x, tags, more, weight)
+        outputs = tuple(x.new_full((len(x), *shape), math.nan) for shape in shapes)
+        if len(rows):
+            index = to_device(rows, x.device)
+            more = tuple(t[index] for t in more)
+            parts = self._in_chunks(kernel, shapes, x[index], tags.take(rows), more, weight)
+            for output, part in zip(outputs, parts, strict=True):
+                output.index_copy_(0, index, part)
+        self.budget.check()
+        return outputs
+
+    def count_call(self, x: Tensor, output: Tensor) -> None:
+        """Under `max_time`, wait for it: calls that are only queued would all pass the clock."""
+        self.calls += 1
+        if x.is_cpu:
+            self._allocator.note(x.nbytes)
+        elif self.budget.deadline < math.inf:
+            to_host(output.detach().flatten()[:1])
+
+    def pull_back(self, backward: Callable[[Tensor], Tensor], vectors: Tensor, x: Tensor) -> Tensor:
+        """(c, lanes, n) `backward` of each of `vectors` (c, n), in one pass if vmap allows."""
+        vectors, rows = vectors.unsqueeze(1).expand(-1, *x.shape), []
+        if self._maps_backward and len(vectors) > 2:
+            self.budget.check_clock()
+            with suppress(RuntimeError, MemoryError, UserWarning):
+                return torch.func.vmap(backward)(vectors)
+            self._maps_backward = False
+        for vector in vectors:
+            self.budget.check_clock()
+            rows.append(backward(vector))
+        return torch.stack(rows)
+
+    def rows_of_a_call(self, weight: int = 1) -> int:
+        """As many as fit in memory, and in a small share of the time that is left."""
+        if self.is_looped:
+            return 1
+        most = self.rows_that_fit(weight)
+        if self.budget.deadline == math.inf:
+            return most
+        rows, seconds = self._timed if self._timed[1] else (1, self.fun.caller.seconds)
+        allowed = max(_SHARE_OF_TIME * (self.budget.deadline - time.monotonic()), _SHORT_SECONDS)
+        # No call takes longer than in proportion to a smaller one.
+        return int(max(1, min(most, rows * max(allowed / seconds, 0.5))))
+
+    def _in_chunks(
+        self,
+        kernel: Kernel,
+        shapes: tuple[tuple[int, ...], ...],
+        x: Tensor,
+        tags: LaneTags,
+        more: tuple[Tensor, ...],
+        weight: int,
+    ) -> tuple[Tensor, ...]:
+        def rows(part: slice) -> tuple[Any, ...]:
+            return (x[part], tags.take(part), *(t[part] for t in more))
+
+        pieces, done, total = [], 0, x.shape[0]
+        while done < total:
+            if done:
+                self.budget.check_clock()
+                is_capped, rest = self.budget.max_evals < math.inf, slice(done, None)
+                if is_capped and self.budget.would_overrun(tags.take(rest), total - done):
+                    pieces.append(self.run(kernel, shapes, *rows(rest), weight=weight))
+                    break
+            size, start = min(self.rows_of_a_call(weight), total - done), time.monotonic()
+            lanes: Any = (x, tags, *more) if size == total else rows(slice(done, done + size))
+            try:
+                pieces.append(kernel(*lanes))
+                done += size
+                self.count_call(lanes[0], pieces[-1][0])
+                if 2 * size >= self._timed[0]:
+                    self._timed = size, time.monotonic() - start
+                continue
+            except (RuntimeError, MemoryError) as error:
+                if size == 1 or not is_out_of_memory(error):
+                    raise
+            # Here the traceback has let go of its tensors. The rest is admitted anew, as the
+            # kernel may have been charged before it failed.
+            self.halve(size, weight)
+            pieces.append(self.run(kernel, shapes, *rows(slice(done, None)), weight=weight))
+            break
+        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))

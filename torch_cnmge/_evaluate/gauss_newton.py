@@ -1,0 +1,320 @@
+"""The Gauss-Newton matrix 2 JᵀJ of a sum of squares, in the place of its Hessian."""
+
+import copy
+from contextlib import suppress
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import Array, as_tensor, namespace, to_host, viewed
+from .._backends.agreement import WrongValues
+from .._backends.batched import Batched
+from .._backends.caller import Job, Outputs
+from .._backends.function import FlatFunction
+from .._backends.jacobians import Pullback, gram, pushforward
+from .._problem.outputs import flatten_output
+from .._problem.tags import LaneTags
+from .._status import logger
+from .._trees import Function
+from .budget import SearchStopped
+from .curvature import Curvature, Product
+from .noticing import OtherBranch, notice
+from .objective import Evaluation, Objective, ranked
+from .probing import Probe
+
+# Where the Jacobian comes from. With "products" it is never formed.
+Source = Literal["autograd", "returned", "differences", "products"]
+
+_DISTANCES = (0.03, -0.1)  # Of the points at which a function is examined, in its reach.
+_MOST_NOTICED, _LARGEST_DENSE = 256, 2000  # Variables.
+_ROWS_OF_A_PASS = 1.5  # Of J, that cost as much as one gradient.
+
+
+class GaussNewton(Curvature):
+    """It calls the residuals in place of `fun`, and offers their sums of squares to the gate."""
+
+    def __init__(self, objective: Objective, points: Tensor, problem: int) -> None:
+        """It is set up at `points` (any, n) of one problem, the first of which is its start."""
+        super().__init__(objective)
+        self._points, self._problem = points, problem
+        self._tags = objective.tags_of(np.array([problem]))
+        self.constant, self.m = 0.0, 0
+        self.holds = True  # Until `fun` turns out to have other branches.
+        self.jacobians: Source = "autograd"
+
+    @staticmethod
+    def of(objective: Objective) -> "GaussNewton | None":
+        """For a fit, or for an objective that turns out to be one."""
+        space, is_given = objective.space, objective.residuals is not None
+        is_plain = objective.jac == "autograd" and not objective.fun.is_compiled
+        if not is_given and not (is_plain and space.n <= _MOST_NOTICED):
+            return None
+        usable = np.flatnonzero(to_host(objective.start_value.isfinite()))
+        problem = int(usable[0]) if len(usable) else 0
+        tags, x0 = objective.tags_of(np.array([problem])), space.x0[problem, None]
+        pattern = space.either_side(x0, _DISTANCES, tags)[0, :, 0]
+        points = torch.cat([x0, objective.best.read().x[problem, None], pattern])
+        found = GaussNewton(objective, space.project(points, tags.repeat(len(points))), problem)
+        if not (len(usable) and found._read(counted=True) and found._prepare()):
+            return None
+        objective.squares = "given" if is_given else "noticed"
+        objective.budget.reserved = 1  # For `Recheck`, which compares the best value with `fun`.
+        logger.info("`fun` is a sum of %d squares, with Jacobians by %s.", found.m, found.jacobians)
+        return found
+
+    @property
+    def gradients(self) -> int:
+        """About how many cost as much as one matrix."""
+        n = self.objective.space.n
+        if self.jacobians == "differences":
+            return -(-(n + 1) // self.objective.evals_per_gradient)
+        return 1 + int(min(n, self.m) / _ROWS_OF_A_PASS)
+
+    @property
+    def entries(self) -> int:
+        """That a lane holds outside the gate's own chunks."""
+        return 4 * (self.objective.space.n + 1) * self.m * (self.jacobians == "differences")
+
+    def on(self, objective: Objective) -> "GaussNewton":
+        """The same matrices, from a gate whose `fun` stands for the residuals."""
+        twin = copy.copy(self)
+        twin.objective, twin.fun = objective, objective.fun
+        return twin
+
+    def dense(
+        self, x: Array, tags: LaneTags, *, precise: bool = False, step: Array | None = None
+    ) -> tuple[Evaluation, Array]:
+        objective, n = self.objective, self.objective.space.n
+        if objective.fun.mode == "loop" != self.fun.mode:
+            self.fun.fall_back(None)
+        if self.holds:
+            try:
+                f, g, matrix = self._matrices(as_tensor(x), tags)
+                f, g, matrix = viewed(namespace(x), (ranked(f), g, matrix))
+                return Evaluation(x, f, g), matrix
+            except OtherBranch:
+                self.holds = False
+        return objective.evaluate(x, tags), namespace(x).full(x, (len(x), n, n), 0.0)
+
+    def _matrices(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
+        if self.jacobians == "differences":
+            return self._recorded(x, tags, self._differenced(x, tags))
+        shapes = (), x.shape[1:], x.shape[1:] * 2
+        return self.objective.run(self._kernel, shapes, x, tags, weight=self._weight)
+
+    def operator(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Product]:
+        objective, leaf = self.objective, x.detach().requires_grad_()
+        if not objective.budget.has_room(tags, len(x)):
+            return objective.evaluate(x, tags), torch.clone
+        objective.budget.check()
+        residuals = self.fun(leaf, tags, eager=True)
+        back, forth = Pullback(residuals, leaf), pushforward(residuals, leaf)
+        residuals = residuals.detach()
+        outputs = residuals.square().sum(1) + self.constant, 2 * back(residuals)
+        f, g = objective.record(x, *objective.charged(x, outputs, tags), tags)
+
+        def product(v: Tensor) -> Tensor:
+            objective.budget.check_clock()
+            objective.budget.nhev += len(v)
+            return 2 * back(forth(v))
+
+        return Evaluation(x, f, g), product
+
+    @property
+    def _weight(self) -> int:
+        return 2 + min(self.objective.space.n, self.m)
+
+    @property
+    def job(self) -> Job:
+        return Job.GRAM if self.jacobians == "autograd" else Job.OUTPUT
+
+    def _kernel(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
+        outputs, budget = self.fun.run(self.job, x, tags), self.objective.budget
+        if self.jacobians == "returned":
+            both = outputs[0].detach().unflatten(1, (-1, self.m))
+            outputs = gram(both[:, -1], both[:, :-1])
+        budget.charge(tags, len(x))
+        budget.nhev += len(x) * (self.gradients - 1)
+        return self._recorded(x, tags, outputs)
+
+    def _recorded(self, x: Tensor, tags: LaneTags, outputs: Outputs) -> tuple[Tensor, ...]:
+        self.objective.budget.njev += len(x)
+        block = 2 * outputs[1]
+        f, g = self.objective.record(x, outputs[0] + self.constant, block[:, :, -1].clone(), tags)
+        return f, g, block[:, :, :-1].contiguous()
+
+    def _differenced(self, x: Tensor, tags: LaneTags) -> Outputs:
+        objective, (lanes, n), space = self.objective, x.shape, self.objective.space
+
+        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
+            residuals = self.fun(x, tags).detach()
+            objective.budget.charge(tags, len(x))
+            return (residuals,)
+
+        moved = space.neighbour(x, space.eps**0.5 * space.reach(x, tags), tags)
+        axes = torch.eye(n + 1, n, dtype=torch.bool, device=x.device)
+        stencil = moved.unsqueeze(1).where(axes, x.unsqueeze(1)).flatten(0, 1)
+        (around,) = objective.run(kernel, ((self.m,),), stencil, tags.repeat(n + 1))
+        around = around.reshape(lanes, n + 1, self.m)
+        rows = (around[:, :-1] - around[:, -1:]) / (moved - x).unsqueeze(2)
+        return gram(around[:, -1], rows.nan_to_num(0.0, 0.0, 0.0))
+
+    def _read(self, counted: bool) -> bool:
+        """Find the function that gives the residuals."""
+        objective, own, tags = self.objective, self.objective.fun, self._tags
+        self._residuals: Function | None = objective.residuals
+        if self._residuals is None:
+            rows, data = self._points.split(1), own.data_of(tags, 1)
+            if own.mode != "vectorized":
+                rows, data = tuple(self._points), [t[0] for t in data]
+            distinct = [
+                x for k, x in enumerate(rows) if k != 1 or not to_host((x == rows[0]).all())
+            ]
+            with suppress(Exception):  # The search's own calls will show any fault in `fun`.
+                form = notice(own.flat, self._counted(distinct) if counted else distinct, data)
+                if form is not None:
+                    self._residuals, self.constant = form.residuals, form.constant
+        return self._residuals is not None
+
+    def _counted(self, points: list[Tensor]) -> Any:
+        for x in points:
+            self.objective.budget.check()
+            self.objective.budget.charge(self._tags, 1)
+            yield x
+
+    def _first_call(self) -> Outputs:
+        """Make the function anew, and call it at the start."""
+        own, mode = self.objective.fun, self.objective.fun.mode
+        assert self._residuals is not None
+        layout = own.flat.layout
+        read = partial(_flattened, layout)
+        self.fun = Batched(
+            FlatFunction(self._residuals, read, layout, own.flat.args),
+            own.name,
+            own.caller.domain,
+            args_by_problem=own.has_problem_data,
+            mode=mode if mode in ("loop", "vectorized") else "vmap",
+            engine=own.engine,
+            may_take_arrays=own.caller.takes_arrays,
+            warned={"loop"},  # `fun` itself has given any warning.
+        )
+        caller, self.fun.box = self.fun.caller, own.box
+        caller.deadline = own.caller.deadline
+        outputs = caller.plain(self.job, self._points[:1], self.fun.data_of(self._tags, 1))
+        caller.watch = own.caller.watch
+        return outputs
+
+    def _prepare(self) -> bool:
+        """Choose the source of Jacobians and the mode of calls, and check both against `fun`."""
+        objective, space, own = self.objective, self.objective.space, self.objective.fun
+        is_given = objective.residuals is not None
+        self.jacobians = "returned" if objective.is_packed else "differences"
+        try:
+            entries = self._first_call()[0].shape[1]
+            self._charge(self._points[:1])
+            self.m = entries // (space.n + 1) if objective.is_packed else entries
+            fits = objective.memory / 3 > objective.bytes_per_point * self._weight
+            if space.n > _LARGEST_DENSE or not fits:
+                self.jacobians = "products"
+                return is_given and objective.jac == "autograd" and self._has_products()
+            # A tape of the Jacobian would take several times as long to record as that of r.
+            if objective.jac == "autograd" and not own.is_checked and not self._has_autograd():
+                self.jacobians = "differences"
+                self._first_call()
+                self._charge(self._points[:1])
+            self._choose_mode()
+            return (is_given or self._matches_starts()) and self._is_in_range()
+        except (SearchStopped, WrongValues):
+            raise
+        except Exception:
+            if is_given:
+                raise
+            return False
+
+    def _has_autograd(self) -> bool:
+        """A custom backward may have no derivative of its own, or a wrong one."""
+        self.jacobians = "autograd"
+        self._charge(self._points[:1])
+        try:
+            block = self._first_call()[1][0]
+        except (RuntimeError, NotImplementedError):
+            return False
+        wanted, f = self.objective.start_grad[self._problem], self.fun.caller.first
+        assert f is not None
+        size = (block.diagonal() * f[0]).sqrt() + wanted.abs()  # By Cauchy and Schwarz.
+        is_wrong = (2 * block[:, -1] - wanted).abs() > size * self.objective.space.eps**0.4
+        return not to_host(is_wrong.any())
+
+    def _is_in_range(self) -> bool:
+        """JᵀJ can overflow or vanish in float32 where the gradient does not."""
+        space = self.objective.space
+        if space.dtype == torch.float64:
+            return True
+        _, g, matrix = self._matrices(self._points[:1], self._tags)
+        diagonal, limits = matrix[0].diagonal(), torch.finfo(space.dtype)
+        is_fine = (diagonal < limits.max * space.eps) & (diagonal > limits.tiny / space.eps)
+        return bool(to_host((is_fine | (g[0] == 0)).all()))
+
+    def _has_products(self) -> bool:
+        with suppress(RuntimeError, NotImplementedError):
+            here, product = self.operator(self._points[:1], self._tags)
+            return bool(to_host((product(here.g) * here.g).sum() > 0))
+        return False
+
+    def _choose_mode(self) -> None:
+        objective, own, fun = self.objective, self.objective.fun, self.fun
+        if not fun.is_chosen:
+            probe = Probe(
+                fun, self.job, objective.space, objective.budget, self._tags, self._charge
+            )
+            tape_memory = objective.memory / 4 * (own.mode == "tape")
+            probe.choose(tape_memory=tape_memory, direct=own.mode == "direct")
+        if own.example and self.jacobians != "returned":
+            fun.example = own.example
+
+    def _matches_starts(self) -> bool:
+        """Weights may differ from problem to problem, and rows may have been mixed up."""
+        objective, space = self.objective, self.objective.space
+        if space.problems == 1 and self.fun.mode != "vectorized":
+            return True
+        problems = np.arange(space.problems).repeat(1 + (space.problems == 1))
+        tags, x = objective.tags_of(problems), space.x0.expand(len(problems), -1)
+        if space.problems == 1:
+            x = self._points[[0, -1]]
+            wanted = objective.evaluate(x, tags).f
+        else:
+            wanted = objective.start_value
+
+        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
+            objective.budget.charge(tags, len(x))
+            leaf = x.detach().requires_grad_()
+            return (self.fun(leaf, tags, eager=True).detach().square().sum(1) + self.constant,)
+
+        (found,) = objective.run(kernel, ((),), x, tags, weight=2)
+        size = wanted.abs() + abs(self.constant)
+        return not to_host(((found - wanted).abs() > size * space.eps**0.6).any())
+
+    def _charge(self, x: Tensor, _: Any = None) -> None:
+        self.objective.budget.charge(self._tags.repeat(len(x)), len(x))
+
+    def state_dict(self) -> dict[str, Any]:
+        sizes = [self._problem, self.m, self.jacobians, self.holds]
+        return {"points": self._points.cpu(), "sizes": sizes, "mode": self.fun.state_dict()}
+
+    @staticmethod
+    def from_state(objective: Objective, state: dict[str, Any]) -> "GaussNewton | None":
+        (problem, *sizes), space = state["sizes"], objective.space
+        found = GaussNewton(objective, state["points"].to(space.device), problem)
+        found.m, found.jacobians, found.holds = sizes
+        if not found._read(counted=False):
+            return None
+        found._first_call()
+        found.fun.load_state_dict(state["mode"], objective.memory / 4, space.size[:1])
+        return found
+
+
+def _flattened(layout: Any, output: Any, lead: tuple[int, ...]) -> Tensor:
+    return flatten_output(output, "fun", layout, lead)

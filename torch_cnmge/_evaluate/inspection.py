@@ -1,0 +1,222 @@
+"""First calls of the objective: do they work, what do they cost, and can they be trusted?"""
+
+import math
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import is_out_of_memory, to_host
+from .._backends.agreement import WrongValues
+from .._problem.draws import random_state
+from .._problem.tags import LaneTags
+from .._status import warn
+from .best import Incumbent
+from .budget import SearchStopped
+from .consistency import check_gradient, check_value
+from .memory import Footprint, TooLarge, Tracing, measuring
+from .modes import choose_modes
+from .objective import Objective
+
+_NEIGHBOURS = 8
+_VECTORS_OF_A_LANE = 16  # The least that a descent holds.
+_NO_GRADIENT = (
+    "`fun` returned a value with no gradient. Build it from torch operations on its argument (for "
+    "a module, the copy that it is given), without .item(), .detach(), no_grad or NumPy; or pass "
+    "jac='finite-difference', or jac=True and return the gradient too."
+)
+
+
+def inspect_start(objective: Objective, *, checked: bool = False) -> None:
+    """Evaluate the start of each problem, whatever the time, and choose how `fun` is called.
+
+    The first call is a plain one, so that a bug in `fun` surfaces with a plain traceback.
+    `checked` is as in `choose_modes`, and with one problem leaves that choice to the caller.
+    """
+    space = objective.space
+    tags = objective.tags_of(np.arange(space.problems))
+    first = tags.take(slice(0, 1))
+    _check_memory(objective)  # The variables alone may be too many.
+    draws = random_state(space.device)
+    value, grad = _first_call(objective, space.x0[:1], first)
+    _check_memory(objective)
+    objective.start_value = value
+    if grad is not None:
+        objective.start_grad = grad
+    has_drawn = random_state(space.device) != draws
+    start = value.item()
+    is_usable = math.isfinite(start + (0 if grad is None else grad.sum().item()))
+    is_fixed = space.box is not None and space.problems == 1 and to_host(space.is_fixed.all())
+    if is_fixed:
+        objective.fun.fall_back(None)  # No other call will be made.
+        is_usable, has_drawn = True, False
+    # Twice, as two draws of a small dropout mask can agree by chance.
+    is_noisy = has_drawn and not (check_value(objective) and check_value(objective))
+    if is_noisy and not objective.fun.is_chosen:
+        objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
+    if objective.jac == "autograd" and not (objective.has_graph and is_usable):
+        _seek_gradient(objective, 0)
+    if not is_fixed and (space.problems > 1 or not checked or objective.fun.engine.insists):
+        with suppress(SearchStopped):
+            choose_modes(objective, checked)
+    if space.problems == 1 and is_usable and objective.budget.nfev == 1:
+        objective.watch_target(start)
+        return  # The usual case, which needs none of the operations below.
+    if space.problems > 1:
+        values, grads = zip((value, grad), *_other_starts(objective, tags), strict=True)
+        value = objective.start_value = torch.cat(values)
+        known = [part for part in grads if part is not None]
+        is_known = len(known) == len(grads)
+        objective.start_grad = torch.cat(known) if is_known else torch.full_like(space.x0, math.nan)
+        lacks_gradient = to_host(value.isfinite() & ~objective.start_grad.isfinite().all(1))
+        if objective.jac == "autograd" and is_known and lacks_gradient[1:].any():
+            _seek_gradient(objective, 1 + int(lacks_gradient[1:].argmax()))
+    held = objective.best.read()
+    # Where nothing is finite, the answer is the start with whatever `fun` gave there.
+    objective.best = Incumbent(held._replace(fun=held.fun.where(held.rank < math.inf, value)))
+    objective.watch_target()
+
+
+def check_before_target(objective: Objective) -> None:
+    """Look for noise now, as a lucky draw could meet the target within one generation."""
+    if objective.target is not None and not objective.is_noisy:
+        check_value(objective)
+
+
+def check_repeatable(objective: Objective) -> None:
+    """Warn if the value at the start has changed, or if values and gradients disagree."""
+    if not objective.is_noisy and check_value(objective):
+        check_gradient(objective)
+
+
+def _call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
+    """The values of `fun` itself at `x` and any gradients, bypassing the budgets."""
+    if objective.jac == "finite-difference":
+        return objective.value_alone(x, tags)[1], None
+    value, grad = objective.differentiate(x, tags)
+    objective.record(x, value, grad, tags)
+    return value, grad
+
+
+def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
+    """Evaluate `x` (1, n), and learn the cost and the precision of `fun`."""
+    space, flat = objective.space, objective.fun.flat
+    read, dtypes = flat.read, []
+
+    def read_and_note(value: Any, lead: tuple[int, ...]) -> Tensor:
+        is_pair = objective.is_packed and isinstance(value, (tuple, list)) and len(value) == 2
+        dtypes.append(getattr(value[0] if is_pair else value, "dtype", None))
+        if objective.target is not None and isinstance(value, Tensor):
+            objective.footprint.has_custom_function = _has_custom_function(value)
+        return read(value, lead)
+
+    flat.read = read_and_note
+    try:
+        value, grad = _measured_call(objective, x, tags)
+    finally:
+        flat.read = read
+    # A function that works in float32 resolves no more than that, whatever the type of x.
+    is_single = str(dtypes[-1]).endswith(("float32", "float16"))
+    if is_single and space.dtype == torch.float64:
+        is_computed = objective.has_graph or objective.jac != "autograd"  # And not a mere constant.
+        if is_computed and value.isfinite():
+            space.eps = torch.finfo(torch.float32).eps
+    return value, grad
+
+
+def _has_custom_function(value: Tensor) -> bool:
+    seen, pending = {None, value.grad_fn}, [value.grad_fn] * (value.grad_fn is not None)
+    while pending:
+        node: Any = pending.pop()
+        if type(node).__module__ != "builtins":
+            return True
+        pending += (new := {source for source, _ in node.next_functions} - seen)
+        seen |= new
+    return False
+
+
+def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
+    if objective.jac == "autograd":
+        try:
+            with measuring(objective.footprint, objective.memory / 3 / x.dtype.itemsize):
+                return _call(objective, x, tags)
+        except TooLarge:
+            raise _refusal(objective) from None
+        except RuntimeError as error:
+            if "numpy() on Tensor that requires grad" in str(error):
+                raise ValueError(_NO_GRADIENT) from error
+            if "saved tensor hooks" not in str(error):  # Which torch.func.grad does not allow.
+                raise
+        objective.footprint = Footprint()
+    with Tracing(objective.footprint, x):
+        return _call(objective, x, tags)
+
+
+def _other_starts(objective: Objective, tags: LaneTags) -> list[tuple[Tensor, Tensor | None]]:
+    x0, done, values = objective.space.x0, 1, []
+    before = Incumbent(objective.best.read())
+    objective.fun.caller.catches = False  # An error at x0 is never the search's doing.
+    while done < len(x0):
+        part = slice(done, min(done + objective.rows_that_fit(), len(x0)))
+        try:
+            values.append(_call(objective, x0[part], tags.take(part)))
+        except WrongValues:  # From now on `fun` gets plain calls.
+            objective.best, done, values = before, 1, []
+        except (RuntimeError, MemoryError) as error:
+            if part.stop - done == 1 or not is_out_of_memory(error):
+                raise
+            objective.halve(part.stop - done)
+        else:
+            done = part.stop
+    objective.fun.caller.catches = True
+    return values
+
+
+def _bytes_of_a_lane(objective: Objective) -> int:
+    space = objective.space
+    return objective.bytes_per_point + space.n * space.dtype.itemsize * _VECTORS_OF_A_LANE
+
+
+def _check_memory(objective: Objective) -> None:
+    if _bytes_of_a_lane(objective) > objective.memory:
+        raise _refusal(objective)
+
+
+def _refusal(objective: Objective) -> ValueError:
+    needed = _bytes_of_a_lane(objective)
+    return ValueError(
+        f"One lane of this problem ({objective.space.n:,} variables) needs at least "
+        f"{needed / 2**20:,.4g} MiB, and the cap is {objective.memory / 2**20:,.4g} MiB. Raise it "
+        f"with options=Options(max_memory={3 * needed:.1e}), or make the problem smaller."
+    )
+
+
+def _seek_gradient(objective: Objective, problem: int) -> None:
+    """Its start has no usable gradient. Tell bad luck from a function that never has one."""
+    space, budget = objective.space, objective.budget
+    tags, row = objective.tags_of(np.array([problem])), slice(problem, problem + 1)
+    generator = torch.Generator(space.device).manual_seed(0)
+    finite_values = int(objective.best.read().rank[problem] < math.inf)
+    for attempt in range(_NEIGHBOURS):
+        if budget.spent[problem] >= budget.max_evals or time.monotonic() >= budget.deadline:
+            break
+        noise = torch.randn(1, space.n, generator=generator, dtype=space.dtype, device=space.device)
+        x = space.x0[row] + 2.0 ** (attempt - 3) * space.size[row] * noise
+        f, grad = objective.value_and_gradient(space.project(x, tags), tags)
+        if f < math.inf:
+            finite_values += 1
+            if objective.has_graph and grad.isfinite().all():
+                return
+    if finite_values and not objective.has_graph:
+        raise ValueError(_NO_GRADIENT)
+    if finite_values > _NEIGHBOURS // 2:
+        objective.jac, caller = "finite-difference", objective.fun.caller
+        caller.first = caller.first and caller.first[:1]
+        warn(
+            "The gradient of `fun` is NaN or infinite wherever it was tried, so finite "
+            "differences are used, which is slow. Look for a square root or norm of zero, a "
+            "torch.where whose other branch is not finite, or NaN in data that is then left out."
+        )

@@ -1,0 +1,159 @@
+"""What one evaluation costs, measured in tensors and never by a clock."""
+
+import math
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from .._saving import Stateful
+from .._trees import tensors_in
+
+# Entries that one operation handles in about the time that launching it takes.
+_ENTRIES_PER_LAUNCH = {"cpu": 8_000}
+_ACCELERATOR_ENTRIES_PER_LAUNCH = 500_000
+_COSTLY = 50  # Entries for each variable, which is what a step of L-BFGS touches.
+_SMALL = 1024  # Entries of a tensor that is not worth a closer look.
+
+
+@dataclass
+class Footprint(Stateful):
+    """The tensors that one point saves for the backward pass."""
+
+    saved = ("tensors", "varying", "shared", "peak", "overhead")
+    tensors: int = 0
+    varying: int = 0  # Entries that depend on the point, and so are held once for each lane.
+    shared: int = 0  # Entries of data and of weights that are not searched.
+    held: int = 0  # Of the varying entries, those that are alive now
+    peak: int = 0  # and the most that were alive together.
+    overhead: int = 0  # The fixed cost of a call in saved tensors' worth, where a probe found it.
+    has_custom_function: bool = False  # Of autograd, whose inside no count shows.
+
+    @property
+    def launches(self) -> int:
+        return self.overhead or self.tensors + 2
+
+    def hold(self, entries: int) -> None:
+        self.varying += entries
+        self.held += entries
+        self.peak = max(self.peak, self.held)
+
+    def bytes_per_point(self, n: int, itemsize: int) -> int:
+        # Backward holds about two temporaries for each saved tensor.
+        return (3 * self.peak + 6 * n) * itemsize
+
+    def work(self, n: int) -> int:
+        """A rough count of the entries that one value and gradient touch."""
+        return self.varying + self.shared // 2 + 2 * n
+
+    def free_rows(self, n: int, device: torch.device) -> int:
+        """How many points a call takes before its arithmetic outweighs its fixed cost."""
+        entries = _ENTRIES_PER_LAUNCH.get(device.type, _ACCELERATOR_ENTRIES_PER_LAUNCH)
+        return max(1, entries * self.launches // self.work(n))
+
+    def is_costly(self, n: int) -> bool:
+        """Whether a gradient takes more arithmetic than a solver's step does."""
+        return self.work(n) > max(_COSTLY * n, 1.5 * _ENTRIES_PER_LAUNCH["cpu"])
+
+    def fills_device(self, n: int, device: torch.device) -> bool:
+        """Whether one point is so much arithmetic that neither a batch nor a tape would gain."""
+        entries = _ENTRIES_PER_LAUNCH.get(device.type, _ACCELERATOR_ENTRIES_PER_LAUNCH)
+        return self.work(n) > 2 * max(_COSTLY * n, entries * self.launches)
+
+
+class TooLarge(MemoryError):
+    """The backward pass needs a tensor that `measuring` counted but did not keep."""
+
+
+@contextmanager
+def measuring(footprint: Footprint, limit: float = math.inf) -> Iterator[None]:
+    """Add to `footprint` whatever autograd saves inside the block, keeping `limit` entries."""
+
+    def pack(tensor: Tensor) -> _Saved:
+        footprint.tensors += 1
+        entries = tensor.numel()
+        if not tensor.requires_grad or (entries > _SMALL and _is_weight(tensor)):
+            footprint.shared += entries
+            # Hooks turn off autograd's check for overwritten tensors, hence the copies.
+            return _Saved(tensor.detach() if entries > _SMALL else tensor.detach().clone())
+        footprint.hold(entries)
+        kept = tensor.detach().clone() if footprint.held <= limit else None
+        return _Saved(kept, footprint, entries)
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, _Saved.unpack):
+        yield
+
+
+@dataclass(slots=True)
+class _Saved:
+    tensor: Tensor | None
+    footprint: Footprint | None = None
+    entries: int = 0
+
+    def unpack(self) -> Tensor:
+        if self.tensor is None:
+            raise TooLarge
+        return self.tensor
+
+    def __del__(self) -> None:
+        if self.footprint is not None:
+            self.footprint.held -= self.entries
+
+
+def _is_weight(tensor: Tensor) -> bool:
+    """Whether `tensor` is a parameter that the function closes over, or a view or cast of one."""
+    node: Any = tensor.grad_fn
+    if node is None:
+        return isinstance(tensor, nn.Parameter)
+    for _ in range(4):
+        if len(node.next_functions) != 1 or node.next_functions[0][0] is None:
+            break
+        node = node.next_functions[0][0]
+    return isinstance(getattr(node, "variable", None), nn.Parameter)
+
+
+class Tracing(TorchFunctionMode):
+    """Adds to `footprint` the tensors that are computed from `x`, where autograd saves none."""
+
+    def __init__(self, footprint: Footprint, x: Tensor) -> None:
+        super().__init__()
+        self._footprint, self._x = footprint, x
+        self._derived: dict[int, weakref.ref[Tensor]] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        output = func(*args, **(kwargs or {}))
+        inputs, outputs = list(tensors_in((args, kwargs))), list(tensors_in(output))
+        others = [t for t in inputs if t is not self._x and id(t) not in self._derived]
+        if outputs and len(others) < len(inputs):
+            self._footprint.tensors += 1
+            self._footprint.shared += sum(t.numel() for t in others)
+            for tensor in outputs:
+                if id(tensor) not in self._derived:
+                    self._follow(tensor)
+        return output
+
+    def __exit__(self, *details: Any) -> None:
+        self._derived.clear()
+        super().__exit__(*details)
+
+    def _follow(self, tensor: Tensor) -> None:
+        key, entries = id(tensor), tensor.numel()
+
+        def release(_: Any) -> None:
+            self._footprint.held -= entries
+            self._derived.pop(key, None)
+
+        self._footprint.hold(entries)
+        self._derived[key] = weakref.ref(tensor, release)
+
+
+def default_memory(device: torch.device) -> float:
+    """Bytes. From the card's size, not from what is free, so that runs can be repeated."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory / 4
+    return 2.0**30 if device.type == "cpu" else 2.0**31

@@ -1,0 +1,147 @@
+"""An `nn.Module` as `x0`: the search runs on a private copy, with trial parameters swapped in."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._trees import Function, tensors_in
+from .draws import rewinder
+from .references import Proxy, Redirection, only_as_originals
+
+
+class _Caller(nn.Module):
+    """Lets `functional_call` hold the trial parameters in place for the whole of `fun`."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, fun: Function, *args: Any) -> Any:
+        return fun(self.module, *args)
+
+
+def trainable_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    """The variables of a search whose `x0` is `module`."""
+    if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
+        raise ValueError(
+            "`x0` is a lazy module whose parameters have no shape yet. Call it once first."
+        )
+    parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
+    if not parameters:
+        raise ValueError(
+            "`x0` is a module with no trainable parameter. Set `requires_grad` on those "
+            "that should vary."
+        )
+    return parameters
+
+
+class ModuleStandIn:
+    """Turns functions of a module into functions of a dict of its trainable parameters."""
+
+    def __init__(self, module: nn.Module, is_compiled: bool = False) -> None:
+        self.start = trainable_parameters(module)
+        self._original = module
+        # Torch cannot compile them.
+        self._proxies = {} if is_compiled else {n: Proxy.of(p) for n, p in self.start.items()}
+        replaced = {id(self.start[name]): proxy for name, proxy in self._proxies.items()}
+        memo: dict[int, Any] = {}
+        self._caller = _Caller(_private_copy(module, replaced, memo))
+        self._copies = [t for key, t in memo.items() if isinstance(t, Tensor) and id(t) != key]
+        for part in self._caller.modules():
+            if isinstance(part, (nn.Embedding, nn.EmbeddingBag)):
+                part.sparse = False  # A sparse gradient cannot flow into the flat vector.
+        self._buffers = dict(self._caller.named_buffers())
+        self._scratch: nn.Module | None = None  # A copy whose parameters may be overwritten.
+
+    def is_copy(self, tensor: Tensor) -> bool:
+        """Whether `tensor` was copied with the module, so that its gradient would be lost."""
+        return any(tensor is copied for copied in self._copies)
+
+    def resettable(self) -> set[str]:
+        """The trainable parameters that belong to a submodule with a `reset_parameters`."""
+        covered = {id(p) for part in _resettable_parts(self._original) for p in part.parameters()}
+        return {name for name, p in self.start.items() if id(p) in covered}
+
+    def reset(self) -> dict[str, Tensor]:
+        """The trainable parameters as the module would draw them anew."""
+        if self._scratch is None:
+            parts = _resettable_parts(self._original)
+            written = [t for part in parts for t in (*part.parameters(), *part.buffers())]
+            self._scratch = _private_copy(
+                self._original, {id(t): copy.deepcopy(t) for t in written}, {}
+            )
+        with torch.no_grad():
+            for part in _resettable_parts(self._scratch):
+                _reset_of(part)()
+        drawn = dict(self._scratch.named_parameters())
+        return {name: drawn[name].detach() for name in self.start}
+
+    def wrap(self, fun: Function) -> Function:
+        redirected: list[str] | None = None  # Known after the first call.
+
+        def call(parameters: dict[str, Tensor], args: tuple[Any, ...]) -> Any:
+            # Fresh buffers at each call, so that running statistics cannot drift.
+            state = {name: buffer.clone() for name, buffer in self._buffers.items()}
+            state.update((f"module.{name}", value) for name, value in parameters.items())
+            for name, proxy in self._proxies.items():
+                proxy.trial = parameters[name]
+            if not redirected:
+                return torch.func.functional_call(self._caller, state, (fun, *args))
+            with Redirection({id(self.start[name]): parameters[name] for name in redirected}):
+                return torch.func.functional_call(self._caller, state, (fun, *args))
+
+        def of_parameters(parameters: dict[str, Tensor], *args: Any) -> Any:
+            nonlocal redirected
+            if redirected is not None:
+                return call(parameters, args)
+            rewind = rewinder(next(iter(parameters.values())).device)
+            output = call(parameters, args)
+            redirected = only_as_originals(output, self.start, parameters)
+            if not redirected:
+                return output
+            rewind()  # With `samples`, the second try must make the same draws.
+            return call(parameters, args)
+
+        return of_parameters
+
+
+def _reset_of(module: nn.Module) -> Any:
+    # Torch's attention and transformer layers spell it with an underscore.
+    return getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)
+
+
+def _resettable_parts(module: nn.Module) -> list[nn.Module]:
+    """Those with a trainable parameter, each after its own parts, as they were constructed."""
+    parts = [part for child in module.children() for part in _resettable_parts(child)]
+    if callable(_reset_of(module)) and any(p.requires_grad for p in module.parameters()):
+        parts.append(module)
+    return parts
+
+
+def _private_copy(module: nn.Module, replaced: dict[int, Any], copies: dict[int, Any]) -> nn.Module:
+    """`replaced` gives, by their ids, what the copy has in place of some tensors.
+
+    `copies` is filled in the same way with all that the copy holds.
+    """
+    # Parameters and buffers are replaced or only read, so the copy shares them: they may be huge.
+    memo: dict[int, Any] = {id(t): t for t in (*module.parameters(), *module.buffers())}
+    attributes = [value for part in module.modules() for value in vars(part).values()]
+    # Torch cannot copy a tensor that has a graph, and a leaf's copy would take its gradient.
+    memo.update((id(t), t) for t in tensors_in(attributes) if t.requires_grad)
+    memo.update(replaced)
+    try:
+        copies.update(memo)
+        return copy.deepcopy(module, copies)
+    except (TypeError, RuntimeError, copy.Error):
+        copies.clear()
+    # Nor can a lock, a file and the like be copied, so those are shared too.
+    without_modules = memo | {id(part): part for part in module.modules()}
+    for value in attributes:
+        try:
+            copy.deepcopy(value, dict(without_modules))
+        except (TypeError, RuntimeError, copy.Error):
+            memo[id(value)] = value
+    copies.update(memo)
+    return copy.deepcopy(module, copies)

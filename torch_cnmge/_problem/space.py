@@ -1,0 +1,129 @@
+"""The space that is searched: the start, the box and the size of each variable."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from .._arrays import Array, Namespace, Torch, on_tensors, viewed
+from .._saving import Stateful
+from .bounds import Box
+from .tags import LaneTags
+
+
+class Space(Stateful):
+    """Geometry shared by the gate and the solvers. Tensors are (problems, n)."""
+
+    saved = ("size", "start_size")
+    xp: Namespace = Torch
+
+    def __init__(self, x0: Tensor, box: Box | None, eps: float | None = None) -> None:
+        self.box = box
+        self.x0 = x0 if box is None else x0.clamp(box.lower, box.upper)
+        self.problems, self.n = x0.shape
+        self.dtype, self.device = x0.dtype, x0.device
+        self.eps = eps or torch.finfo(x0.dtype).eps  # Coarser if `fun` works in a narrower type.
+        # The start is the only hint of units. A zero takes the mean size of the others, or else 1.
+        size = self.x0.abs()
+        typical = size.mean(1, keepdim=True)
+        size = size.where(size > 0, typical.masked_fill(typical == 0, 1.0))
+        if box is not None:
+            width = box.upper - box.lower
+            size = size.minimum(width).where(width > 0, size)
+        self.size = size  # The search corrects it where the function shows it to be far out.
+        self.start_size = size  # As it was when the first descents began.
+        self._view: tuple[Tensor, Tensor, Space] | None = None
+
+    def view(self, xp: Namespace) -> "Space":
+        """With arrays of `xp`, for reading. The methods that take an `Array` work on those."""
+        if xp is self.xp:
+            return self
+        held = self._view
+        if held is None or held[0] is not self.size or held[1] is not self.start_size:
+            twin = copy.copy(self)
+            parts = viewed(xp, (self.x0, self.size, self.start_size, self.box))
+            twin.x0, twin.size, twin.start_size, twin.box = parts
+            twin.xp, twin._view = xp, None
+            held = self._view = self.size, self.start_size, twin
+        return held[2]
+
+    @property
+    def is_fixed(self) -> Tensor:
+        """(problems, n) the variables whose two bounds are the same."""
+        if self.box is None:
+            return torch.zeros_like(self.x0, dtype=torch.bool)
+        return (self.box.lower == self.box.upper).expand_as(self.x0)
+
+    def resize(self, size: Tensor, tags: LaneTags) -> None:
+        """Set the sizes of distinct problems, one for each lane, where `size` is positive."""
+        size = size.where((size > 0) & (size < math.inf), tags.gather(self.size))
+        self.size = size if tags.index is None else self.size.index_copy(0, tags.index, size)
+
+    def project(self, x: Array, tags: LaneTags) -> Array:
+        """`x` (lanes, n) made finite and moved inside the box. A tensor is always copied."""
+        xp = self.xp
+        x = xp.nan_to_num(x, 0.0, None, None)
+        return x if self.box is None else self._inside(x, tags)
+
+    def _inside(self, x: Array, tags: LaneTags) -> Array:
+        assert self.box is not None
+        lower, upper = tags.gather(self.box.lower), tags.gather(self.box.upper)
+        if self.xp is Torch:
+            return x.clamp(lower, upper)
+        return self.xp.minimum(self.xp.maximum(x, lower), upper)
+
+    def reach(self, x: Array, tags: LaneTags) -> Array:
+        """(lanes, n) the length against which a step from `x` is large or small."""
+        return abs(x) + tags.gather(self.size)
+
+    def irregular(self) -> Tensor:
+        """(n,) fixed factors in [0.5, 2.5], for a step that no symmetry of f makes special."""
+        return torch.arange(self.n, dtype=self.dtype, device=self.device).square().sin() + 1.5
+
+    def either_side(self, x: Tensor, shares: tuple[float, ...], tags: LaneTags) -> Tensor:
+        """(lanes, shares, 2, n) points at these shares of the reach, on both sides of `x`."""
+        factors = self.irregular()
+        step = self.reach(x, tags) * factors.where(factors.mul(1e3).sin() < 0, -factors) / 1.5
+        moves = torch.stack([step * (sign * share) for share in shares for sign in (1, -1)], dim=1)
+        return (x.unsqueeze(1) + moves).view(len(x), len(shares), 2, self.n)
+
+    def blocked(self, x: Array, grad: Array, tags: LaneTags) -> Array | None:
+        """(lanes, n) the variables that a bound keeps from going downhill; `None` with no box."""
+        if self.box is None:
+            return None
+        lower, upper = tags.gather(self.box.lower), tags.gather(self.box.upper)
+        return ((x <= lower) & (grad >= 0)) | ((x >= upper) & (grad <= 0))
+
+    def free_gradient(self, x: Array, grad: Array, tags: LaneTags) -> Array:
+        """`grad` with zeros for the blocked variables."""
+        blocked = self.blocked(x, grad, tags)
+        return grad if blocked is None else self.xp.where(blocked, 0.0, grad)
+
+    def on_bounds(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes, n) whether each variable lies on a bound."""
+        if self.box is None:
+            return torch.zeros_like(x, dtype=torch.bool)
+        return (x <= tags.gather(self.box.lower)) | (x >= tags.gather(self.box.upper))
+
+    def neighbour(self, x: Array, step: Array, tags: LaneTags) -> Array:
+        """`x` plus a positive `step` (lanes, n) that is turned or cut to stay in the box."""
+        if self.box is None:
+            return self.project(x + step, tags)
+        lower, upper = tags.gather(self.box.lower), tags.gather(self.box.upper)
+        forward = upper - x >= self.xp.minimum(step, x - lower)
+        return self._inside(x + self.xp.where(forward, step, -step), tags)
+
+    def inward(self, x: Array, step: Array, tags: LaneTags) -> Array:
+        """The step to that neighbour, as the type represents it; 0 where x is fixed."""
+        return self.neighbour(x, step, tags) - x
+
+
+@on_tensors
+def distances(a: Array, b: Array, size: Array | float) -> Array:
+    """(..., i, j) the largest difference between the points `a` (..., i, n) and `b` (..., j, n).
+
+    It is relative far from zero, and in units of `size` near it.
+    """
+    a, b = ((x / size).abs_().log1p_().copysign_(x) for x in (a, b))
+    return torch.cdist(a, b, p=math.inf)

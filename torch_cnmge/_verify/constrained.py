@@ -1,0 +1,55 @@
+"""Whether a point that was polished under constraints is a minimum, and to what precision."""
+
+import torch
+
+from .._arrays import to_host
+from .._evaluate import ROUNDING, Objective
+from .._local.constrained.first_order import first_order
+from .._local.constrained.objective import ConstrainedObjective
+from .._local.constrained.restoration import rank_leniently, restore
+from .._local.solver import LocalResult
+from .._problem.tags import LaneTags
+from .poll import Poll, PollSettings, poll_neighbours
+
+_NEIGHBOURS = 4
+_DISTANCE = 0.05  # Of those neighbours, in spans.
+
+
+def poll(objective: Objective, ends: LocalResult, tags: LaneTags, how: PollSettings) -> Poll:
+    """Test whether the end of one descent in each problem is a minimum."""
+    if isinstance(objective, ConstrainedObjective):
+        return poll_along_constraints(objective, ends, tags)
+    return poll_neighbours(objective, ends.x, tags, how)
+
+
+def poll_along_constraints(
+    objective: ConstrainedObjective, ends: LocalResult, tags: LaneTags
+) -> Poll:
+    """A descent also stops where f is stationary along the constraints but not least."""
+    here, noise, multiplier, residual, is_vertex = first_order(objective, ends.x, tags)
+    (lanes, n), space = here.x.shape, objective.space
+    point, never = here._replace(fun=here.rank), torch.zeros_like(is_vertex)
+    # The accuracy is what may be left of a variable that is zero at the minimum.
+    if to_host(is_vertex.all()):
+        return Poll(point, ends.grad_norm, noise, here.x, never, never, never, noise * space.eps)
+    near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
+    # Variables on a bound stay there, or their slope would hide the curvature of the rest.
+    near = here.x.unsqueeze(1).where(space.on_bounds(here.x, tags).unsqueeze(1), near).flatten(0, 1)
+    each, side = tags.repeat(_NEIGHBOURS), multiplier.repeat_interleave(_NEIGHBOURS, 0)
+    around = rank_leniently(
+        objective, restore(objective, near, each, 6, space.eps**0.7, side), each
+    )
+    rank, place = around.rank.view(lanes, -1).min(1)
+    lower_x = around.x.view(lanes, -1, n)[torch.arange(lanes, device=place.device), place]
+
+    span = objective.constraints.span(here.x, tags)
+    rise = (around.fun.view(lanes, -1) - here.fun.unsqueeze(1)).abs().nan_to_num(0.0, 0.0).amax(1)
+    # Where f is zero at the minimum, it is resolved against the rise around it.
+    noise = noise + rise.minimum((rank - here.rank).abs().nan_to_num(0.0, 0.0)) * (
+        ROUNDING * space.eps
+    )
+    beaten = (rank < here.rank - noise) & objective.is_feasible(rank)
+    usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
+    slope = ends.grad_norm * span.mean(1) if residual is None else (residual * span).abs().sum(1)
+    steep = (slope > usual * space.eps**0.3) & objective.is_feasible(here.rank)
+    return Poll(point, ends.grad_norm, noise, lower_x, beaten, steep, never, noise * space.eps)

@@ -1,0 +1,93 @@
+"""Checking by values alone that a point is a minimum."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._evaluate import ROUNDING, Candidate, Objective
+from .._local.sampler import Sampler
+from .._problem.tags import LaneTags
+
+_NEAREST = 4  # Neighbours a few roundings away.
+_FARTHEST = 1e-2  # Of `Space.reach`.
+
+
+class Poll(NamedTuple):
+    """What the neighbours of one point in each problem showed. Each has a row for each."""
+
+    point: Candidate
+    grad_norm: Tensor  # The largest entry of the projected gradient, of the Lagrangian if any.
+    noise: Tensor  # Differences in rank up to this are rounding.
+    lower_x: Tensor  # The lowest neighbour.
+    is_beaten: Tensor  # Whether that is lower by more than the noise.
+    is_steep: Tensor  # Whether the gradient is large, as it is on a kink.
+    is_singular: Tensor  # Whether it is so large that f seems to have no floor.
+    accuracy: Tensor | float = 0.0  # How far above the minimum the solver may have left the value.
+
+
+class PollSettings(NamedTuple):
+    sampler: Sampler
+    tries: int  # Neighbours at random distances.
+    at_once: int  # As many as fit in memory.
+    gtol: float | None
+
+
+def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSettings) -> Poll:
+    """Try neighbours of `x` (problems, n) at many distances.
+
+    A descent also stops at a saddle, at a kink and where the gradient is NaN. Values alone tell
+    those from a minimum. Neighbours a few roundings away measure the noise in f.
+    """
+    space, (draw, tries, _, gtol) = objective.space, how
+    _, f, grad = objective.evaluate(x, tags)
+    # Each neighbour moves a share of the variables by a length. The first few move them all.
+    fixed = draw.uniform(_NEAREST + 2).fill_(_FARTHEST)
+    fixed[:, :_NEAREST] = 8 * space.eps
+    lengths = torch.cat([fixed, draw.log_uniform(tries, math.sqrt(space.eps), _FARTHEST)], dim=1)
+    shares = torch.cat([fixed + 1, draw.log_uniform(tries, 1, 2 * space.n) / space.n], dim=1)
+    values, lower_x = _neighbours(objective, x, tags, how, lengths, shares)
+
+    # The point may lie at the edge of a jump or of the domain, so a few large rises are no noise.
+    changes = (values - f.unsqueeze(1)).nan_to_num(0.0, 0.0)
+    near, far_rise = changes[:, :_NEAREST], changes[:, _NEAREST : _NEAREST + 2].abs().amin(1)
+    noise = 4 * near.abs().sort(1).values[:, 1].maximum(-near.amin(1))
+    # Where f is zero at the minimum, it is resolved against the rise around it.
+    noise += (f.abs() + far_rise) * (ROUNDING * space.eps)
+    free, reach = space.free_gradient(x, grad, tags).abs(), space.reach(x, tags)
+    slope = free.nan_to_num(0.0)
+    scaled_norm = (slope * reach).norm(dim=1)
+    log_slope = (
+        (slope * x).abs().amax(1)
+    )  # It vanishes at a cusp, but not at a pole or a logarithm.
+    singular = (scaled_norm * space.eps).minimum(log_slope * 10) > 1e-3 * (f.abs() + far_rise)
+    steep = scaled_norm * _FARTHEST > far_rise * space.eps**0.3
+    if gtol is not None:  # The gradient that was tolerated accounts for some fall.
+        noise += 4 * _FARTHEST * (slope.clamp_max(gtol) * reach).sum(1)
+        steep &= slope.amax(1) > gtol
+    point, beaten = Candidate(f, x, f, grad, torch.zeros_like(f)), values.amin(1) < f - noise
+    return Poll(point, free.amax(1), noise, lower_x, beaten, steep, singular)
+
+
+def _neighbours(
+    objective: Objective, x: Tensor, tags: LaneTags, how: PollSettings, *plan: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Values (problems, count) at random neighbours, and the lowest of them (problems, n).
+
+    `plan` is the lengths and the shares, each (problems, count, 1).
+    """
+    draw, centre, n = how.sampler, x.unsqueeze(1), x.shape[1]
+    reach = objective.space.reach(x, tags).unsqueeze(1)
+    values, lowest_x, lowest = [], centre, torch.full_like(centre[..., :1], math.inf)
+    for length, share in zip(*(t.split(how.at_once, 1) for t in plan), strict=True):
+        count = length.shape[1]
+        # The rest move a little too, or a saddle would be left for another on its mirror plane.
+        moves = draw.normal(count).mul_((draw.uniform(count, n) < share) + 1e-3)
+        around = moves.mul_(length).mul_(reach).add_(centre).flatten(0, 1)
+        around, value = objective.values(around, tags.repeat(count))
+        values.append(value.view(len(x), count))
+        low, place = value.view(len(x), count, 1).min(1, keepdim=True)
+        found = around.view(moves.shape).gather(1, place.expand(-1, 1, n))
+        lowest_x, lowest = found.where(low < lowest, lowest_x), low.minimum(lowest)
+    return torch.cat(values, dim=1), lowest_x.squeeze(1)
