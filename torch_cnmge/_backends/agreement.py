@@ -22,17 +22,16 @@ class Agreement:
     """Compares the outputs of one lane, on the scale that plain calls have shown."""
 
     eps: float
-    is_packed: bool  # Whether the one output is a value followed by its gradient.
     typical: list[float]  # The size of each part.
 
     @staticmethod
-    def of(plain: Sequence[Outputs], eps: float, is_packed: bool) -> "Agreement":
-        sizes = [[_size(part) for part in _parts(outputs, is_packed)] for outputs in plain]
-        return Agreement(eps, is_packed, [sorted(c)[len(c) // 2] for c in zip(*sizes, strict=True)])
+    def of(plain: Sequence[Outputs], eps: float) -> "Agreement":
+        sizes = [[_size(part) for part in _parts(outputs)] for outputs in plain]
+        return Agreement(eps, [sorted(c)[len(c) // 2] for c in zip(*sizes, strict=True)])
 
     def holds(self, fast: Outputs, plain: Outputs, tolerance: float | None = None) -> bool:
         tolerance = tolerance or self.eps**0.58  # 1e-4 in float32, and 1e-9 in float64.
-        parts = (_parts(outputs, self.is_packed) for outputs in (fast, plain))
+        parts = (_parts(outputs) for outputs in (fast, plain))
         pairs = zip(*parts, self.typical, strict=False)
         for place, (ours, theirs, typical) in enumerate(pairs):
             is_value = place == 0 and theirs.size == 1
@@ -57,12 +56,12 @@ class Agreement:
         """
         if self.holds(fast, plain, self.eps**0.4):
             return True
-        ours, theirs = _parts(fast, self.is_packed), _parts(plain, self.is_packed)
+        ours, theirs = _parts(fast), _parts(plain)
         if not max(map(_size, theirs)) < torch.finfo(plain[0].dtype).max ** 0.5:
             return True
         if not self.holds(next(neighbours), plain):
             return False  # The function is noisy, and a recording holds one draw of its noise.
-        around = [_parts(outputs, self.is_packed) for outputs in neighbours]
+        around = [_parts(outputs) for outputs in neighbours]
         with np.errstate(all="ignore"):
             for place, (a, b) in enumerate(zip(ours, theirs, strict=False)):
                 if any((np.isfinite(near[place]) != np.isfinite(b)).any() for near in around):
@@ -74,10 +73,9 @@ class Agreement:
         return True
 
 
-def _parts(outputs: Outputs, is_packed: bool) -> list[np.ndarray]:
+def _parts(outputs: Outputs) -> list[np.ndarray]:
     row = to_host(torch.cat([output.detach().flatten() for output in outputs])).astype(np.float64)
-    parts = np.split(row, np.cumsum([output.numel() for output in outputs[:-1]], dtype=np.int64))
-    return [parts[0][:1], parts[0][1:]] if is_packed else parts
+    return np.split(row, np.cumsum([output.numel() for output in outputs[:-1]], dtype=np.int64))
 
 
 def _size(part: np.ndarray) -> float:

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._graph.aliasing import Unrecordable
+from .._graph.graph import Graph
+from .._graph.recording import Recording
 from .._problem.tags import LaneTags
 from .agreement import Agreement, WrongValues
 from .audit import Audit, neighbours_of
@@ -23,6 +25,14 @@ from .true_calls import REWRITE, Mode, TrueCalls
 _CALLS_TO_REPAY = 128  # The budgets must allow this many more, or building would not pay.
 _RECENT_LANES = 256
 _STATELESS = "Make it depend on its argument only through torch operations, and keep no state"
+
+
+class RecordedCall(NamedTuple):
+    """The forward pass of one call. The graph's first output is the function's."""
+
+    graph: Graph  # Its inputs are x (n,), one problem's tensors of `args`, and any random draws.
+    inputs: list[Tensor]  # Their values, with the first of the draws.
+    recording: Recording  # With the backward pass, if the job has one.
 
 
 class Batched(TrueCalls):
@@ -116,6 +126,19 @@ class Batched(TrueCalls):
             self._refuse(replayer.job, "too few points take the path that was recorded")
         return outputs
 
+    def graph_at(self, job: Job, x: Tensor, tags: LaneTags) -> RecordedCall | None:
+        """A recording whose guards hold at `x` (1, n). It is made now if there is none."""
+        data = self.data_of(tags, 1)
+        replayer = self._tapes_for(job) or self._recorded.get(job)
+        if replayer is None and not self.engine.has_given_up(self._work(job)):
+            replayer = self._record(job, 1, self.example or [x, *data])
+        tape = None if replayer is None else replayer.tape_at(x, data)
+        if tape is None:
+            return None
+        recording = tape.recording
+        inputs = [t[0] for t in (x.detach(), *data, *recording.drawn)]
+        return RecordedCall(recording.forward_graph, inputs, recording)
+
     def _tapes_for(self, job: Job) -> Replayer | None:
         """The recorded tapes, if they were recorded for `job`."""
         return self.tapes if self.tapes is not None and self.tapes.job is job else None
@@ -203,8 +226,8 @@ class Batched(TrueCalls):
         self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
         return replayer
 
-    def _record(self, job: Job, lanes: int) -> Replayer | None:
-        caller, engine, (x, *data) = self.caller, self.engine, self.example
+    def _record(self, job: Job, lanes: int, at: Sequence[Tensor] = ()) -> Replayer | None:
+        caller, engine, (x, *data) = self.caller, self.engine, at or self.example
         if not self._budgets_repay(job, lanes, makes_a_call=True):
             return None
         assert caller.first is not None
@@ -212,7 +235,9 @@ class Batched(TrueCalls):
             data.append(torch.ones_like(vector))
         replayer = Replayer(caller, job, engine, engine.memory)
         try:
-            replayer.agreement = Agreement.of([replayer.record(x, data)], engine.eps, False)
+            replayer.agreement = Agreement.of(
+                [replayer.record(x, data)], caller.flat.layout.eps if not engine.eps else engine.eps
+            )
         except Unrecordable as error:
             self._refuse(job, str(error))
             return None

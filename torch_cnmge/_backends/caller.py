@@ -30,7 +30,8 @@ class Job(Enum):
     EAGER_OUTPUT = auto()  # The same, and the graph may be differentiated twice.
     VALUE = auto()  # The value, with autograd off.
     GRADIENT = auto()  # The value, detached, and its gradient.
-    GRAPH = auto()  # The same, and the gradient has a graph.
+    PAIR = auto()  # The same two, from a function that returns them side by side.
+    GRAPH = auto()  # As GRADIENT, and the gradient has a graph.
     GRAM = auto()  # For a function that returns residuals: `jacobians.gram`.
     # These two take a vector v for each lane, after the data.
     PULLBACK = auto()  # What the function returns, and vᵀ times its Jacobian.
@@ -136,6 +137,8 @@ class Caller:
         value = function(x, *data)
         if job in (Job.OUTPUT, Job.EAGER_OUTPUT):
             return (value,)
+        if job is Job.PAIR:
+            return value[..., 0].detach(), value[..., 1:].detach()
         if job is Job.GRAM:
             return gram(value.detach(), jacobian(value, x))
         grad = None
@@ -191,7 +194,7 @@ class Caller:
         shape = self.first[0].shape[1:]
         source = x if job in (Job.OUTPUT, Job.EAGER_OUTPUT) else x.detach()
         value = (source[:, 0] * math.nan).view(-1, *[1] * len(shape)).expand(-1, *shape).clone()
-        if job in (Job.GRADIENT, Job.GRAPH, Job.PULLBACK):
+        if job in (Job.GRADIENT, Job.PAIR, Job.GRAPH, Job.PULLBACK):
             return value, torch.full_like(source, math.nan)
         if job is Job.PRODUCT:
             return value, torch.full_like(source, math.nan), torch.full_like(source, math.nan)

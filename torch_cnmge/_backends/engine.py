@@ -116,6 +116,9 @@ class Engine:
     def give_up(self, work: str) -> None:
         self._time_in_torch[work] = -math.inf
 
+    def has_given_up(self, work: str) -> bool:
+        return self._time_in_torch.get(work) == -math.inf
+
     def state_dict(self) -> dict[str, Any]:
         lost = [[work, amount] for work, amount in self._time_in_torch.items()]
         sizes = [self.eps, self._operations, self._entries, self.evals, self.replaced_calls]

@@ -65,7 +65,7 @@ class Replayer:
         self.caller, self.job, self._engine, self._memory = caller, job, engine, memory
         self._paths: list[_Path] = []
         self._saved_paths: list[dict[str, Any]] = []  # Of a checkpoint, yet to be recorded again.
-        self.agreement = Agreement(0.0, False, [])  # Its owner sets the scale of the outputs.
+        self.agreement = Agreement(0.0, [])  # Its owner sets the scale of the outputs.
         self.pays = True
         self.is_compiled = False  # Whether its tapes are made into machine code.
         self._counts = _Counts()
@@ -163,6 +163,16 @@ class Replayer:
             self.pays = 2 * counts.served >= counts.replays
             counts.replays = counts.served = 0
         return outputs, served[0] if len(served) == 1 else np.concatenate(served)
+
+    def tape_at(self, x: Tensor, data: Sequence[Tensor]) -> Tape | None:
+        """The tape of the path that `x` (1, n) takes, which is recorded if it is new."""
+        for path in self.paths:
+            if not path.tape.recording.has_guards:
+                return path.tape
+            if self._replay(path.tape, self.job, x, data, natively=False).holds[0]:
+                return path.tape
+        is_recorded = self._engine.spare_call(1) and self._try_recording(x, data)
+        return self.paths[0].tape if is_recorded else None
 
     def alone(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs | None:
         """A replay of `x` (1, n) by itself, which rounds as a plain call does."""

@@ -80,6 +80,10 @@ class TrueCalls:
         """Whether a batch may cause `error` in a function that works for one point."""
         return not is_out_of_memory(error) and workarounds.may_be_refusal(error)
 
+    def true_call(self, job: Job, x: Tensor, tags: LaneTags) -> Outputs:
+        """The outputs at `x` (lanes, n) from the function itself, and never from a recording."""
+        return self._in_halves(job, x, self.data_of(tags, len(x)))
+
     def _in_halves(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
         caller, lanes = self.caller, len(x)
         if lanes == 1:  # Torch would compile this size anew, and vmap would only slow it.

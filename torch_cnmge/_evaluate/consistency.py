@@ -29,7 +29,7 @@ def check_value(objective: Objective) -> bool:
     if not _may_spend(objective, len(x)):
         return True
     with objective.fun.engine.paused():  # A recording would repeat one draw of any noise.
-        if objective.jac in ("autograd", "returned"):
+        if objective.derivative.by_autograd or objective.derivative.is_returned:
             values, grad = objective.value_and_gradient(x, tags)
         else:
             values, grad = objective.value_alone(x, tags)[0], best.grad
@@ -56,7 +56,7 @@ def check_gradient(objective: Objective) -> None:
     space, budget = objective.space, objective.budget
     lane = objective.tags_of(np.zeros(1, dtype=np.int64))
     if (
-        objective.jac == "finite-difference"
+        objective.derivative.is_differenced
         or budget.max_evals < _BUDGET_FOR_GRADIENT
         or not _may_spend(objective, len(_PLACES))
     ):
@@ -87,7 +87,7 @@ def check_gradient(objective: Objective) -> None:
         cure = (
             "Part of `fun` is hidden from autograd: look for .item(), float(), .detach(), "
             "torch.tensor(...) or the math module, or pass jac='finite-difference'."
-            if objective.jac == "autograd"
+            if objective.derivative.by_autograd
             else "Check `jac`, or leave it out. A force is the negative of a gradient."
         )
         warn(

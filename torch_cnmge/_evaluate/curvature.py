@@ -37,7 +37,7 @@ class Curvature(Stateful):
         self.exact_works: bool | None = None  # Found out at the first use.
         eps = objective.space.eps
         # Differences of a gradient that is itself differenced need a longer step.
-        noisy = objective.jac == "finite-difference"
+        noisy = objective.derivative.is_differenced
         rescaled = _PAPER_STEP * math.sqrt(eps / torch.finfo(torch.float64).eps)
         self._axes: Tensor | None = None  # The identity matrix.
         self.step = eps ** (1 / 3) if noisy else rescaled
@@ -167,7 +167,7 @@ class Curvature(Stateful):
 
     def _is_exact(self, x: Array, tags: LaneTags, precise: bool) -> bool:
         wanted = self.source in ("exact", "hvp") or (precise and self.source == "auto")
-        if not wanted or self.objective.jac != "autograd":
+        if not wanted or not self.objective.derivative.by_autograd:
             return False
         if self.exact_works is None:
             self._try_exact(as_tensor(x[:1]), tags.take(slice(0, 1)))

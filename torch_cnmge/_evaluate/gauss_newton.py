@@ -49,7 +49,7 @@ class GaussNewton(Curvature):
     def of(objective: Objective) -> "GaussNewton | None":
         """For a fit, or for an objective that turns out to be one."""
         space, is_given = objective.space, objective.residuals is not None
-        is_plain = objective.jac == "autograd" and not objective.fun.is_compiled
+        is_plain = objective.derivative.by_autograd and not objective.fun.is_compiled
         if not is_given and not (is_plain and space.n <= _MOST_NOTICED):
             return None
         usable = np.flatnonzero(to_host(objective.start_value.isfinite()))
@@ -211,17 +211,17 @@ class GaussNewton(Curvature):
         """Choose the source of Jacobians and the mode of calls, and check both against `fun`."""
         objective, space, own = self.objective, self.objective.space, self.objective.fun
         is_given = objective.residuals is not None
-        self.jacobians = "returned" if objective.is_packed else "differences"
+        self.jacobians = "returned" if objective.derivative.is_returned else "differences"
         try:
             entries = self._first_call()[0].shape[1]
             self._charge(self._points[:1])
-            self.m = entries // (space.n + 1) if objective.is_packed else entries
+            self.m = entries // (space.n + 1) if objective.derivative.is_returned else entries
             fits = objective.memory / 3 > objective.bytes_per_point * self._weight
             if space.n > _LARGEST_DENSE or not fits:
                 self.jacobians = "products"
-                return is_given and objective.jac == "autograd" and self._has_products()
+                return is_given and objective.derivative.by_autograd and self._has_products()
             # A tape of the Jacobian would take several times as long to record as that of r.
-            if objective.jac == "autograd" and not own.is_checked and not self._has_autograd():
+            if objective.derivative.by_autograd and not own.is_checked and not self._has_autograd():
                 self.jacobians = "differences"
                 self._first_call()
                 self._charge(self._points[:1])

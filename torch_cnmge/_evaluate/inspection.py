@@ -17,6 +17,7 @@ from .._status import warn
 from .best import Incumbent
 from .budget import SearchStopped
 from .consistency import check_gradient, check_value
+from .derivative import DIFFERENCES
 from .memory import Footprint, TooLarge, Tracing, measuring
 from .modes import choose_modes
 from .objective import Objective
@@ -57,7 +58,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     is_noisy = has_drawn and not (check_value(objective) and check_value(objective))
     if is_noisy and not objective.fun.is_chosen:
         objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
-    if objective.jac == "autograd" and not (objective.has_graph and is_usable):
+    if objective.derivative.by_autograd and not (objective.has_graph and is_usable):
         _seek_gradient(objective, 0)
     if not is_fixed and (space.problems > 1 or not checked or objective.fun.engine.insists):
         with suppress(SearchStopped):
@@ -72,7 +73,7 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
         is_known = len(known) == len(grads)
         objective.start_grad = torch.cat(known) if is_known else torch.full_like(space.x0, math.nan)
         lacks_gradient = to_host(value.isfinite() & ~objective.start_grad.isfinite().all(1))
-        if objective.jac == "autograd" and is_known and lacks_gradient[1:].any():
+        if objective.derivative.by_autograd and is_known and lacks_gradient[1:].any():
             _seek_gradient(objective, 1 + int(lacks_gradient[1:].argmax()))
     held = objective.best.read()
     # Where nothing is finite, the answer is the start with whatever `fun` gave there.
@@ -94,7 +95,7 @@ def check_repeatable(objective: Objective) -> None:
 
 def _call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
     """The values of `fun` itself at `x` and any gradients, bypassing the budgets."""
-    if objective.jac == "finite-difference":
+    if objective.derivative.is_differenced:
         return objective.value_alone(x, tags)[1], None
     value, grad = objective.differentiate(x, tags)
     objective.record(x, value, grad, tags)
@@ -107,7 +108,11 @@ def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor
     read, dtypes = flat.read, []
 
     def read_and_note(value: Any, lead: tuple[int, ...]) -> Tensor:
-        is_pair = objective.is_packed and isinstance(value, (tuple, list)) and len(value) == 2
+        is_pair = (
+            objective.derivative.is_returned
+            and isinstance(value, (tuple, list))
+            and len(value) == 2
+        )
         dtypes.append(getattr(value[0] if is_pair else value, "dtype", None))
         if objective.target is not None and isinstance(value, Tensor):
             objective.footprint.has_custom_function = _has_custom_function(value)
@@ -121,7 +126,9 @@ def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor
     # A function that works in float32 resolves no more than that, whatever the type of x.
     is_single = str(dtypes[-1]).endswith(("float32", "float16"))
     if is_single and space.dtype == torch.float64:
-        is_computed = objective.has_graph or objective.jac != "autograd"  # And not a mere constant.
+        is_computed = (
+            objective.has_graph or not objective.derivative.by_autograd
+        )  # And not a mere constant.
         if is_computed and value.isfinite():
             space.eps = torch.finfo(torch.float32).eps
     return value, grad
@@ -139,7 +146,7 @@ def _has_custom_function(value: Tensor) -> bool:
 
 
 def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
-    if objective.jac == "autograd":
+    if objective.derivative.by_autograd:
         try:
             with measuring(objective.footprint, objective.memory / 3 / x.dtype.itemsize):
                 return _call(objective, x, tags)
@@ -213,7 +220,7 @@ def _seek_gradient(objective: Objective, problem: int) -> None:
     if finite_values and not objective.has_graph:
         raise ValueError(_NO_GRADIENT)
     if finite_values > _NEIGHBOURS // 2:
-        objective.jac, caller = "finite-difference", objective.fun.caller
+        objective.derivative, caller = DIFFERENCES, objective.fun.caller
         caller.first = caller.first and caller.first[:1]
         warn(
             "The gradient of `fun` is NaN or infinite wherever it was tried, so finite "

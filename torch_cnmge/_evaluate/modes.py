@@ -3,7 +3,6 @@
 import numpy as np
 from torch import Tensor
 
-from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs
 from .objective import Objective
 from .probing import BUDGET_FOR_PROBES, Probe
@@ -17,7 +16,8 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
 
     `checked` allows tapes and direct calls, for a caller that confirms what it reports.
     """
-    fun, space, budget, jac = objective.fun, objective.space, objective.budget, objective.jac
+    fun, space, budget = objective.fun, objective.space, objective.budget
+    jac = objective.derivative.function
     first, insists = objective.tags_of(np.zeros(1, dtype=np.int64)), fun.engine.insists
     is_large = space.problems == 1 and objective.footprint.fills_device(space.n, space.device)
     if is_large and not fun.is_chosen and fun.engine.choice != "native":
@@ -32,18 +32,18 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
         tags = first.repeat(len(x))
         objective.record(x.detach(), *objective.charged(x, outputs, tags), tags)
 
-    may_record = checked and not isinstance(jac, Batched)
-    probe = Probe(fun, objective.job, space, budget, first, account, objective.is_packed)
+    may_record = checked and jac is None
+    probe = Probe(fun, objective.job, space, budget, first, account)
     probe.choose(
         tape_memory=objective.memory / 2 if may_record else 0,
         direct=checked and not objective.is_of_module,
     )
     _note_cost(objective, probe.events)
     objective.allow_native(fun, objective.job, probe.example, first)
-    if isinstance(jac, Batched) and fun.mode == "loop":
+    if jac is not None and fun.mode == "loop":
         jac.fall_back(None)
     for other in (jac, *objective.constraint_functions):
-        if isinstance(other, Batched) and not (other is jac and other.is_chosen):
+        if other is not None and not (other is jac and other.is_chosen):
             probe = Probe(other, Job.OUTPUT, space, budget, first)
             probe.choose(direct=other is jac and fun.mode == "direct")
             objective.allow_native(other, Job.OUTPUT, probe.example, first)

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, namespace, on_tensors, to_device, to_host
-from .._backends.batched import Batched
+from .._backends.batched import Batched, RecordedCall
 from .._backends.caller import Job, Outputs
 from .._problem.space import Space
 from .._problem.tags import LaneTags
@@ -19,11 +19,10 @@ from .._status import Status
 from .._trees import Function
 from .best import Candidate, Incumbent
 from .budget import Budget, SearchStopped
+from .derivative import AUTOGRAD, Derivative
 from .differences import differenced, neighbours_error, sampled_error
 from .gate import Gate
 from .rounding import Tracer, doubt
-
-Jacobian = Batched | Literal["autograd", "finite-difference", "returned"]  # The last is jac=True.
 
 ROUNDING = 8  # Values that differ by this many times eps, relatively, cannot be told apart.
 _LEAP, _PAIRS_OF_A_RECORD = 1e-2, 8  # A share of the best value, and see `_sampled_error`.
@@ -60,14 +59,14 @@ class Objective(Gate):
         space: Space,
         budget: Budget,
         memory: float,
-        jac: Jacobian = "autograd",
+        derivative: Derivative = AUTOGRAD,
         target: Tensor | None = None,
         is_of_module: bool = False,
     ) -> None:
         super().__init__(fun, space, budget, memory)
-        self.jac = jac
-        if isinstance(jac, Batched):
-            self.equip(jac)
+        self.derivative = derivative
+        if derivative.function is not None:
+            self.equip(derivative.function)
         self.target = fun.target = target  # (problems,)
         self.is_of_module = is_of_module
         self.residuals: Function | None = None  # Of a fit: see `Fit.scaled`.
@@ -92,8 +91,8 @@ class Objective(Gate):
     @property
     def functions(self) -> list[Batched]:
         """The user's functions that it calls."""
-        given = self.fun, self.jac, *self.constraint_functions
-        return [item for item in given if isinstance(item, Batched)]
+        given = self.fun, self.derivative.function, *self.constraint_functions
+        return [item for item in given if item is not None]
 
     @property
     def careful(self) -> np.ndarray:
@@ -103,11 +102,11 @@ class Objective(Gate):
     @property
     def shows_fun_itself(self) -> bool:
         """Whether lanes see just what `fun` and autograd give, as rounds in machine code assume."""
-        return self.jac == "autograd" and not self.rejections.any()
+        return self.derivative.by_autograd and not self.rejections.any()
 
     @property
     def evals_per_gradient(self) -> int:
-        return 2 * self.space.n + 1 if self.jac == "finite-difference" else 1
+        return 2 * self.space.n + 1 if self.derivative.is_differenced else 1
 
     @property
     def has_graph(self) -> bool:
@@ -115,18 +114,14 @@ class Objective(Gate):
         return self.fun.caller.has_graph
 
     @property
-    def is_packed(self) -> bool:
-        """Whether `fun` gives its value and its gradient in one row."""
-        return self.jac == "returned"
-
-    @property
     def job(self) -> Job:
         """What `fun` is usually called for."""
-        return Job.GRADIENT if self.jac == "autograd" else Job.OUTPUT
+        return self.derivative.job
 
     @property
     def is_looped(self) -> bool:
-        return super().is_looped or (isinstance(self.jac, Batched) and self.jac.mode == "loop")
+        jac = self.derivative.function
+        return super().is_looped or (jac is not None and jac.mode == "loop")
 
     @property
     def is_noisy(self) -> bool:
@@ -136,7 +131,7 @@ class Objective(Gate):
     def is_traced(self) -> bool:
         """Whether rounding errors come from autograd, which a long or large call cannot afford."""
         is_large = self.footprint.fills_device(self.space.n, self.space.device)
-        is_visible = self.jac == "autograd" and not self.hides_errors
+        is_visible = self.derivative.by_autograd and not self.hides_errors
         return is_visible and self.fun.caller.watch is None and not is_large
 
     def evaluate(self, x: Array, tags: LaneTags, rough: bool = False) -> Evaluation:
@@ -146,7 +141,7 @@ class Objective(Gate):
     def evaluate_inside(self, x: Array, tags: LaneTags, rough: bool = False) -> Evaluation:
         """The results are arrays of the kind of `x`, which must not be changed afterwards."""
         view, points = namespace(x).view, as_tensor(x)
-        if self.jac == "finite-difference":
+        if self.derivative.is_differenced:
             _, f, g = self._differenced(points, tags, rough)
         else:
             f, g = self.run(self.value_and_gradient, ((), (self.space.n,)), points, tags)
@@ -155,7 +150,7 @@ class Objective(Gate):
     @on_tensors
     def values(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
         """The points inside the box and their values, for callers that need no gradient."""
-        if self.jac != "finite-difference":
+        if not self.derivative.is_differenced:
             # A gradient is cheap, and the best point seen should come with its gradient.
             return self.evaluate(x, tags)[:2]
         x = self.space.project(x, tags)
@@ -165,7 +160,7 @@ class Objective(Gate):
         """`values` with NaN and -inf as `fun` gave them, and the gradient where it is cheap."""
 
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-            if self.jac == "finite-difference":
+            if self.derivative.is_differenced:
                 return self.value_alone(x, tags)[1], torch.full_like(x, math.nan)
             value, grad = self.differentiate(x, tags)
             self.record(x, value, grad, tags)
@@ -181,11 +176,11 @@ class Objective(Gate):
             if self.is_traced:
                 outputs, error = self._tracer.run(Job.GRADIENT, x, tags)
             else:
-                leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
+                leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
                 outputs, error = self.fun.run(self.job, leaf, tags), torch.zeros_like(x[:, 0])
             value, grad = self.charged(x, outputs, tags)
             # Batched kernels round differently, and the lowest value seen is the one reported.
-            if self.jac in ("autograd", "returned") and not self._is_careful(tags):
+            if self.job is not Job.OUTPUT and not self._is_careful(tags):
                 self.record(x, value, grad, tags)
             return value, error
 
@@ -196,7 +191,7 @@ class Objective(Gate):
     def screen(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
         """`values` with no backward pass, for one problem. Only a new record gets a gradient."""
         if self.screens is None:
-            self.screens = self.jac == "autograd" and self._works_without_autograd(tags)
+            self.screens = self.derivative.by_autograd and self._works_without_autograd(tags)
         if not self.screens or self._is_careful(tags):
             return self.values(x, tags)
         x = self.space.project(x, tags)
@@ -235,8 +230,8 @@ class Objective(Gate):
     def differentiate(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
         """Call and charge `fun` and its gradient. The caller must `record` them."""
         outputs = self._call(self.job, x, tags)
-        if isinstance(self.jac, Batched):
-            outputs += (self.jac(x, tags).detach(),)
+        if self.derivative.function is not None:
+            outputs += (self.derivative.function(x, tags).detach(),)
         return self.charged(x, outputs, tags)
 
     def _is_careful(self, tags: LaneTags) -> bool:
@@ -251,12 +246,11 @@ class Objective(Gate):
         else:
             outputs = self.fun.run(job, x, tags)
             error = self._sampled_error(x.detach(), self._read(outputs)[0], tags)
-        first, value = outputs[0].detach().clone(), self._read(outputs)[0]
+        value = outputs[0].detach()
         if tags.host is not None:
             error = error.where(to_device(self.careful[tags.host], x.device), 0.0)
         self._unraised = value
-        (first[:, 0] if self.is_packed else first).add_(doubt(value, error, self.space.eps))
-        return first, *outputs[1:]
+        return value + doubt(value, error, self.space.eps), *outputs[1:]
 
     def _sampled_error(self, x: Tensor, value: Tensor, tags: LaneTags) -> Tensor:
         """Among thousands of noisy points some seem smooth by chance, so records get more tries."""
@@ -279,8 +273,6 @@ class Objective(Gate):
 
     def _read(self, outputs: Outputs) -> tuple[Tensor, Tensor | None]:
         first = outputs[0].detach() if outputs[0].requires_grad else outputs[0]
-        if self.is_packed:
-            return first[:, 0], first[:, 1:]
         return first, outputs[1] if len(outputs) > 1 else None
 
     def value_alone(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
@@ -299,10 +291,18 @@ class Objective(Gate):
         is_plain = tags.penalty is None and not self._is_careful(tags)
         return is_plain and self.fun.native(Job.PRODUCT, rows) is not None
 
+    def graph_at(self, x: Tensor, tags: LaneTags) -> RecordedCall | None:
+        """The operations that `fun` carries out at `x` (1, n); `None` if it cannot be recorded."""
+        if self.footprint.fills_device(self.space.n, self.space.device):
+            return None  # A recording holds every intermediate tensor at once.
+        return self.fun.graph_at(self.job, x, tags)
+
     def uncounted_values(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes,) from `fun` itself, outside the budgets and with no tape."""
-        leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
-        return self._read(self.fun.run(Job.EAGER_OUTPUT, leaf, tags))[0]
+        leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
+        return self.fun.true_call(
+            Job.PAIR if self.derivative.is_returned else Job.EAGER_OUTPUT, leaf, tags
+        )[0].detach()
 
     def uncounted_error(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes,) the rounding error of `uncounted_values`, by neighbours and by autograd."""
@@ -318,7 +318,7 @@ class Objective(Gate):
         Raises `WrongValues` if it does not give `value`.
         """
         data = self.fun.data_of(self.tags_of(np.array([problem])), 1)
-        leaf = x.detach().clone().requires_grad_(self.jac == "autograd")
+        leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
         return self._read(self.fun.confirm(self.job, leaf, data, (value,), problem))
 
     def watch_target(self, lowest: float = -math.inf) -> None:

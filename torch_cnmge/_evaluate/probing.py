@@ -42,12 +42,11 @@ class Probe:
         budget: Budget,
         tags: LaneTags,
         on_call: Callable[[Tensor, Outputs], None] | None = None,
-        is_packed: bool = False,
     ) -> None:
         """`tags` is one lane of that problem. `on_call` is told of each evaluation."""
         self._function, self._caller, self._job = function, function.caller, job
         self._space, self._budget, self._owners = space, budget, tags
-        self._on_call, self._is_packed = on_call or (lambda x, outputs: None), is_packed
+        self._on_call = on_call or (lambda x, outputs: None)
         assert function.caller.first is not None
         self._points, self._plain = [tags.gather(space.x0)[:1]], [function.caller.first]
         self._has_far_point = False
@@ -81,7 +80,7 @@ class Probe:
         elif (self._reason or "").startswith(ADAPTIVE):
             function.fall_back(self._reason, "Give any solver in it a fixed number of steps")
         else:
-            is_black_box = direct and self._job is Job.OUTPUT
+            is_black_box = direct and self._job in (Job.OUTPUT, Job.PAIR)
             function.fall_back(self._reason, _TAKE_ROWS if is_black_box else REWRITE)
 
     @property
@@ -115,7 +114,7 @@ class Probe:
             self._add_point(_FAR)
 
     def _lanes(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
-        leaf = x.detach().requires_grad_(self._job is not Job.OUTPUT)
+        leaf = x.detach().requires_grad_(self._job not in (Job.OUTPUT, Job.PAIR))
         return leaf, self._function.data_of(self._owners, len(x))
 
     def _batch(self, lanes: int) -> tuple[Tensor, list[Outputs]]:
@@ -125,7 +124,7 @@ class Probe:
         return torch.cat([self._points[i] for i in places]), [self._plain[i] for i in places]
 
     def _agreement(self) -> Agreement:
-        return Agreement.of(self._plain, self._space.eps, self._is_packed)
+        return Agreement.of(self._plain, self._space.eps)
 
     def _matches(self, found: Outputs, plain: list[Outputs], tolerance: float | None) -> bool:
         agreement = self._agreement()

@@ -12,9 +12,10 @@ from .._backends.jacobians import Pullback
 from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
 from .budget import Budget, SearchStopped
+from .derivative import Derivative
 from .gate import Gate
 from .memory import Tracing
-from .objective import Evaluation, Jacobian, ranked
+from .objective import Evaluation, ranked
 from .probing import BUDGET_FOR_PROBES, Probe
 
 
@@ -22,22 +23,22 @@ class Residual(Gate):
     """The gate to a system. In an `Evaluation`, `g` is the residual and `f` its norm."""
 
     def __init__(
-        self, fun: Batched, space: Space, budget: Budget, memory: float, jac: Jacobian
+        self, fun: Batched, space: Space, budget: Budget, memory: float, derivative: Derivative
     ) -> None:
         super().__init__(fun, space, budget, memory)
-        self.jac = jac
+        self.derivative = derivative
 
     @property
     def is_supplied(self) -> bool:
         """Whether the Jacobians are the user's own."""
-        return isinstance(self.jac, Batched) or self.jac == "returned"
+        return self.derivative.function is not None or self.derivative.is_returned
 
     def inspect(self) -> None:
         """Call `fun` plainly at the start, so that a bug surfaces as itself, and note its cost."""
-        leaf = self.space.x0.clone().requires_grad_(self.jac == "autograd")
+        leaf = self.space.x0.clone().requires_grad_(self.derivative.by_autograd)
         with Tracing(self.footprint, leaf):
             value = self._call(leaf, NO_TAGS)
-        if self.jac == "autograd" and not value.requires_grad:
+        if self.derivative.by_autograd and not value.requires_grad:
             raise ValueError(
                 "`fun` returned a residual with no gradient. Build it from torch operations on "
                 "its argument, or pass jac='finite-difference' or your own `jac`."
@@ -69,14 +70,14 @@ class Residual(Gate):
         """The same, and the Jacobians (lanes, n, n). Differences are forward unless `central`."""
         space, n = self.space, self.space.n
         x = space.project(x, tags)
-        if isinstance(self.jac, Batched):
-            value, matrix = self.evaluate(x, tags).g, self.jac(x, tags).detach()
-        elif self.jac == "returned":
+        if self.derivative.function is not None:
+            value, matrix = self.evaluate(x, tags).g, self.derivative.function(x, tags).detach()
+        elif self.derivative.is_returned:
             (both,) = self.run(
                 lambda *lanes: (self._call(*lanes).detach(),), ((n + n * n,),), x, tags
             )
             value, matrix = both[:, :n], both[:, n:].reshape(-1, n, n)
-        elif self.jac == "autograd":
+        elif self.derivative.by_autograd:
             return self.sums_of_rows(x, tags, torch.eye(n, dtype=x.dtype, device=x.device))
         else:
             step = space.inward(x, space.eps**0.5 * space.reach(x, tags), tags)

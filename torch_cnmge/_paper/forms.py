@@ -49,7 +49,7 @@ class Forms(Stateful):
 def _look(field: GradientField) -> Ordering | None:
     """Beside `x0` and beside one of the published starts, in the first and the last problem."""
     objective, space = field.objective, field.objective.space
-    if space.n <= tuning.SMALL or objective.jac == "finite-difference":
+    if space.n <= tuning.SMALL or objective.derivative.is_differenced:
         return None
     first, last = (objective.tags_of(np.array([k])) for k in (0, space.problems - 1))
     other = space.project(-torch.ones_like(space.x0[:1]), last)

@@ -13,6 +13,7 @@ from .._arrays import to_device, to_host
 from .._backends.agreement import WrongValues
 from .._backends.batched import Batched
 from .._evaluate import Candidate, Curvature, Incumbent, SearchStopped, ranked
+from .._evaluate.derivative import DIFFERENCES
 from .._evaluate.inspection import check_before_target, check_repeatable
 from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
@@ -161,7 +162,7 @@ class LocalRun(Stateful):
 
     def state_dict(self) -> dict[str, Any]:
         modes = [function.state_dict() for function in self._functions()]
-        differences = self.objective.jac == "finite-difference"
+        differences = self.objective.derivative.is_differenced
         more = {"confirmed": self._confirmed, "modes": modes, "differences": differences}
         return {**super().state_dict(), **to_plain(more)}
 
@@ -174,7 +175,7 @@ class LocalRun(Stateful):
         confirmed = state["confirmed"]
         self._confirmed = confirmed and from_plain(confirmed, Confirmed.at_start(objective), device)
         if state["differences"]:
-            objective.jac = "finite-difference"
+            objective.derivative = DIFFERENCES
 
     def load_summary(self, saved: Summary) -> None:
         """Go on from what another search found: its answer, minima, parents and counts."""

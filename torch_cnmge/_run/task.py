@@ -9,15 +9,16 @@ from typing import Any
 from torch import Tensor
 
 from .._backends.batched import Batched
+from .._backends.caller import Job
 from .._backends.domain import Domain
 from .._backends.engine import Choice, Engine
 from .._backends.function import FlatFunction, Reader
 from .._backends.true_calls import Mode
 from .._evaluate import Curvature, Objective
 from .._evaluate.budget import Budget
+from .._evaluate.derivative import AUTOGRAD, DIFFERENCES, RETURNED, Derivative
 from .._evaluate.inspection import inspect_start
 from .._evaluate.memory import default_memory
-from .._evaluate.objective import Jacobian
 from .._local.constrained.constraints import ConstraintSet
 from .._local.constrained.objective import ConstrainedObjective
 from .._options import Options
@@ -155,14 +156,14 @@ class Task:
         batched.caller.deadline = self.deadline
         return batched
 
-    def with_derivative(self, read: Reader, read_jac: Reader) -> tuple[Batched, Jacobian]:
+    def with_derivative(self, read: Reader, read_jac: Reader) -> tuple[Batched, Derivative]:
         """`fun`, and where its first derivative comes from."""
         if self.jac is True:
-            return self.batched(self.fun, "fun", partial(read_pair, read, read_jac)), "returned"
+            return self.batched(self.fun, "fun", partial(read_pair, read, read_jac)), RETURNED
         fun = self.batched(self.fun, "fun", read)
         if callable(self.jac):
-            return fun, self.batched(self.jac, "jac", read_jac)
-        return fun, "autograd" if self.jac is None else "finite-difference"
+            return fun, Derivative(Job.OUTPUT, self.batched(self.jac, "jac", read_jac))
+        return fun, AUTOGRAD if self.jac is None else DIFFERENCES
 
     def space(self) -> Space:
         return Space(self.x0, self.box, self.layout.eps)

@@ -103,7 +103,7 @@ class Hessians(Stateful):
         if (
             space.n <= (tuning.SMALL if thorough else tuning.TINY)
             or plan.dense_entries
-            or plan.objective.jac == "finite-difference"
+            or plan.objective.derivative.is_differenced
             or source == "hvp"
             or isinstance(source, Batched)
             or not plan.affords(cost)

@@ -21,7 +21,7 @@ def descend_to_target(objective: Objective, room: float) -> Tensor | None:
         return None
     # Until the probes have run, nothing would stop a solver inside `fun` that never ends.
     is_quick = footprint.tensors <= tuning.OPENING_TENSORS and not footprint.has_custom_function
-    if objective.jac != "autograd" or objective.is_noisy or not is_quick:
+    if not objective.derivative.by_autograd or objective.is_noisy or not is_quick:
         return None
     first = Evaluation(space.x0, objective.start_value, objective.start_grad)
     target = objective.target.item()

@@ -115,7 +115,9 @@ class Refinement(Stateful):
         if objective.target is not None:
             tie &= (minimum.rank <= objective.target) | (best.rank > objective.target)
         # A differencing point may be the lowest by rounding, and has no gradient of its own.
-        lacks_gradient = is_minimum & best.grad.isnan().all(1) & (objective.jac != "autograd")
+        lacks_gradient = (
+            is_minimum & best.grad.isnan().all(1) & (not objective.derivative.by_autograd)
+        )
         best = best._replace(grad=minimum.grad.where(lacks_gradient.unsqueeze(1), best.grad))
         return Answer(choose_rows(tie, Candidate(*minimum[:5]), best), to_host(is_minimum))
 

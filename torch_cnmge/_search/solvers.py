@@ -53,14 +53,14 @@ def offer_sqp(request: Request) -> Descent[Any] | None:
         return replace(solver, on_kinks=stage is Stage.KINK)
     newton = replace(solver, difference=hessians.curvature.step, rounds=4 * least, check_every=1)
     has_hessian = hessians.dense is not None and 2 * newton.cost.vectors <= plan.vectors
-    if has_hessian and plan.objective.jac != "finite-difference":
+    if has_hessian and not plan.objective.derivative.is_differenced:
         return newton if stage is Stage.POLISH or turn % 2 else solver
     return solver
 
 
 def offer_bfgs(request: Request) -> Descent[Any] | None:
     plan, n = request.plan, request.plan.space.n
-    if request.stage is not Stage.KINK or plan.objective.jac == "finite-difference":
+    if request.stage is not Stage.KINK or plan.objective.derivative.is_differenced:
         return None
     rounds = min(400 + 150 * n, plan.default_evals / 2)
     if plan.is_costly:  # One lane, so each round takes a whole call.

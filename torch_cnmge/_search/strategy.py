@@ -29,19 +29,19 @@ class Strategy(Stateful):
     def __init__(self, plan: Plan, is_on: bool) -> None:
         n = plan.space.n
         self._plan, self._runs, self._spent, self._wins = plan, 0, 0, 0
-        is_on &= plan.space.problems == 1 or plan.objective.jac == "finite-difference"
+        is_on &= plan.space.problems == 1 or plan.objective.derivative.is_differenced
         self._is_on = is_on and plan.ranks_by_value and 1 < n <= tuning.LARGEST_STRATEGY
 
     @property
     def is_due(self) -> bool:
         plan, objective = self._plan, self._plan.objective
-        share = tuning.STRATEGY_SHARE[objective.jac == "finite-difference"]
+        share = tuning.STRATEGY_SHARE[objective.derivative.is_differenced]
         share = 1 - (1 - share) / 2 ** min(self._wins, 1)
         spent = objective.budget.nfev + objective.calls * self._call_in_points
-        least = self._spent + self._expected * (objective.jac != "finite-difference")
+        least = self._spent + self._expected * (not objective.derivative.is_differenced)
         is_on = self._is_on and not objective.is_noisy
         # Where evaluations are costly, a gradient says more for its price than a population.
-        is_on &= objective.jac == "finite-difference" or not plan.is_costly
+        is_on &= objective.derivative.is_differenced or not plan.is_costly
         return is_on and least <= share * spent and self._samples * 8 <= plan.points
 
     def run(self, subset: ProblemSubset, ctx: OperatorContext) -> Tensor:
@@ -56,7 +56,7 @@ class Strategy(Stateful):
         rounds = int(tuning.STRATEGY_ROUNDS * (n + 3) ** 2 / math.sqrt(samples))
         draw, record = Sampler(ctx.generator, x[0]), ctx.parents.f[:, 0]
         solver = Adaptation(rounds=rounds, samples=samples, extent=extent[:, 0], draw=draw)
-        is_blind = objective.jac == "finite-difference"
+        is_blind = objective.derivative.is_differenced
         goal = Goal(xtol=ctx.space.eps**0.6 if is_blind else tuning.STRATEGY_XTOL, cutoff=record)
         before = objective.budget.nfev, objective.calls
         ends = run_lanes(solver, objective, x[:, 0], subset.tags, goal)

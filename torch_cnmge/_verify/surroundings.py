@@ -57,13 +57,13 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     noise = f.abs() * (ROUNDING * space.eps)
     is_isolated = rises[:, 2:4].amin(1) > _JUMP * scale + 8 * noise
 
-    far = grads[:, :2] if objective.jac != "finite-difference" else point.grad.unsqueeze(1)
+    far = grads[:, :2] if not objective.derivative.is_differenced else point.grad.unsqueeze(1)
     effect = far.abs().amax(1) * space.reach(x, tags) * FAR
     is_dead = (point.grad == 0) & (far == 0).any(1)  # A step may cross zero, and overflow there.
     flat = ((effect <= noise.unsqueeze(1)) | is_dead) & ~tags.gather(space.is_fixed)
     # Zero is often the answer, and then the gradient vanishes there.
     is_settled = (at_zero <= f).unsqueeze(1) & ~(grads[:, 2].abs() > 0)
-    is_settled &= ~(grads[:, 2].isnan() & (objective.jac != "finite-difference"))
+    is_settled &= ~(grads[:, 2].isnan() & (not objective.derivative.is_differenced))
     is_monotonic = (far.sign() * point.grad.sign().unsqueeze(1)).amin(1) > 0
     rough = roughness(f, values[:, 2:-4].view(len(x), -1, 2))
     # Doubling is exact, so it stays in a valley that is narrower than the spacing of x.

@@ -35,7 +35,7 @@ class Lineariser(NamedTuple):
     def at(self, x: Tensor, tags: LaneTags) -> Linearised:
         """Evaluate `x` (lanes, n), which is inside the box, and offer it as the best point."""
         objective, constraints = self.objective, self.objective.constraints
-        if objective.jac == "finite-difference":
+        if objective.derivative.is_differenced:
             _, value, g = objective.evaluate(x, tags)
         else:
             value, g = objective.run(objective.differentiate, ((), x.shape[1:]), x, tags)

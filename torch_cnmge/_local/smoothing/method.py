@@ -87,7 +87,7 @@ class Smoothing:
             return smooth
 
         objective.budget.check()
-        if objective.jac == "autograd" and objective.budget.has_room(tags.repeat(2), 2):
+        if objective.derivative.by_autograd and objective.budget.has_room(tags.repeat(2), 2):
             self.gate.fun = fun = smoothed(objective.fun)
             calls = 1 + (fun is not objective.fun)
             objective.budget.charge(tags.repeat(calls), calls)

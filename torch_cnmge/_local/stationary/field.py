@@ -104,7 +104,9 @@ class GradientField(Field):
     @property
     def evals_per_jacobian(self) -> int:
         curvature, objective = self.curvature, self.objective
-        exact = self.precise and objective.jac == "autograd" and curvature.exact_works is not False
+        exact = (
+            self.precise and objective.derivative.by_autograd and curvature.exact_works is not False
+        )
         exact = exact and curvature.source != "finite-difference"
         gradients = 1 if exact or callable(curvature.source) else objective.space.n + 1
         return gradients * objective.evals_per_gradient
@@ -163,7 +165,7 @@ class ResidualField(Field):
     @property
     def evals_per_jacobian(self) -> int:
         differences = self.gate.space.n * (1 + self.central)
-        return 1 + differences * (self.gate.jac == "finite-difference")
+        return 1 + differences * (self.gate.derivative.is_differenced)
 
     def at(self, x: Tensor, tags: LaneTags) -> Evaluation:
         return self.gate.evaluate(x, tags)

@@ -54,7 +54,7 @@ class SparseField(Field):
             return SparseGradient(field, sparse)
         assert isinstance(field, ResidualField)
         # Differences of whole colours would add up the entries of a hub's row.
-        is_blind = field.gate.jac == "finite-difference" and sparse.hub_count
+        is_blind = field.gate.derivative.is_differenced and sparse.hub_count
         return field if is_blind else SparseResidual(field, sparse)
 
     @property
@@ -149,7 +149,7 @@ class SparseResidual(SparseField):
         if gate.is_supplied:
             here, matrix = gate.linearise(x, tags)
             return here, matrix[:, sparse.row, sparse.column].unsqueeze(1)
-        if gate.jac == "autograd":
+        if gate.derivative.by_autograd:
             here, sums = gate.sums_of_rows(x, tags, sparse.marks)
             entries = sums.flatten(1)[:, self._by_rows]
             if sparse.hub_count:  # A sum of rows adds up the entries of a hub's column.
