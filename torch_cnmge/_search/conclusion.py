@@ -75,7 +75,8 @@ class Conclusion:
         is_far = is_far & objective.budget.running[problems]
         is_suspect, is_unbounded = np.zeros((2, len(problems)), dtype=bool)
         # A costly search polishes late, and should not build on rounding error until then.
-        is_new = ~due & (self.stopping.since_record[problems] == 0) & self.plan.is_costly
+        is_new = ~due & (self.stopping.since_record[problems] == 0)
+        is_new &= self.plan.profile.polishes_late
         if (wanted := is_far | (is_new & objective.is_traced)).any():
             is_suspect[wanted] = verdict.examine_value(subset.where(wanted), None, is_far.any())
         is_resolved = verdict.flaws[problems] != Flaw.ROUNDING

@@ -15,6 +15,7 @@ from .._local.lbfgs import LBFGS_COST
 from .._options import Options
 from .._problem.starts import GivenStarts
 from . import tuning
+from .profiles import DEEP, WIDE, Profile
 from .structure import Structure
 
 
@@ -81,6 +82,10 @@ class Plan:
             return False
         is_slow = footprint.overhead >= tuning.SLOW_CALL and objective.fun.mode != "vectorized"
         return objective.is_looped or is_slow or footprint.is_costly(self.space.n)
+
+    @property
+    def profile(self) -> Profile:
+        return DEEP if self.is_costly else WIDE
 
     @property
     def has_spare_lanes(self) -> bool:

@@ -90,7 +90,8 @@ class Refinement(Stateful):
             elapsed = time.monotonic() - budget.began
             is_ending |= elapsed > tuning.LAST_STRETCH * (budget.deadline - budget.began)
         # A costly polish may take as long as the search so far, so it is paid for in advance.
-        ahead = tuning.CALLS_OF_A_POLISH if self._plan.is_costly and not self._is_near else 0
+        is_late = self._plan.profile.polishes_late and not self._is_near
+        ahead = tuning.CALLS_OF_A_POLISH if is_late else 0
         return bool(is_ending) or self._calls + ahead <= tuning.POLISH_SHARE * objective.calls
 
     @property
