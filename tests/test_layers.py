@@ -11,7 +11,7 @@ import torch_cnmge
 
 ROOT = Path(torch_cnmge.__file__).parent
 LAYERS = [
-    ["_arrays", "_status", "_findings", "_options", "_saving", "_trees", "_version"],
+    ["_arrays", "_status", "_findings", "_options", "_precision", "_saving", "_trees", "_version"],
     ["_problem"],
     ["_graph"],
     ["_backends"],

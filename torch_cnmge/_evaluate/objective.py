@@ -13,6 +13,7 @@ from torch import Tensor
 from .._arrays import Array, as_tensor, namespace, on_tensors, to_device, to_host
 from .._backends.batched import Batched, RecordedCall
 from .._backends.caller import Job, Outputs
+from .._precision import ROUNDING
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 from .._status import Status
@@ -24,7 +25,6 @@ from .differences import differenced, neighbours_error, sampled_error
 from .gate import Gate
 from .rounding import Tracer, doubt
 
-ROUNDING = 8  # Values that differ by this many times eps, relatively, cannot be told apart.
 _LEAP, _PAIRS_OF_A_RECORD = 1e-2, 8  # A share of the best value, and see `_sampled_error`.
 
 

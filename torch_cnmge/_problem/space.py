@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, Namespace, Torch, on_tensors, viewed
+from .._precision import Precision
 from .._saving import Stateful
 from .bounds import Box
 from .tags import LaneTags
@@ -47,6 +48,10 @@ class Space(Stateful):
             twin.xp, twin._view = xp, None
             held = self._view = self.size, self.start_size, twin
         return held[2]
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.eps)
 
     @property
     def is_fixed(self) -> Tensor:

@@ -3,12 +3,13 @@
 import torch
 
 from .._arrays import to_host
-from .._evaluate import ROUNDING, Objective
+from .._evaluate import Objective
 from .._local.constrained.first_order import first_order
 from .._local.constrained.objective import ConstrainedObjective
 from .._local.constrained.restoration import rank_leniently, restore
 from .._local.solver import LocalResult
 from .._problem.tags import LaneTags
+from .noise import resolution
 from .poll import Poll, PollSettings, poll_neighbours
 
 _NEIGHBOURS = 4
@@ -45,8 +46,8 @@ def poll_along_constraints(
     span = objective.constraints.span(here.x, tags)
     rise = (around.fun.view(lanes, -1) - here.fun.unsqueeze(1)).abs().nan_to_num(0.0, 0.0).amax(1)
     # Where f is zero at the minimum, it is resolved against the rise around it.
-    noise = noise + rise.minimum((rank - here.rank).abs().nan_to_num(0.0, 0.0)) * (
-        ROUNDING * space.eps
+    noise = noise + resolution(
+        rise.minimum((rank - here.rank).abs().nan_to_num(0.0, 0.0)), 0.0, space.eps
     )
     beaten = (rank < here.rank - noise) & objective.is_feasible(rank)
     usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._evaluate import ROUNDING, Candidate, Objective
+from .._evaluate import Candidate, Objective
 from .._local.sampler import Sampler
 from .._problem.tags import LaneTags
+from .noise import resolution
 
 _NEAREST = 4  # Neighbours a few roundings away.
 _FARTHEST = 1e-2  # Of `Space.reach`.
@@ -54,7 +55,7 @@ def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSe
     near, far_rise = changes[:, :_NEAREST], changes[:, _NEAREST : _NEAREST + 2].abs().amin(1)
     noise = 4 * near.abs().sort(1).values[:, 1].maximum(-near.amin(1))
     # Where f is zero at the minimum, it is resolved against the rise around it.
-    noise += (f.abs() + far_rise) * (ROUNDING * space.eps)
+    noise += resolution(f, far_rise, space.eps)
     free, reach = space.free_gradient(x, grad, tags).abs(), space.reach(x, tags)
     slope = free.nan_to_num(0.0)
     scaled_norm = (slope * reach).norm(dim=1)

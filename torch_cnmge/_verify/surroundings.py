@@ -14,7 +14,6 @@ from .._problem.tags import LaneTags
 
 FAR = 1e-2  # Of `Space.reach`.
 _JUMP = 1e-2  # Of the scale of f. A smooth function or a kink rises far less at the nearest step.
-_NEARBY = 8  # Points on a side. Noise can take few values, so four may line up by chance.
 
 
 class Surroundings(NamedTuple):
@@ -90,18 +89,6 @@ def _look_at(
         grads += [grad for place, grad in each if place in kept]
         values += f.view(lanes, -1).unbind(1)
     return torch.stack(values, 1), torch.stack(grads, 1)
-
-
-def error_nearby(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:
-    """(problems,) the noise in f, from values a little way off, clear of any cusp or pole."""
-    step = nearest_step(objective.space)
-    shares = tuple(k * step for k in range(10, 10 + _NEARBY))
-    points = objective.space.either_side(x, shares, tags).flatten(0, 2)
-    values = objective.look(points, tags.repeat(2 * _NEARBY)).f.view(len(x), _NEARBY, 2)
-    # On a steep wall, the rounding of the points themselves makes a small third difference.
-    third = values.diff(n=3, dim=1).abs()
-    is_noise = third > values.diff(dim=1).abs().unfold(1, 3, 1).amax(3) / 4
-    return third.where(is_noise, 0.0).nan_to_num(0.0, 0.0).amax((1, 2)) / 4
 
 
 def error_of_place(objective: Objective, point: Candidate, tags: LaneTags) -> Tensor:

@@ -17,9 +17,10 @@ from .._local.subset import ProblemSubset
 from .._saving import Stateful
 from .._status import Status
 from .axes import falls_along_ray, has_gone_far
+from .noise import sampled_error
 from .poll import Poll
 from .scans import Limits, Scans, moved
-from .surroundings import error_nearby, error_of_place, look_around
+from .surroundings import error_of_place, look_around
 
 # Shares of the scale of f.
 SUSPECT = 1e-3  # With more error than this, a value may have won by it.
@@ -95,7 +96,7 @@ class Verdict(Stateful):
 
         traced = error
         if any_rough:  # A script or a custom autograd function hides its operations.
-            error = traced.maximum(error_nearby(objective, point.x, subset.tags))
+            error = traced.maximum(sampled_error(objective, point.x, subset.tags))
         error, is_noisy = self._reproduce(subset, point, value, (traced, error), margin)
         flaws, size, is_moved = _flaws(scans, poll, has_ended, (traced, error), is_odd & ~is_noisy)
         flaw, named = torch.zeros_like(value, dtype=torch.long), moved(subset, point.x)
@@ -137,7 +138,7 @@ class Verdict(Stateful):
         traced, is_large = error, objective.footprint.fills_device(space.n, space.device)
         is_leap = _is_far_below(point, limit, fall)
         if is_far or not (objective.is_traced or is_large) or is_leap:
-            error = traced.maximum(error_nearby(objective, point.x, subset.tags))
+            error = traced.maximum(sampled_error(objective, point.x, subset.tags))
             if is_leap:
                 error = error.maximum(error_of_place(objective, point, subset.tags))
             if not objective.is_traced:
