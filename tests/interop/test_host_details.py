@@ -124,10 +124,24 @@ def test_the_batch_limit_of_optimize_acqf_caps_the_rows_of_a_call(limit):
         acquisition,
         torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64),
         q=1,
-        num_restarts=2,
-        batch_initial_conditions=torch.full((2, 1, 2), 0.9, dtype=torch.float64),
+        num_restarts=5,
+        batch_initial_conditions=torch.full((5, 1, 2), 0.9, dtype=torch.float64),
         gen_candidates=gen_candidates,
         options={"batch_limit": limit} if limit else None,
     )
     assert (best - 0.3).abs().max() < 1e-3
-    assert max(rows) == limit if limit else max(rows) > 2
+    assert max(rows) == limit if limit else max(rows) > 5
+
+
+@pytest.mark.parametrize("with_grad", [True, False])
+def test_a_batch_limit_that_is_passed_on_caps_the_rows_of_a_call(with_grad):
+    rows = []
+
+    def acquisition(x):
+        rows.append(len(x))
+        return -(x - 0.3).square().sum((1, 2))
+
+    options = {"batch_limit": 3, "with_grad": with_grad}
+    best, _ = gen_candidates(torch.full((2, 1, 2), 0.9), acquisition, 0, 1, options=options)
+    assert (best - 0.3).abs().max() < 1e-3
+    assert max(rows) == 3

@@ -1,6 +1,5 @@
 """A candidate generator for BoTorch's `optimize_acqf`."""
 
-import inspect
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -17,14 +16,16 @@ from .._options import Options
 from .._problem.bounds import Bounds
 from .._problem.constraints import Constraint
 from .._status import warn
+from .._trees import Function
 
 Linear = tuple[Tensor, Tensor, float]  # Indices, coefficients and the right-hand side.
 Nonlinear = tuple[Callable[[Tensor], Tensor], bool]  # True if it takes one point of the q.
 
-# The search runs at each step of the user's loop and from good starts, so it is kept short.
+# The keywords of `minimize_batch` that `options` may set, with their defaults. The search is kept
+# short, because it runs at each step of the user's loop and its starts are already good.
 _SEARCH = {"patience": 0, "gtol": 1e-4} | dict.fromkeys(("max_evals", "starts", "catch", "samples"))
 _LANES = 4
-# Half of what `optimize_acqf` tolerates, as it adds up the constraints with other rounding.
+# Half of what `optimize_acqf` tolerates, because its own check of the constraints rounds otherwise.
 _CONSTRAINT_TOL = {torch.float64: 5e-9, torch.float32: 5e-7}
 
 
@@ -63,6 +64,8 @@ def gen_candidates(
         `patience`, `gtol`, `max_evals`, `starts`, `catch` and `samples` as in `minimize_batch`, the
         fields of `Options`, `with_grad=False` for differences, and `batch_limit` for the most sets
         in one call. Others, such as `maxiter`, belong to other generators and are ignored.
+        `optimize_acqf` does not pass `batch_limit` on, so there it holds only if it is below
+        `num_restarts` and there are no nonlinear constraints. `max_memory` always holds.
     fixed_features
         Values by column: numbers, or tensors (b,) or (b, q).
     timeout_sec
@@ -82,7 +85,13 @@ def gen_candidates(
     settings = {"lanes": _LANES, "constraint_tol": _CONSTRAINT_TOL.get(starts.dtype)}
     settings.update((f.name, options[f.name]) for f in fields(Options) if f.name in options)
     search: dict[str, Any] = {name: options.get(name, value) for name, value in _SEARCH.items()}
-    loss, jac = _loss(acquisition_function, _batch_limit(options), options.get("with_grad", True))
+    limit = checks.read_limit(options.get("batch_limit"), "batch_limit", 1, whole=True)
+    # `optimize_acqf` withholds `batch_limit`, but passes the starts in slices of that length. Under
+    # nonlinear constraints it passes them one by one, whether or not the user has set a limit.
+    is_slice = initial_conditions.untyped_storage().nbytes() > initial_conditions.nbytes
+    if limit == math.inf and is_slice and not nonlinear_inequality_constraints:
+        limit = len(starts)
+    loss, jac = _loss(acquisition_function, limit, options.get("with_grad", True))
     result = minimize_batch(
         loss,
         starts,
@@ -95,17 +104,17 @@ def gen_candidates(
         jac=jac,
         hess="finite-difference",  # One call; GPyTorch's solves have no reliable second derivative.
         vectorized=True,
-        # With a target the last digits wait for a stall. They would triple the cost for nothing.
+        # A target puts off the polishing of the last digits, which would triple the cost.
         target=-math.inf,
         max_time=None if timeout_sec is None else max(timeout_sec, 0.0),
-        # With one fixed seed, every call would try the same points.
+        # With a fixed seed, every step of the user's loop would try the same points.
         seed=zlib.crc32(starts.cpu().double().numpy().tobytes()),
         progress=False,
         options=Options(**settings),  # type: ignore[arg-type]
         **search,
     )
     if failed := int((~result.fun.isfinite()).sum()):
-        from botorch.exceptions.warnings import OptimizationWarning  # On it, BoTorch tries anew.
+        from botorch.exceptions.warnings import OptimizationWarning  # Makes BoTorch try new starts.
 
         warn(
             f"`acquisition_function` was nowhere finite from {failed} of {len(starts)} starts. "
@@ -115,38 +124,24 @@ def gen_candidates(
     return result.x.reshape(initial_conditions.shape), -result.fun
 
 
-def _batch_limit(options: Mapping[str, Any]) -> int | None:
-    """`optimize_acqf` keeps this option from its generators, which never widen a batch."""
-    frame = inspect.currentframe()
-    while frame is not None and "batch_limit" not in options:
-        if frame.f_code.co_name == "optimize_acqf":
-            options = frame.f_locals.get("options") or {}
-            break
-        frame = frame.f_back
-    limit = checks.read_limit(options.get("batch_limit"), "batch_limit", 1, whole=True)
-    return None if limit == math.inf else int(limit)
-
-
-def _loss(
-    acquisition: Callable[[Tensor], Tensor], limit: int | None, with_grad: bool
-) -> tuple[Callable[[Tensor], Any], Any]:
-    """`fun` and `jac`. Under a `limit`, each part's graph is freed before the next is built."""
-    if limit is None:
+def _loss(acquisition: Function, limit: float, with_grad: bool) -> tuple[Function, Any]:
+    """`fun` and `jac` for the search. No call of `acquisition` gets more than `limit` sets."""
+    if limit == math.inf:
         return lambda x: -acquisition(x), None if with_grad else "finite-difference"
 
     def values(x: Tensor) -> Tensor:
-        return -torch.cat([acquisition(part) for part in x.split(limit)])
+        return -torch.cat([acquisition(part) for part in x.split(int(limit))])
 
-    def with_gradient(part: Tensor) -> tuple[Tensor, Tensor]:
-        leaf = part.detach().requires_grad_()
-        with torch.enable_grad():
-            value = -acquisition(leaf)
-            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+    @torch.enable_grad()
+    def values_and_gradients(x: Tensor) -> tuple[Tensor, Tensor]:
+        losses, gradients = [], []
+        for part in x.detach().split(int(limit)):  # Each graph is freed before the next is built.
+            loss = -acquisition(part.requires_grad_())
+            gradients.append(torch.autograd.grad(loss.sum(), part)[0])
+            losses.append(loss.detach())
+        return torch.cat(losses), torch.cat(gradients)
 
-    def in_parts(x: Tensor) -> tuple[Tensor, ...]:
-        return tuple(map(torch.cat, zip(*map(with_gradient, x.split(limit)), strict=True)))
-
-    return (in_parts, True) if with_grad else (values, "finite-difference")
+    return (values_and_gradients, True) if with_grad else (values, "finite-difference")
 
 
 def _box(starts: Tensor, lower: Any, upper: Any, fixed: Mapping[int, Any]) -> Bounds:
