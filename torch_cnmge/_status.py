@@ -1,14 +1,15 @@
 """Why a search stopped, and the package's warnings and logger."""
 
-import inspect
 import logging
 import os
 import re
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from enum import IntEnum
+from inspect import currentframe
 from typing import Any
 
 logger = logging.getLogger("torch_cnmge")
@@ -52,43 +53,49 @@ class ObjectiveWarning(UserWarning):
 def warn(message: str, category: type[Warning] = ObjectiveWarning) -> None:
     """Issue a warning that points at the line that called into this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level, outermost = inspect.currentframe(), 1, 1
-    while frame is not None:
-        if frame.f_code.co_filename.startswith(package):
-            outermost = level
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=outermost + 1)
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(currentframe())]
+    outermost = max((k for k, file in enumerate(files) if file.startswith(package)), default=0)
+    warnings.warn(message, category, stacklevel=outermost + 2)
 
 
-class Repeats:
-    """In place of a filter's pattern, matches a text that this thread has warned of before.
-
-    A library may warn at each of thousands of trial points.
-    """
-
-    pattern = "(?!)"  # For code that copies filters: it matches nothing.
+class _ShowOnce:
+    """A `warnings.showwarning` that passes on each text once, in the thread that made it."""
 
     def __init__(self) -> None:
-        self._thread = threading.get_ident()
+        self.previous = warnings.showwarning
+        self.thread: int | None = threading.get_ident()  # `None` once its search has ended.
         self._seen: set[str] = set()
 
-    def match(self, text: str) -> bool:
-        if threading.get_ident() != self._thread:
-            return False
-        is_repeat = text in self._seen
-        self._seen.add(text)
-        return is_repeat
+    def __call__(self, message: Warning | str, *details: Any, **named: Any) -> None:
+        if threading.get_ident() == self.thread:
+            if str(message) in self._seen:
+                return
+            self._seen.add(str(message))
+        self.previous(message, *details, **named)
 
 
 @contextmanager
-def silenced(pattern: "re.Pattern[str] | Repeats | None" = None) -> Iterator[None]:
-    """Ignore the warnings whose text matches `pattern`, or else all."""
+def each_warning_once() -> Iterator[None]:
+    """Show no warning twice in this block. A library may warn at thousands of trial points."""
+    warnings.showwarning = hook = _ShowOnce()
+    try:
+        yield
+    finally:
+        hook.thread = None
+        # Searches in several threads may end in any order. The last removes the others' hooks.
+        while isinstance(newest := warnings.showwarning, _ShowOnce) and newest.thread is None:
+            warnings.showwarning = newest.previous
+
+
+@contextmanager
+def silenced(pattern: re.Pattern[str] | None = None) -> Iterator[None]:
+    """Ignore the warnings whose text matches `pattern`, or all warnings if it is `None`."""
     # `catch_warnings` is not safe among threads, and makes Python repeat what it has shown.
     filters: Any = warnings.filters
-    quiet = ("ignore", pattern, Warning, None, 0)
-    filters.insert(0, quiet)
+    ignore = ("ignore", pattern, Warning, None, 0)
+    filters.insert(0, ignore)
     try:
         yield
     finally:
         with suppress(ValueError):  # `fun` may have reset the filters.
-            filters.remove(quiet)
+            filters.remove(ignore)

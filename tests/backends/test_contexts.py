@@ -1,5 +1,7 @@
 """The caller's modes, defaults, threads and nesting change nothing, and are left as they were."""
 
+import re
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -37,6 +39,7 @@ def global_state():
         torch.get_default_device(),
         torch.get_num_threads(),
         list(warnings.filters),
+        warnings.showwarning,
     )
 
 
@@ -119,12 +122,47 @@ def test_threads_that_share_a_module_get_what_each_gets_alone():
 
         return torch_cnmge.minimize(loss, model, seed=seed, max_evals=400)
 
-    filters = list(warnings.filters)
+    before = global_state()
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(solve, range(3)))
-    assert warnings.filters == filters
+    assert global_state() == before
     for seed, result in enumerate(together):
         assert torch.equal(result.x["weight"], solve(seed).x["weight"])
+
+
+def test_the_filters_that_fun_sees_are_ordinary_ones():
+    def fun(x):
+        assert all(isinstance(item[1], (re.Pattern, type(None))) for item in warnings.filters)
+        return bowl(x)
+
+    assert torch_cnmge.minimize(fun, X0, patience=0).success
+
+
+def test_a_library_that_records_its_own_warnings_sees_every_one():
+    def fun(x):
+        warnings.warn("added jitter", stacklevel=1)
+        with warnings.catch_warnings(record=True) as recorded:
+            warnings.warn("added jitter", stacklevel=1)
+        assert len(recorded) == 1
+        return bowl(x)
+
+    with notices() as said:
+        torch_cnmge.minimize(fun, X0, patience=0, vectorized=False)
+    assert said == ["added jitter"]
+
+
+def test_searches_that_end_out_of_order_leave_no_hook_behind():
+    first_began, second_began = threading.Event(), threading.Event()
+
+    def solve(callback):
+        return torch_cnmge.minimize(bowl, X0, patience=0, callback=callback)
+
+    before = global_state()
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(solve, lambda _: first_began.set() or second_began.wait(60))
+        assert first_began.wait(60)
+        solve(lambda _: second_began.set() or first.result(60).success)
+    assert global_state() == before
 
 
 @pytest.mark.parametrize("jac", [None, "finite-difference"])

@@ -86,6 +86,43 @@ def test_ones_own_raise_surfaces_with_the_best_so_far_unless_it_is_named(kind):
     assert "too low" in said[-1]
 
 
+SPELLINGS = {
+    "on one line": "if x.min() < -1: raise {kind}('too low')",
+    "over lines": "if x.min() < -1:\n        raise {kind}(\n            'too low'\n        )",
+    "an assertion": "assert (\n        x.min() >= -1\n    ), 'too low'",
+}
+
+
+def defined(body, folder):
+    """A function of this module with that body. With no `folder`, Python has no source for it."""
+    source, scope = f"def fun(x):\n    {body}\n", dict(globals())
+    if folder is not None:
+        (folder / "fun.py").write_text(source)
+    exec(compile(source, str(folder / "fun.py") if folder else "<stdin>", "exec"), scope)
+    return scope["fun"]
+
+
+@pytest.mark.parametrize("has_source", [True, False])
+@pytest.mark.parametrize("kind", ["ValueError", "RuntimeError"])
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_ones_own_raise_is_known_however_it_is_written(spelling, kind, has_source, tmp_path):
+    body = SPELLINGS[spelling].format(kind=kind) + "\n    return wells(x)"
+    with pytest.raises((ValueError, RuntimeError, AssertionError), match="too low"):
+        minimize(defined(body, tmp_path if has_source else None), X0)
+
+
+@pytest.mark.parametrize("has_source", [True, False])
+def test_an_error_of_compiled_code_is_not_taken_for_ones_own_raise(has_source, tmp_path):
+    body = (
+        "root = torch.linalg.cholesky(x.diag_embed())  # Note: raise the jitter if this fails.\n"
+        "    return x.sum() - 4 * root.diagonal().log().sum()"
+    )
+    with notices() as said:
+        result = minimize(defined(body, tmp_path if has_source else None), X0, max_evals=600)
+    assert_near(result.x, 2)
+    assert "LinAlgError" in said[0]
+
+
 def test_an_empty_catch_lets_every_error_through():
     with pytest.raises(torch.linalg.LinAlgError) as caught:
         minimize(barrier, X0, catch=())

@@ -188,6 +188,18 @@ def test_an_adaptive_solver_is_not_recorded_to_its_end():
     with notices() as said:
         assert chosen(fun).fun.mode == "loop"
     assert len(said) == 1
+    assert "its steps depend on values" in said[0]
+
+
+def test_several_checks_on_one_line_of_a_loop_are_not_taken_for_adaptive_steps():
+    def fun(x):
+        for _ in range(20):
+            x = x * 0.99
+            if x.isnan().any() or not (x < 1e9).all() or (x < -1e9).all():
+                raise ValueError("x has diverged")
+        return bowl(x)
+
+    assert chosen(fun).fun.mode == "tape"
 
 
 def test_without_dispatch_modes_there_is_the_loop(monkeypatch):

@@ -1,9 +1,7 @@
 """`torch.compile` for a batched function: compiled once, for every number of lanes above one."""
 
-import itertools
 import weakref
 from collections.abc import Hashable
-from types import FunctionType
 from typing import Any
 
 import torch
@@ -11,8 +9,7 @@ from torch import Tensor
 
 from .._trees import Function
 
-_serial = itertools.count()
-# For each of the user's functions, its entry for each way of calling it.
+# For each of the user's functions, the compiled entry for each `key`.
 _entries: "weakref.WeakKeyDictionary[Function, dict[Hashable, Function]]"
 _entries = weakref.WeakKeyDictionary()
 
@@ -20,8 +17,9 @@ _entries = weakref.WeakKeyDictionary()
 class Compiled:
     """Compiles `batched` at its first call. A later run with the same `fun` and `key` reuses that.
 
-    Torch keeps its graphs, its limit on recompiles and its record of which sizes vary with a code
-    object. So each function goes through a copy of `_entry` that has a code object of its own.
+    Torch keeps a cache of graphs, a limit on recompiles and a record of the sizes that vary for
+    each Python function that it compiles. So each of the user's functions is called through an
+    *entry* of its own: a one-line function that `torch.fx` writes.
     """
 
     def __init__(self, batched: Function, fun: Function, key: Hashable) -> None:
@@ -49,28 +47,33 @@ class Compiled:
         return self._compiled(self._batched, *lanes)
 
     def start_afresh(self) -> bool:
-        """After a failure: whether to try again, as earlier runs may have used up the limit."""
+        """Drop the entry after a failure, and return whether to try a new one.
+
+        That is worthwhile if the entry was reused, as earlier runs may have used up its recompiles.
+        """
         self._known.pop(self._key, None)
-        worth_it, self._compiled, self._is_reused = self._is_reused, None, False
-        return worth_it
-
-
-def _entry(batched: Function, *lanes: Tensor) -> Any:
-    return batched(*lanes)
+        was_reused, self._compiled, self._is_reused = self._is_reused, None, False
+        return was_reused
 
 
 def _new_entry(lanes: tuple[Tensor, ...]) -> Function:
-    """A copy of `_entry` for which torch knows that the lane count varies, and no other size.
+    """A new function `entry(batched, *lanes)`, in which torch knows that the lane count varies.
 
-    A size becomes symbolic once it has been seen to change, so a stand-in is traced with one more
-    lane. `dynamic=True` would free every size, and tie together any that happen to be equal.
+    Torch makes a size symbolic once it has seen the size change, so a stand-in is traced first with
+    one more lane. `dynamic=True` would free every size, and tie together any that are equal.
     """
-    name = f"objective_{next(_serial)}"
-    entry = FunctionType(_entry.__code__.replace(co_name=name), globals(), name)
+    graph = torch.fx.Graph()
+    batched, *inputs = (graph.placeholder(f"input_{place}") for place in range(1 + len(lanes)))
+    graph.output(graph.call_function(_call, (batched, *inputs)))
+    entry = torch.fx.GraphModule(torch.nn.Module(), graph).forward
     longer = (t.new_empty(len(t) + 1, *t.shape[1:]) for t in lanes)
-    torch.compile(entry, fullgraph=True, backend="eager")(_touch, *longer)
+    torch.compile(entry, fullgraph=True, backend="eager")(_stand_in, *longer)
     return entry
 
 
-def _touch(*lanes: Tensor) -> list[Tensor]:
+def _call(batched: Function, *lanes: Tensor) -> Any:
+    return batched(*lanes)
+
+
+def _stand_in(*lanes: Tensor) -> list[Tensor]:
     return [t.clone() for t in lanes]

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._status import Repeats, silenced
+from .._status import each_warning_once, silenced
 from .devices import full_precision, host_fallback
 
 # Warnings that the search causes by batching `fun`, by making x require a gradient, and by giving
@@ -24,7 +24,7 @@ _CAUSED_BY_US = re.compile(
 def solver_modes(like: Any = None) -> Iterator[None]:
     """Leave the caller's `inference_mode`, `no_grad`, autocast and TF32, which break a search.
 
-    `like` holds tensors on the device of the search.
+    Repeated warnings are dropped too. The first tensor in `like` gives the device of the search.
     """
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
@@ -36,7 +36,7 @@ def solver_modes(like: Any = None) -> Iterator[None]:
                 stack.enter_context(torch.autocast(device, enabled=False))
         stack.enter_context(full_precision())
         stack.enter_context(host_fallback(like))
-        stack.enter_context(silenced(Repeats()))
+        stack.enter_context(each_warning_once())
         stack.enter_context(silenced(_CAUSED_BY_US))
         yield
 
@@ -52,8 +52,8 @@ def _refuse_transforms() -> None:
 
 
 def uncompiled() -> AbstractContextManager[Any]:
-    """Run what the user compiled eagerly, so that a function mode sees it and is not compiled."""
-    # Where nothing has been compiled, importing the compiler would only take seconds.
+    """Turn off the user's `torch.compile`, so that a `TorchFunctionMode` sees every operation."""
+    # If the compiler is not imported, nothing has been compiled, and importing it takes seconds.
     if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
         return torch.compiler.set_stance("force_eager")
     return nullcontext()

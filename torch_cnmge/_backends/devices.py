@@ -9,12 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-_COMPLETE = ("cpu", "cuda")  # They have every operation that the solvers use.
-_DEPTH, _WIDTH = 4, 8  # Of the look for a tensor, which comes before `x0` is checked.
+_COMPLETE = ("cpu", "cuda")  # The devices that have every operation that the solvers use.
+# Limits on the search for a tensor in `x0`, which is still unchecked and may be cyclic or huge.
+_DEPTH, _WIDTH = 4, 8
 
 
 def host_fallback(like: Any) -> AbstractContextManager[Any]:
-    """Run on the host what the device of the first tensor in `like` lacks, as MPS does `eigh`."""
+    """A mode that runs on the CPU each operation that the device lacks, such as `eigh` on MPS.
+
+    The device is that of the first tensor in `like`.
+    """
     device = next(_devices(like, _DEPTH), None)
     return nullcontext() if device is None or device.type in _COMPLETE else _HostFallback(device)
 
@@ -39,7 +43,7 @@ class _HostFallback(TorchFunctionMode):
         try:
             return func(*args, **kwargs)
         except NotImplementedError:
-            # A copy would cut the graph that these walk.
+            # These functions walk the autograd graph, which a copy to the CPU would cut.
             if func in (torch.autograd.grad, torch.autograd.backward, Tensor.backward):
                 raise
         on_host, keywords = _each(Tensor.cpu, (args, kwargs))
@@ -50,7 +54,7 @@ class _HostFallback(TorchFunctionMode):
 
 
 def _each(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    """Unlike `map_tensors`, it keeps the field names of results such as `eigh`'s."""
+    """Like `map_tensors`, but keeps the field names of torch's results, such as `eigh`'s."""
     if isinstance(tree, dict):
         return {key: _each(change, item) for key, item in tree.items()}
     if isinstance(tree, (list, tuple)):  # Torch's named tuples take a sequence too.
@@ -60,7 +64,7 @@ def _each(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn TF32 products off. With their ten bits, factors fail and descents stall."""
+    """Turn TF32 products off: with ten bits of mantissa, factorisations fail and descents stall."""
     before = None
     with suppress(RuntimeError):  # Torch raises once the caller has used `fp32_precision`.
         before = torch.get_float32_matmul_precision()
@@ -77,6 +81,7 @@ def full_precision() -> Iterator[None]:
             torch.set_float32_matmul_precision(before)
         for backend, precision in held:
             if precision is not None:
-                backend.fp32_precision = "none"  # It may have been inherited, and should stay so.
+                # "none" inherits the global setting. Prefer it if that restores the old value.
+                backend.fp32_precision = "none"
                 if backend.fp32_precision != precision:
                     backend.fp32_precision = precision

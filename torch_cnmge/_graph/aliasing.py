@@ -1,8 +1,8 @@
 """Which node of a graph holds each tensor, through views and writes in place.
 
-A tensor is known by its storage and its place in it, since autograd and subclasses make new
-objects for the same numbers. A write gives the storage a new node, so the graph needs neither
-writes nor the strides that it was recorded with.
+A tensor is identified by its storage and its place in that storage, because autograd and tensor
+subclasses make new Python objects for the same numbers. A write in place gives the storage a new
+node, so the graph holds no writes and does not depend on the strides that it was recorded with.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from .graph import Builder, Meta, Node
 
 aten = torch.ops.aten
 
-# A view of a storage: its shape, strides and offset, then its type and the two lazy signs.
+# A view of a storage: shape, strides, offset, dtype, and torch's conjugate and negative bits.
 _Place = tuple[Any, ...]
 
 
@@ -31,13 +31,13 @@ def _place(t: Tensor) -> _Place:
 class _Varying:
     """A storage whose numbers depend on the point."""
 
-    storage: Any  # Held, so that its id is not given to another.
-    whole: _Place  # A view of all that has been written.
-    nodes: dict[_Place, Node]  # The views that are up to date.
+    storage: Any  # Kept alive, so that Python cannot reuse the storage's id.
+    whole: _Place  # A view that covers every entry written so far.
+    nodes: dict[_Place, Node]  # The node of each view that has been used since the last write.
 
 
 class Aliases:
-    """Tensors that do not depend on the point become constants of the graph."""
+    """Maps tensors to nodes. A tensor that does not depend on the point becomes a constant."""
 
     def __init__(self, builder: Builder) -> None:
         self._builder = builder
@@ -71,7 +71,7 @@ class Aliases:
         return node
 
     def bind(self, tensor: Tensor, node: Node) -> None:
-        """`tensor` is a new result, or a new view, whose value `node` gives."""
+        """Note that `node` computes `tensor`, which is a new result or a new view."""
         if tensor.layout is not torch.strided:
             raise Unrecordable("it makes a sparse tensor")
         storage, place = tensor.untyped_storage(), _place(tensor)
@@ -83,14 +83,14 @@ class Aliases:
             varying.nodes.setdefault(place, node)
 
     def before_write(self, tensor: Tensor) -> None:
-        """Constants that nodes have read keep the values that they had then."""
+        """Copy the constants that share storage with `tensor`, so that they keep their values."""
         if tensor.layout is torch.strided:
             for node in self._constants.pop(id(tensor.untyped_storage()), {}).values():
                 assert node.constant is not None
                 node.constant = node.constant.clone()
 
     def write(self, tensor: Tensor, node: Node | None) -> None:
-        """`tensor` was overwritten: by the value of `node`, or else by a constant."""
+        """Note that `tensor` was overwritten by the value of `node`, or with `None` a constant."""
         if tensor.layout is not torch.strided:
             raise Unrecordable("it writes into a sparse tensor")
         builder, storage, place = self._builder, tensor.untyped_storage(), _place(tensor)

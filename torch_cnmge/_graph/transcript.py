@@ -1,7 +1,5 @@
 """Writing down the operations of one call, with a guard wherever the code looked at a value."""
 
-import inspect
-import traceback
 from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,7 +10,7 @@ from torch import Tensor
 from .._problem.draws import random_state
 from .._trees import tensors_in
 from .aliasing import Aliases, Unrecordable
-from .authorship import Authorship, package_of
+from .authorship import Authorship, current_frames, package_of
 from .factorised import USING_LU, from_one_factorisation
 from .graph import Builder, Meta, Node
 from .operators import Traits, out_of_place, traits
@@ -21,33 +19,40 @@ aten = torch.ops.aten
 
 ADAPTIVE = "its steps depend on values"
 TRUTH = Meta((), torch.bool)
-_MOST_CHANGES = 6
+_MOST_CHANGES = 6  # A test whose outcome changes this often marks the function as adaptive.
 _MASKS = (torch.bool, torch.uint8)
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 _ALONG_AN_AXIS = ("gather", "scatter", "scatter_add", "scatter_reduce", "index_select", "index_add")
-_COMPARISONS = ("eq_", "ne_", "lt_", "le_", "gt_", "ge_")  # In place, they keep their type.
+# In place, a comparison keeps the target's dtype. Out of place, it returns bool.
+_COMPARISONS = ("eq_", "ne_", "lt_", "le_", "gt_", "ge_")
 
 
 class Read(NamedTuple):
-    """A float that left torch, as by `.item()`. Nothing shows what became of it."""
+    """A float that Python read out of a tensor, as by `.item()`. Its later use cannot be seen."""
 
     node: Node
-    is_own: bool  # Whether the caller's code read it, and not a library's.
-    where: str
+    is_own: bool  # Whether the user's own code read the float, as opposed to a library.
+    where: str  # The user's line, for a warning.
 
 
 class Transcript:
-    """Carries out operations, and adds those that depend on the inputs to a graph."""
+    """Adds to a graph those operations of a call that depend on its inputs.
+
+    A tensor *varies* if its values depend on the inputs. A *guard* is a node that is true at the
+    points where the function would take the recorded path.
+    """
 
     def __init__(self, author: Authorship, device: torch.device, draws_vary: bool) -> None:
         """With `draws_vary`, random draws are inputs of the graph; otherwise, constants."""
         self.builder = Builder()
         self.aliases = Aliases(self.builder)
-        self.guards: dict[Node, None] = {}  # Truth values that hold on the recorded path.
+        self.guards: dict[Node, None] = {}  # An ordered set.
         self.reads: list[Read] = []
-        self.draws: list[tuple[Node, Callable[[], Tensor]]] = []  # Each with how to draw it again.
+        # The input node of each random draw, and a function that makes the draw again.
+        self.draws: list[tuple[Node, Callable[[], Tensor]]] = []
         self._author, self._device, self._draws_vary = author, device, draws_vary
-        self._branches: dict[Any, tuple[bool, int]] = {}  # The last way, and how often it changed.
+        # For each test in the source: its last outcome, and how often the outcome has changed.
+        self._branches: dict[Any, tuple[bool, int]] = {}
 
     def input(self, tensor: Tensor) -> Node:
         node = Node(None, (), {}, Meta.of(tensor))
@@ -55,10 +60,10 @@ class Transcript:
         return node
 
     def where(self) -> str:
-        return self._author.line(traceback.walk_stack(inspect.currentframe()))
+        return self._author.line(current_frames())
 
     def prepare(self, operator: Any, args: Any, kwargs: Any) -> Callable[[Any], None] | None:
-        """Call before the operator runs. Returns what must be told its result, if anything."""
+        """Call before the operator runs. Pass its result to the function returned, if any."""
         op, aliases = traits(operator), self.aliases
         if op.only_relabels:
             return None
@@ -100,7 +105,7 @@ class Transcript:
         return finish
 
     def _carry_out(self, operator: Any, *args: Any, **kwargs: Any) -> Any:
-        """Run and record an operation that stands for part of another."""
+        """Run and record one of the simpler operations into which an operator is rewritten."""
         finish = self.prepare(operator, args, kwargs)
         result = operator(*args, **kwargs)
         if finish is not None:
@@ -116,7 +121,7 @@ class Transcript:
         return False
 
     def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Node:
-        """The node of `function` on tensors as they are now. The caller sets its `meta`."""
+        """Add a node that calls `function` on the present values of `args`. It has no `meta`."""
         named = {name: self._argument(value) for name, value in kwargs.items()}
         return self.builder.add_call(function, [self._argument(arg) for arg in args], named, None)
 
@@ -145,7 +150,7 @@ class Transcript:
             self._hold_fixed(args[0])
             return None
         elif op.name == "native_batch_norm" and args[5]:
-            args = (*args[:3], None, None, *args[5:])  # Training only writes the statistics.
+            args = (*args[:3], None, None, *args[5:])  # In training, the statistics are unread.
         elif op.name == "masked_select":
             source, mask = torch.broadcast_tensors(*args)
             self._hold_fixed(args[1])
@@ -161,13 +166,13 @@ class Transcript:
         node = self.call(function, args, kwargs)
         if len({t.dtype for t in tensors_in((args, target))}) == 1 and op.name not in _COMPARISONS:
             return node
-        if op.name.strip("_").startswith(("index", "scatter", "masked")):  # They keep their type.
-            return node
+        if op.name.strip("_").startswith(("index", "scatter", "masked")):
+            return node  # These operators return the dtype of the target.
         node.meta = node.meta or Meta.of(function(*args, **kwargs))
         return self._assigned(node, target, target.device)
 
     def _with_safe_indices(self, name: str, args: Any) -> Any:
-        """On a device an index out of range ends the context, so it is clamped and guarded."""
+        """Clamp and guard each index that varies: one out of range would end the CUDA context."""
 
         def safe(index: Any, size: int) -> Any:
             if index is None or not self.aliases.varies(index):
@@ -184,7 +189,7 @@ class Transcript:
         return args
 
     def _assigned(self, node: Node, target: Tensor, device: torch.device) -> Node:
-        """What `target` holds after the value of `node`, which is on `device`, is copied to it."""
+        """`node`, which is on `device`, converted to the dtype, device and shape of `target`."""
         add, (shape, dtype) = self.builder.add, node.meta
         if dtype.is_complex and not target.is_complex():
             node = add(aten.real.default, node, meta=Meta(shape, dtype.to_real()))
@@ -196,7 +201,7 @@ class Transcript:
         return node
 
     def _indexing(self, function: Any, args: Any) -> tuple[Any, Any]:
-        """A mask decides a shape, so it is guarded and becomes constant indices."""
+        """Replace each mask by constant indices and a guard, since a mask decides a shape."""
         tensor, indices, *rest = args
         masks = [index for index in indices if index is not None and index.dtype in _MASKS]
         if rest and len(masks) == len(indices) == 1 and rest[0].numel() == 1 and not any(rest[1:2]):
@@ -236,7 +241,7 @@ class Transcript:
         return self.builder.add(aten.all.default, node, meta=TRUTH) if node.meta.shape else node
 
     def bind(self, result: Any, node: Node, name: str) -> None:
-        """`node` gives `result`, which the operator of that `name` returned."""
+        """Note that `node` computes `result`. `name` is the operator's, for an error."""
         if isinstance(result, Tensor):
             self.aliases.bind(result, node)
         elif isinstance(result, (list, tuple)):
@@ -247,32 +252,47 @@ class Transcript:
             if result is not None:
                 raise Unrecordable(f"{name} hands Python a value")
         elif isinstance(result, float):
-            self._read(node)
+            self._note_read(node)
         elif result is True:
             self.guards[self.all(node)] = None
         else:
             self._guard(node, result)
         if isinstance(result, bool):
-            self._note_branch(result)
+            self._note_branch(node, result)
 
-    def _note_branch(self, taken: bool) -> None:
-        """A check always goes one way. A test that keeps changing gives each point its own path."""
-        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
-        outside = (frame for frame in frames if package_of(frame) != "torch_cnmge")
-        site = tuple((frame.f_code, frame.f_lasti) for frame in islice(outside, 4))
-        last, changes = self._branches.get(site, (taken, 0))
-        self._branches[site] = taken, changes + (taken != last)
+    def _note_branch(self, test: Node, outcome: bool) -> None:
+        """Give up on an adaptive function, in which each point takes a path of its own.
+
+        A check of the input has the same outcome every time that it runs. The test of an adaptive
+        step keeps changing. A test is known by its line, the lines that called it, and its last
+        two operations, which tell apart several tests on one line.
+        """
+        lines = (
+            (frame.f_code.co_filename, number)
+            for frame, number in current_frames()
+            if package_of(frame) != "torch_cnmge"
+        )
+        operations = (
+            (node.op, *(arg for arg in node.args if isinstance(arg, (int, float))))
+            for node in (test, *test.sources)
+        )
+        site = (*islice(lines, 4), *operations)
+        last, changes = self._branches.get(site, (outcome, 0))
+        self._branches[site] = outcome, changes + (outcome != last)
         if changes >= _MOST_CHANGES:
             raise Unrecordable(ADAPTIVE)
 
-    def _read(self, node: Node) -> None:
-        frame = inspect.currentframe()
-        while frame is not None and package_of(frame) in ("torch_cnmge", "torch"):
-            # Torch's own checks are a library's; its thin wrappers, such as `format`, are not.
-            if frame.f_globals["__name__"].startswith(("torch.distributions", "torch.nn")):
-                break
-            frame = frame.f_back
-        is_own = frame is None or self._author.is_own(frame)
+    def _note_read(self, node: Node) -> None:
+        # Torch's checks of arguments count as a library's reads. A read by one of its thin
+        # wrappers, such as `format`, belongs to the code that called the wrapper.
+        readers = (
+            frame
+            for frame, _ in current_frames()
+            if package_of(frame) not in ("torch_cnmge", "torch")
+            or frame.f_globals["__name__"].startswith(("torch.distributions", "torch.nn"))
+        )
+        reader = next(readers, None)
+        is_own = reader is None or self._author.is_own(reader)
         self.reads.append(Read(node, is_own, self.where() if is_own else ""))
 
     def _draw(self, operator: Any, args: Any, kwargs: Any, result: Any) -> Node:
