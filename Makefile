@@ -17,7 +17,7 @@ help:
 	@echo "make demo        solve two problems with known answers"
 	@echo "make test        run the tests (ARGS go to pytest)"
 	@echo "make test-libraries  run the calls of docs/libraries.md; downloads a model"
-	@echo "make bench       compare with other optimisers (ARGS go to benchmarks.compare)"
+	@echo "make bench       compare with other optimisers (ARGS go to python -m benchmarks compare)"
 	@echo "make gpu-report  test and time a card, into gpu-report.md (DEVICE=cuda, mps or cpu)"
 	@echo "make lint        run ruff and mypy"
 	@echo "make format      apply ruff's fixes and formatting"
@@ -35,11 +35,10 @@ test-libraries: $(VENV)/.has-dev $(VENV)/.has-workloads
 	OMP_NUM_THREADS=1 $(PY) -m pytest -q tests/test_docs.py -k library --download $(ARGS)
 
 bench: $(VENV)/.has-bench
-	$(PY) -m benchmarks.compare $(ARGS)
-	$(PY) -m benchmarks.report $(REPORT_ARGS)
+	$(PY) -m benchmarks compare $(ARGS)
 
 gpu-report: $(VENV)/.has-dev
-	$(PY) -m benchmarks.gpu_report --device $(DEVICE) $(ARGS)
+	$(PY) -m benchmarks gpu_report --device $(DEVICE) $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(PY) -m ruff check .

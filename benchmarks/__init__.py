@@ -1,7 +1,7 @@
-"""Benchmarks of torch_cnmge against other global optimisers. Not part of the installed package."""
+"""Benchmarks of torch_cnmge, run as ``python -m benchmarks STUDY``. They are not installed."""
 
 import os
 
-# BLAS libraries read these once, as they load, so they are set before any benchmark imports NumPy.
+# Every benchmark runs on one thread. Torch and BLAS read these variables once, as they load.
 for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"

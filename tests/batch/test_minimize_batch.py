@@ -5,7 +5,7 @@ import pytest
 import torch
 from batch.cases import bowl, centres, contents, rastrigin, start
 
-from benchmarks import batch as oscillations
+from benchmarks.problems import oscillations
 from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
 
 

@@ -10,10 +10,10 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.audit import likelihoods, trial
-from benchmarks.audit.__main__ import main
-from benchmarks.audit.generator import FAMILIES, family_of, generate, is_representable
-from benchmarks.audit.judge import (
+from benchmarks.measures import audit_trial as trial
+from benchmarks.problems.audit import likelihoods
+from benchmarks.problems.audit.generator import FAMILIES, family_of, generate, is_representable
+from benchmarks.problems.audit.judge import (
     FALSE_ROOT,
     FALSE_SUCCESS,
     MISSED,
@@ -22,9 +22,8 @@ from benchmarks.audit.judge import (
     judge_minimum,
     judge_roots,
 )
-from benchmarks.audit.problem import Limit, Minimization, System, inside
-from benchmarks.audit.reference import solve_program
-from benchmarks.rows import read_rows
+from benchmarks.problems.audit.problem import Limit, Minimization, System, inside
+from benchmarks.problems.audit.reference import solve_program
 from torch_cnmge import Status
 
 F32, F64 = torch.float32, torch.float64
@@ -200,7 +199,7 @@ def test_a_problem_that_its_dtype_cannot_hold_is_rejected():
     assert not is_representable(dataclasses.replace(blurred, roots=np.array([[2e-6]])))
 
 
-def test_the_command_reports_failures_and_resumes(tmp_path, monkeypatch, capsys):
+def test_the_command_reports_failures_and_resumes(command, saved, monkeypatch, capsys):
     calls = []
 
     def succeed_at_the_start_then_crash(problem, max_time, compile):
@@ -211,16 +210,14 @@ def test_the_command_reports_failures_and_resumes(tmp_path, monkeypatch, capsys)
         return SimpleNamespace(x=problem.x0, fun=value, success=True, status=Status.SETTLED, nfev=1)
 
     monkeypatch.setattr(trial, "solve", succeed_at_the_start_then_crash)
-    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
-    out = tmp_path / "audit.csv"
-    main(["--count", "1", "--out", str(out)])
-    main(["--count", "3", "--out", str(out), "--families", "normal", "gamma"])
+    command("audit", "--seeds", 0)
+    command("audit", "--seeds", "0-2", "--problems", "normal", "gamma")
     assert len(calls) == 2
-    assert [row["outcome"] for row in read_rows(out)] == ["false success", "crashed"]
-    *_, total, _, first, second = capsys.readouterr().out.splitlines()
+    assert saved("outcome", "solved") == [("false success", False), ("crashed", False)]
+    *_, total, first, second = filter(None, capsys.readouterr().out.splitlines())
     assert total.replace("|", "").split()[:7] == ["all", "2", "2", "0", "1", "0", "1"]
     assert "0 false success: normal" in first and "planted" in second
-    main(["--show", "1"])
+    command("audit", "--seeds", 1, "--show")
     assert "RuntimeError: planted" in capsys.readouterr().out
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from benchmarks.audit.generator import FAMILIES, family_of
-from benchmarks.audit.judge import PASSED, SOLVED
-from benchmarks.audit.trial import run_trial
+from benchmarks.measures.audit_trial import run_trial
+from benchmarks.problems.audit.generator import FAMILIES, family_of
+from benchmarks.problems.audit.judge import PASSED, SOLVED
 
 SLOW = ("sparse_lasso", "noisy")  # The tests of kinks and of the verdict have smaller ones.
 SEEDS = [seed for seed in range(len(FAMILIES)) if family_of(seed) not in SLOW]

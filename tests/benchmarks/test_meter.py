@@ -2,8 +2,8 @@ import math
 
 import torch
 
-from benchmarks import meter as meter_module
-from benchmarks.meter import Meter
+from benchmarks.measures import meter as meter_module
+from benchmarks.measures.meter import Meter
 
 
 def first(x):

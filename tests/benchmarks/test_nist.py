@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from benchmarks import nist
+from benchmarks.problems import nist
 
 # Made-up data in NIST's layout: y = 2 x², but for one residual of 0.5.
 TEXT = """\

@@ -1,16 +1,8 @@
 from math import inf
 
-import pytest
-
-from benchmarks import profiles, report
-from benchmarks.tables import markdown_table
-
-
-def row(problem, solver, seconds, solved=True):
-    settings = {"set": "nist", "shift_seed": 0, "seed": 0, "cap": 8, "device": "cpu", "n": 2}
-    outcome = {"solved": solved, "seconds": seconds, "evaluations": 9, "value": 0, "status": "x"}
-    cells = {"problem": problem, "solver": solver, **settings, **outcome}
-    return {column: str(cell) for column, cell in cells.items()}
+from benchmarks.runner import Run, profiles
+from benchmarks.runner.rows import RowFile
+from benchmarks.runner.tables import markdown_table
 
 
 def test_profile_counts_ties_for_both_and_misses_for_none():
@@ -19,23 +11,27 @@ def test_profile_counts_ties_for_both_and_misses_for_none():
     assert shares.tolist() == [[0.6, 0.4], [0.8, 0.4], [0.8, 0.6], [0.8, 0.6]]
 
 
-def test_report_counts_a_miss_as_the_cap_over_problems_that_all_have_run(capsys):
-    (comparison,) = report.comparisons(
-        [
-            row("a", "cnmge", 7),
-            row("a", "cnmge", 2),  # Replaces the row above.
-            row("a", "cma", 1),
-            row("b", "cnmge", 0.1, solved=False),
-            row("b", "cma", 4),
-            row("c", "cnmge", 0.001),
-        ]
-    )
-    assert comparison.mean_time("cnmge") == pytest.approx(4)
-    report.print_comparison(comparison)
+def test_report_counts_a_miss_as_the_cap_over_problems_that_all_have_run(command, out, capsys):
+    file = RowFile(out)
+    settings = {"set": "shifted", "shift_seed": 0, "nist_dir": None, "device": "cpu", "seed": 0}
+    for problem, solver, seconds, solved in [
+        ("ackley", "cnmge", 7, True),
+        ("ackley", "cnmge", 2, True),  # Replaces the row above.
+        ("ackley", "cma", 1, True),
+        ("levy", "cnmge", 0.1, False),
+        ("levy", "cma", 4, True),
+        ("rastrigin", "cnmge", 0.001, True),
+    ]:
+        outcome = {"solved": solved, "seconds": seconds, "evaluations": 9, "value": 0}
+        run = Run(problem=problem, solver=solver, cap=8.0, **settings)
+        file.add(run, {"n": 2, "status": "x", **outcome})
+    command("compare", "--report-only", "--seconds", 8, "--solvers", "cnmge", "cma")
     text = " ".join(capsys.readouterr().out.split())
-    assert "| cma | 2 | 2,000 | 0.5 |" in text
-    assert "| cnmge | b | 2 | 0 | x | cma |" in text
-    assert "| a | 2 | 2,000 | cma | 1,000 | 2 |" in text
+    assert "| cnmge | 2 | 1 | 4 | 1 |" in text
+    assert "| cma | 2 | 2 | 2 | 0.5 |" in text
+    assert "| cnmge | levy | 2 | 0 | x | cma |" in text
+    assert "| ackley | 2 | cma | 2,000 | 1,000 | 2 |" in text
+    assert out.with_name("rows-shifted.png").exists()
 
 
 def test_table_is_markdown_with_padded_columns():

@@ -1,3 +1,4 @@
+import gc
 import math
 from dataclasses import replace
 from types import SimpleNamespace
@@ -6,9 +7,8 @@ import pytest
 import torch
 
 import torch_cnmge
-from benchmarks import compare, trial
-from benchmarks.peers import PEERS
-from benchmarks.rows import read_rows
+from benchmarks.measures import trial
+from benchmarks.peers.restarted import PEERS
 from torch_cnmge import suite
 
 
@@ -43,17 +43,17 @@ def test_default_call_is_told_nothing_and_judged_on_the_point_it_returns(monkeyp
     assert told == {"bounds", "vectorized", "seed", "progress"}
 
 
-def test_comparison_resumes_and_an_error_spares_the_other_runs(tmp_path, monkeypatch):
+def test_comparison_resumes_and_an_error_spares_the_other_runs(command, saved, monkeypatch):
     def broken(problem, rng):
         raise RuntimeError("broken")
 
     monkeypatch.setitem(PEERS, "basinhopping", broken)
-    monkeypatch.setattr(compare, "_prepare", lambda solver, device: None)
-    out = tmp_path / "rows.csv"
-    command = ["--set", "clusters", "--problems", "thomson_12", "--seconds", "60", f"--out={out}"]
-    compare.main([*command, "--solvers", "basinhopping"])
-    compare.main([*command, "--solvers", "basinhopping", "lbfgsb"])
-    assert [(row["solver"], row["status"]) for row in read_rows(out)] == [
+    monkeypatch.setattr(trial, "warm_up", lambda solver, device: None)
+    monkeypatch.setattr(gc, "freeze", lambda: None)
+    options = "--set", "clusters", "--problems", "thomson_12", "--seconds", 60
+    command("compare", *options, "--solvers", "basinhopping")
+    command("compare", *options, "--solvers", "basinhopping", "lbfgsb")
+    assert saved("solver", "status") == [
         ("basinhopping", "error: RuntimeError('broken')"),
         ("lbfgsb", "target"),
     ]

@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 import torch_cnmge
-from benchmarks.rows import read_rows
-from benchmarks.workloads import __main__ as command
-from benchmarks.workloads.trial import run_once
-from benchmarks.workloads.workload import Entry, Workload
+from benchmarks.measures import trial
+from benchmarks.measures.workload_trial import run_once
+from benchmarks.problems.workloads import SETS
+from benchmarks.problems.workloads.workload import Entry, Workload
 
 LOWEST = -0.305428  # Of `wells` in one variable. The other well is at 0.294146.
 
@@ -114,23 +114,19 @@ def test_our_solver_gets_fun_itself_and_its_error_is_kept(monkeypatch):
     assert (outcome.solved, outcome.seconds, outcome.error) == (False, 1, "KeyError: True")
 
 
-def test_the_command_reports_and_resumes(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(command, "load", lambda name: [entry(boxed)])
-    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
-    out = tmp_path / "rows.csv"
-    arguments = ["--seeds", "0", "--out", str(out)]
-    command.main(arguments)
-    solved = {row["solver"]: row["solved"] for row in read_rows(out)}
-    assert solved == dict.fromkeys(["cnmge", "lbfgsb", "random"], "True")
-    assert "100%" in capsys.readouterr().out
-    command.main(arguments)
-    assert len(read_rows(out)) == 3
-    command.main([*arguments, "--redo", "random"])
-    assert [row["solver"] for row in read_rows(out)[3:]] == ["random"]
+def test_the_command_reports_and_resumes(command, saved, monkeypatch, capsys):
+    monkeypatch.setitem(SETS, "tuning", {"wells": entry(boxed)})
+    monkeypatch.setattr(trial, "warm_up", lambda solver: None)
+    command("workloads", "--seeds", 0)
+    assert saved("solver", "solved") == [("cnmge", True), ("lbfgsb", True), ("random", True)]
+    assert "| The best rival of each | 1 | 1 |" in " ".join(capsys.readouterr().out.split())
+    command("workloads", "--seeds", 0)
+    assert len(saved("solver")) == 3
+    command("workloads", "--seeds", 0, "--solvers", "random", "--redo")
+    assert saved("solver")[3:] == [("random",)]
 
 
-def test_a_new_record_is_announced(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(command, "load", lambda name: [entry(tensors, best_known=1.0)])
-    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
-    command.main(["--solvers", "lbfgsb", "--seeds", "0", "--out", str(tmp_path / "rows.csv")])
+def test_a_new_record_is_announced(command, monkeypatch, capsys):
+    monkeypatch.setitem(SETS, "tuning", {"wells": entry(tensors, best_known=1.0)})
+    command("workloads", "--solvers", "lbfgsb", "--seeds", 0)
     assert "below the best known value" in capsys.readouterr().out

@@ -4,7 +4,7 @@ import pytest
 import torch
 from invariants import Witness
 
-from benchmarks.landscapes import LANDSCAPES, REACH
+from benchmarks.problems.landscapes import LANDSCAPES, REACH
 from torch_cnmge import Options, Status, roots, stationary_points, suite
 
 D = torch.float64

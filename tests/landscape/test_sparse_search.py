@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 from torch.nn.functional import pad
 
-from benchmarks.equations import allen_cahn, bratu, second_derivative
+from benchmarks.problems.equations import allen_cahn, bratu, second_derivative
 from torch_cnmge import Options, Status, roots, stationary_points
 from torch_cnmge._landscape.sparse_search import SparseSearch
 

@@ -5,7 +5,7 @@ import torch
 from invariants import minimize
 
 import torch_cnmge
-from benchmarks.cec2006 import PROBLEMS
+from benchmarks.problems.cec2006 import PROBLEMS
 from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
 
 ROOT_HALF = math.sqrt(0.5)

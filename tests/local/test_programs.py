@@ -8,7 +8,7 @@ import torch
 from invariants import minimize
 from scipy import optimize
 
-from benchmarks.cec2006 import PROBLEMS
+from benchmarks.problems.cec2006 import PROBLEMS
 from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
 from torch_cnmge._linalg.polytope import Polytope, nearest_point
 

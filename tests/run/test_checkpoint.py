@@ -359,8 +359,9 @@ def test_a_full_disk_leaves_the_last_file_whole(path, saved, monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
-def test_a_run_killed_at_random_moments_and_in_mid_write_resumes_to_the_same_result():
-    command = [sys.executable, "-m", "benchmarks.resume", "--kills", "4", "--small"]
+def test_a_run_killed_at_random_moments_and_in_mid_write_resumes_to_the_same_result(tmp_path):
+    options = ["--seeds=0", "--small", f"--out={tmp_path / 'rows'}"]
+    command = [sys.executable, "-m", "benchmarks", "resume", *options]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "4 of 4 killed runs" in done.stdout

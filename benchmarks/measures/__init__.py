@@ -1,0 +1,1 @@
+"""How one run is timed, counted and judged, where several studies or tests share that."""

@@ -1,0 +1,96 @@
+"""One default call on one problem of the audit, and the judge's verdict."""
+
+import time
+import warnings
+from typing import NamedTuple
+
+import torch
+
+import torch_cnmge
+from benchmarks.problems.audit.generator import generate
+from benchmarks.problems.audit.judge import CRASHED, Verdict, judge_minimum, judge_roots
+from benchmarks.problems.audit.problem import Minimization, System
+from torch_cnmge import Bounds, Constraint, Points, Result
+
+GUARD_SECONDS = 60.0
+
+
+class Record(NamedTuple):
+    """What is saved of a trial. For a system, `found` and `known` count roots."""
+
+    form: str
+    dtype: str
+    x_scale: str
+    f_scale: str
+    start: str
+    limits: str
+    solvable: bool
+    outcome: str
+    status: str
+    found: str
+    known: str
+    reason: str
+    evaluations: int
+    seconds: float
+
+
+def solve(problem: Minimization | System, max_time: float, compile: bool) -> Result | Points:
+    tensor = problem.x0.new_tensor
+    bounds = problem.bounds and Bounds(*map(tensor, problem.bounds))
+    keywords = {"bounds": bounds, "max_time": max_time, "compile": compile}
+    if isinstance(problem, System):
+        return torch_cnmge.roots(problem.fun, problem.x0, **keywords)
+    constraints = [Constraint(c.fun, tensor(c.lower), tensor(c.upper)) for c in problem.limits]
+    return torch_cnmge.minimize(problem.fun, problem.x0, constraints=constraints, **keywords)
+
+
+def run_trial(seed: int, max_time: float = GUARD_SECONDS, compile: bool = False) -> Record:
+    return trial(seed, max_time, compile)[0]
+
+
+def trial(
+    seed: int, max_time: float, compile: bool = False
+) -> tuple[Record, Minimization | System, object]:
+    """The record, the problem, and what the call returned or raised."""
+    problem, draw = generate(seed)
+    began = time.process_time()
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore")
+        torch.manual_seed(seed)  # For the noisy losses.
+        try:
+            result = solve(problem, max_time, compile)
+        except Exception as error:
+            result = error
+    seconds = time.process_time() - began
+
+    if isinstance(result, Exception):
+        verdict, status, found, nfev = Verdict(CRASHED, repr(result)[:200]), "", "", 0
+    else:
+        x, status, nfev = result.x.double().numpy(), result.status.name, result.nfev
+        if isinstance(problem, System):
+            verdict, found = judge_roots(problem, x), str(len(x))
+        else:
+            verdict = judge_minimum(problem, x, float(result.fun), result.success)
+            found = f"{float(result.fun):.10g}"
+    if isinstance(problem, System):
+        known = str(len(problem.roots))
+    else:
+        known = "" if problem.answer is None else f"{problem.known:.10g}"
+    given = {"bounds": problem.bounds, "constraints": getattr(problem, "limits", ())}
+    record = Record(
+        form=problem.form,
+        dtype=str(draw.dtype).removeprefix("torch."),
+        x_scale=f"{draw.x_scale:.0e}",
+        f_scale=f"{draw.f_scale:.0e}",
+        start=problem.start,
+        limits="+".join(name for name, value in given.items() if value),
+        solvable=problem.solvable,
+        outcome=verdict.outcome,
+        status=status,
+        found=found,
+        known=known,
+        reason=verdict.reason,
+        evaluations=nfev,
+        seconds=round(seconds, 3),
+    )
+    return record, problem, result

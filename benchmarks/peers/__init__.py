@@ -1,0 +1,1 @@
+"""The other solvers, each set up to do as well as it can."""

@@ -1,0 +1,1 @@
+"""The sets of problems, each with its known answers."""

@@ -1,0 +1,8 @@
+"""Objectives as researchers write them on other libraries, and the methods they would have run."""
+
+from . import report, tuning
+
+SETS = {
+    "tuning": {entry.name: entry for entry in tuning.ENTRIES},
+    "report": {entry.name: entry for entry in report.ENTRIES},
+}

@@ -1,0 +1,1 @@
+"""One module for each question. Each defines `STUDY`, a `benchmarks.runner.Study`."""

@@ -1,0 +1,93 @@
+"""Time to the target beside `jit(vmap(...))` of optax's L-BFGS in JAX, from random starts.
+
+JAX runs with a few settings, named by their lanes and the most steps of a descent. The best one
+for each problem is reported. Its time to compile is shown apart and not counted. Both solvers run
+on one core. This study needs the `jax` extra.
+"""
+
+import functools
+import math
+import os
+
+import numpy as np
+import torch
+
+import torch_cnmge
+from benchmarks.measures.clock import timed
+from benchmarks.peers.jax_lbfgs import jax_descents, time_jax
+from benchmarks.problems.long_runs import PROBLEMS
+from benchmarks.runner import (
+    Options,
+    Row,
+    Run,
+    Study,
+    grouped,
+    mean_time,
+    print_table,
+    solved_count,
+)
+
+JAX = {f"jax-{lanes}-{steps}": (lanes, steps) for lanes, steps in [(1, 400), (16, 60), (16, 250)]}
+
+
+def measure(run: Run) -> dict:
+    problem = PROBLEMS[run.problem]
+    if run.solver in JAX:
+        lanes, steps = JAX[run.solver]
+        compiling, descents = _compiled(run.problem, lanes, steps)
+        seconds = time_jax(descents, problem, lanes, run.seed, run.cap)
+        return {"solved": seconds < run.cap, "seconds": seconds, "compiling": compiling}
+    _first_call(run.problem)
+    return {"compiling": None, **_measure_ours(run.problem, run.seed, run.cap)}
+
+
+def _measure_ours(name: str, seed: int, cap: float) -> dict:
+    problem = PROBLEMS[name]
+    fun, x0 = problem.make(torch), torch.from_numpy(problem.start(np.random.default_rng(seed)))
+    limits = {"target": problem.target, "max_time": cap, "patience": math.inf, "progress": False}
+    seconds, result = timed(lambda: torch_cnmge.minimize(fun, x0, seed=seed, **limits))
+    solved = float(result.fun) <= problem.target and seconds < cap
+    return {"solved": solved, "seconds": seconds, "evaluations": result.nfev}
+
+
+@functools.cache
+def _first_call(name: str) -> None:
+    _measure_ours(name, 0, 0.2)
+
+
+@functools.cache
+def _compiled(name: str, lanes: int, steps: int) -> tuple:
+    """The seconds that JAX takes to compile, and the descents after their first call."""
+    problem = PROBLEMS[name]
+    descents = jax_descents(problem, steps)
+    seconds, _ = timed(lambda: descents.lower(np.zeros((lanes, problem.n))).compile())
+    time_jax(descents, problem, lanes, 0, 1e-3)
+    return seconds, descents
+
+
+def use_one_core(run: Run) -> None:
+    if hasattr(os, "sched_setaffinity"):  # XLA takes every core that it may.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def report(rows: list[Row], options: Options) -> None:
+    table = []
+    for name, own in grouped(rows, "problem").items():
+        by_solver = grouped(own, "solver")
+        settings = [by_solver.pop(solver) for solver in JAX if solver in by_solver]
+        for runs in [*by_solver.values(), *sorted(settings, key=mean_time)[:1]]:
+            costs = mean_time(runs), runs[0].compiling
+            table.append((name, runs[0].solver, len(runs), solved_count(runs), *costs))
+    print_table(("Problem", "Solver", "Runs", "Solved", "Seconds", "Seconds to compile"), table)
+
+
+STUDY = Study(
+    measure,
+    report,
+    problems=("cluster of 19", "chain", "wave", "pendulum", "rosenbrock"),
+    more_problems=("cluster of 38", "cluster of 75"),  # These take minutes.
+    solvers=("cnmge", *JAX),
+    seeds=range(1, 7),
+    cap=5,
+    warm_up=use_one_core,
+)
