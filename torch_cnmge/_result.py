@@ -3,9 +3,8 @@
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from ._status import Status
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The progress of a search: one entry for each generation, the last one finished or not.
+    """The progress of a search, with an entry for each generation, even an unfinished one.
 
     Attributes
     ----------
@@ -70,8 +69,8 @@ class Result:
     history
         The best value after each generation.
     times_found, starts_tried
-        How many descents from independent starts ended at this value, and of how many. In a batch
-        each has an entry for each problem. `method="paper"` has no such starts.
+        The descents from independent starts that ended at this value, and all such descents. In a
+        batch both have an entry for each problem. `method="paper"` has no such starts.
     engine
         What made most of the evaluations: `"native"` (machine code), `"torch"` (batched
         operations) or `"loop"` (one point a call). The log says why a quicker one was not used.
@@ -93,7 +92,7 @@ class Result:
     times_found: int | Tensor = 0
     starts_tried: int | Tensor = 0
     engine: str = "torch"
-    _fit: "FitReport | None" = None
+    _fit: Any = None  # The `Uncertainty` of a fit, which computes the three properties below.
 
     @property
     def residuals(self) -> Any:
@@ -102,7 +101,7 @@ class Result:
 
     @property
     def covariance(self) -> Tensor:
-        """From `least_squares`: (n, n) of the flattened variables, scaled by the residuals."""
+        """From `least_squares`: the (n, n) covariance of the flattened variables."""
         return self._of_fit("covariance").covariance
 
     @property
@@ -110,14 +109,14 @@ class Result:
         """From `least_squares`: the standard error of each variable, in the structure of `x`."""
         return self._of_fit("stderr").stderr
 
-    def _of_fit(self, name: str) -> "FitReport":
+    def _of_fit(self, name: str) -> Any:
         if self._fit is None:
             raise AttributeError(f"Only a result of `least_squares` has `{name}`.")
         return self._fit
 
     def __repr__(self) -> str:
         status = self.status.name if isinstance(self.status, Status) else _brief(self.status)
-        sole = isinstance(self.minima, Points)
+        is_one_problem = isinstance(self.minima, Points)
         rows = {
             "message": self.message,
             "success": _brief(self.success),
@@ -125,7 +124,7 @@ class Result:
             "fun": _brief(self.fun),
             "x": _brief(self.x),
             "maxcv": _brief(self.maxcv),
-            "minima": f"{len(self.minima)} {'found' if sole else 'sets'}",
+            "minima": f"{len(self.minima)} {'found' if is_one_problem else 'sets'}",
             "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nhev={self.nhev}",
             "engine": self.engine,
         }
@@ -134,15 +133,6 @@ class Result:
             for name, text in rows.items()
         )
         return "\n".join(["Result", *lines])
-
-
-class FitReport(Protocol):
-    @property
-    def residuals(self) -> Any: ...
-    @property
-    def covariance(self) -> Tensor: ...
-    @property
-    def stderr(self) -> Any: ...
 
 
 class MinimaByProblem(Sequence[Points]):
@@ -192,13 +182,6 @@ class Interrupted(KeyboardInterrupt):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.result,)
-
-
-def attach_result(error: Exception, best: Callable[[], Result | Points | None]) -> None:
-    """Give `error` the best so far as its `result`, unless that name means something else to it."""
-    if isinstance(getattr(error, "result", None), (Result, Points, type(None))):
-        with suppress(Exception):  # Nothing may hide the error itself.
-            error.result = best()  # type: ignore[attr-defined]
 
 
 def _brief(value: Any, limit: int = 160) -> str:

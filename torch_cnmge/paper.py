@@ -156,7 +156,7 @@ def qge(fun: Callable[..., Any], x0: Any, known: Any = None, **keywords: Any) ->
             x, f = search.objective.values(flat, NO_TAGS) if len(flat) else (flat, flat[:, 0])
             search.begin_evolution(Pool(x[None], f[None], f[None]))
         local = LocalRun(task, curvature, search)
-        return run_to_end(MinimizeRun(Partition(task, 1), local, build_result))
+        return run_to_end(MinimizeRun(Partition(task), local, build_result))
 
 
 def _read(

@@ -42,12 +42,21 @@ def test_pickles_of_the_second_release_open_whole():
 
 
 @pytest.mark.parametrize("name", release_0_2.RUNS)
-def test_a_checkpoint_of_the_second_release_goes_on(name, tmp_path):
+def test_a_checkpoint_of_the_second_release_goes_on_from_its_points_and_says_so(
+    name, tmp_path, caplog
+):
     path = shutil.copy(release_0_2.checkpoint_of(name), tmp_path)
-    result, fresh = release_0_2.solve(name, path), release_0_2.solve(name, None)
+    core, seen = torch.load(path, weights_only=True)["core"], []
+    result = release_0_2.solve(name, path, callback=seen.append)
     assert result.success
     assert result.nit > 3
-    assert_near(result.x, fresh.x.tolist())
+    assert_near(result.x, release_0_2.solve(name, None).x.tolist())
+    assert "went on from its points" in result.message
+    assert "by its points alone" in caplog.text
+    loaded, is_listed = seen[0], core["minima"]["f"][0].isfinite()  # Before any new generation.
+    assert torch.equal(loaded.x, core["x"][0]) and loaded.nfev == core["nfev"].sum()
+    assert torch.equal(loaded.minima.x, core["minima"]["x"][0, is_listed])
+    assert torch.equal(result.history.fun[:3], core["history_fun"][:, 0])
 
 
 def test_a_batch_of_the_first_release_opens_before_the_package_is_imported():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from batch import version_1
+from batch import release_0_2, version_1
 from batch.cases import Crash, bowl, centres, contents, crash_after, crashing, rastrigin, start
 
 from torch_cnmge import (
@@ -18,6 +18,7 @@ from torch_cnmge import (
     ObjectiveWarning,
     Options,
     Status,
+    least_squares,
     minimize,
     minimize_batch,
 )
@@ -75,6 +76,8 @@ RUNS = {
         bowl, args=(-1.0,), constraints=DISC, max_evals=2000, compile=True, **k
     ),
     "differences": lambda **k: solve(jac="finite-difference", **k),
+    "taped": lambda **k: solve(release_0_2.guarded_wells, **k),
+    "fit": lambda **k: least_squares(release_0_2.decay, start(2), patience=2, options=FEW, **k),
     "banded": lambda **k: solve(chain, start(80), **k),
     "paper": lambda **k: solve(method="paper", options=Options(generations=2), max_evals=500, **k),
     "batch": lambda **k: solve_batch(target=torch.tensor([1e3, 1e-3, -1, -1]), **k),
@@ -88,7 +91,9 @@ def test_a_run_resumed_after_every_generation_ends_bit_for_bit_as_an_unbroken_on
     for generations in range(1, unbroken.nit + 1):
         with pytest.raises(Crash):
             RUNS[name](checkpoint=path, callback=crash_after(generations))
-    assert contents(RUNS[name](checkpoint=path)) == contents(unbroken)
+    resumed = RUNS[name](checkpoint=path)
+    assert contents(resumed) == contents(unbroken)
+    assert resumed.message == unbroken.message  # It has no word of going on from the points alone.
     assert os.listdir(path.parent) == [path.name]
 
 

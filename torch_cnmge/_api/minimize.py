@@ -18,9 +18,8 @@ from .._result import Result
 from .._run import Task, run_to_end
 from .._run.checkpoint import storage
 from .._run.checkpoint.file import Checkpoint
-from .._run.checkpoint.identity import describe_problem, digest
 from .._run.distributed.communicator import Communicator
-from .._run.distributed.exchange import agree
+from .._run.distributed.exchange import agree_on_problem
 from .._run.distributed.partition import Partition
 from .._run.local_run import LocalRun
 from .._run.minimize_run import MinimizeRun
@@ -231,10 +230,14 @@ def minimize_with(
     adapt: Callable[[Task], Task] = lambda task: task,
     **shared: Any,
 ) -> Result:
-    """`minimize`, with the parts of the default search that are in `recipe`."""
+    """The body of `minimize` and of the entry points that are built on it.
+
+    `recipe` lists the parts of the default search. `adapt` may change the task once the arguments
+    are read, as a fit does. `shared` are the keywords of `read_task`.
+    """
     comm, seed = Communicator(group), shared.get("seed", 0)
-    is_recording = torch.is_grad_enabled()
-    # The checks are inside, as one rank alone may have been given a bad argument.
+    wants_graph = torch.is_grad_enabled()
+    # Arguments are checked inside `together`, so that a bad one on any rank is an error on all.
     with solver_modes(x0), comm.together(), ExitStack() as held:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(differentiable, "differentiable", (False, True))
@@ -246,16 +249,14 @@ def minimize_with(
         given, task = task, for_search(task) if differentiable else task
         if method == "paper":
             _check_paper(task, comm)
-        partition, file = Partition(task, comm.size), None
+        partition, file = Partition(task, comm), None
         if comm.size > 1 or path is not None:
-            settings = {"max_evals": task.max_evals, "patience": task.patience}
-            more = {"target": digest(task.target), "checkpoint": path is not None}
-            problem = agree(comm, describe_problem(task, seed), {**settings, **more})
-            file = None if path is None else Checkpoint(path, comm, partition, problem, held)
-        share = partition.task_of(comm.rank)
+            problem = agree_on_problem(partition, seed, has_checkpoint=path is not None)
+            file = None if path is None else Checkpoint(path, partition, problem, held)
+        share = partition.own_task()
         local = None if share is None else LocalRun.start(share, recipe)
-        result = run_to_end(MinimizeRun(partition, local, build_result, comm, file))
-    if not (differentiable and is_recording):
+        result = run_to_end(MinimizeRun(partition, local, build_result, file))
+    if not (differentiable and wants_graph):
         return result
     return with_gradients(given, result, 1 if local is None else local.objective.rows_that_fit(3))
 

@@ -21,7 +21,8 @@ LEAST_DRAWS = 16
 def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> str:
     """A sentence for `message`, about the answers `x` (problems, n) with values `fun`.
 
-    It takes as many draws as the search did if the time allows, and two at least.
+    The fresh draws are as many as the search's own, and at least `LEAST_DRAWS`. If `max_time` has
+    passed, there may be as few as two. `can_map` says whether `fun` works under vmap.
     """
     assert task.draws is not None
     count = len(task.draws.seeds)

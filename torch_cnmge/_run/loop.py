@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 from .._evaluate import Gate, SearchStopped
 from .._points import Points
-from .._result import Interrupted, Result, attach_result
+from .._result import Interrupted, Result
 from .._status import Status
 from .distributed.communicator import Communicator
 from .progress import progress_bar
@@ -19,13 +18,13 @@ Outcome = TypeVar("Outcome", Result, Points)
 
 @dataclass
 class Run(Generic[Outcome]):
-    """A search as the loop sees it. `MinimizeRun` adds ranks and checkpoints."""
+    """What the loop needs of a search. `MinimizeRun` adds ranks and checkpoints."""
 
     task: Task
-    gate: Gate | None  # A rank that got no work has none.
-    advance: Callable[[], None]  # One generation. It stops the budget after the last.
-    result: Callable[[], Outcome]  # So far.
-    describe: Callable[[], str] = str  # For the progress bar.
+    gate: Gate | None  # `None` on a rank that has no work.
+    advance: Callable[[], None]  # Runs one generation, and stops the budget if that was the last.
+    result: Callable[[], Outcome]  # Builds the result so far.
+    describe: Callable[[], str] = str  # The text beside the progress bar.
     comm: Communicator = field(default_factory=Communicator)
 
     @property
@@ -33,12 +32,12 @@ class Run(Generic[Outcome]):
         return self.gate is not None and bool(self.gate.budget.running.any())
 
     def resume(self) -> bool:
-        """Go on from a saved state, if there is one."""
+        """Load a saved state, and return whether there was one."""
         return False
 
-    def end_generation(self, interrupted: bool) -> tuple[bool, bool]:
-        """Whether any rank goes on, and whether any was interrupted."""
-        return self.is_running, interrupted
+    def end_generation(self, is_interrupted: bool) -> tuple[bool, bool]:
+        """Returns whether any rank goes on, and whether any rank was interrupted."""
+        return self.is_running, is_interrupted
 
     def final_result(self) -> Outcome:
         return self.result()
@@ -54,48 +53,44 @@ class Run(Generic[Outcome]):
 
 def run_to_end(run: Run[Outcome]) -> Outcome:
     """Advance until every problem has stopped on every rank. All ranks take the same branches."""
-    with progress_bar(run.gate if run.comm.rank == 0 else None, run.task.progress, run.describe):
-        resumed = run.resume()
+    comm, interrupt = run.comm, None
+    with progress_bar(run.gate if comm.rank == 0 else None, run.task.progress, run.describe):
+        is_resumed, is_interrupted = run.resume(), False
         try:
-            interrupt = _generations(run, resumed)
-            if interrupt is None:
+            goes_on = comm.any(run.is_running)
+            has_callback = comm.any(run.task.callback is not None)
+            # The checkpoint is written before the callback is asked, so a resumed run asks first.
+            if goes_on and is_resumed and has_callback:
+                goes_on = not _callback_stops(run)
+            while goes_on:
+                try:
+                    with suppress(SearchStopped):
+                        run.advance()
+                except KeyboardInterrupt as error:
+                    interrupt = error
+                goes_on, is_interrupted = run.end_generation(interrupt is not None)
+                if is_interrupted or (has_callback and _callback_stops(run)):
+                    break
+            if not is_interrupted:
                 result = run.final_result()
                 run.task.domain.report()
                 return result
         except KeyboardInterrupt as error:
-            if run.comm.size > 1:
-                raise  # It came during a message, so the ranks cannot build a result.
+            if comm.size > 1:
+                raise  # The ranks may be out of step, and so cannot build a result together.
             interrupt = error
         except Exception as error:
-            attach_result(error, partial(run.result_after, error))
+            # An exception's class may have a `result` of its own, which must stay.
+            if isinstance(getattr(error, "result", None), (Result, Points, type(None))):
+                with suppress(Exception):  # A second error must not hide the first.
+                    error.result = run.result_after(error)  # type: ignore[attr-defined]
             raise
+        interrupt = interrupt or KeyboardInterrupt("Another rank was interrupted.")
         raise Interrupted(run.result_after(interrupt)) from interrupt  # type: ignore[arg-type]
 
 
-def _generations(run: Run[Any], resumed: bool) -> KeyboardInterrupt | None:
-    """Returns the interrupt that ended them, if one did."""
-    flags = run.comm.exchange((run.is_running, run.task.callback is not None))
-    going, has_callback = map(any, zip(*flags, strict=True))
-    # The file is written before the callback is asked, so a resumed run asks it first.
-    if going and resumed and has_callback and _is_asked_to_stop(run):
-        return None
-    while going:
-        interrupt = None
-        try:
-            with suppress(SearchStopped):
-                run.advance()
-        except KeyboardInterrupt as error:
-            interrupt = error
-        going, interrupted = run.end_generation(interrupt is not None)
-        if interrupted:
-            return interrupt or KeyboardInterrupt("Another rank was interrupted.")
-        if has_callback and _is_asked_to_stop(run):
-            break
-    return None
-
-
-def _is_asked_to_stop(run: Run[Any]) -> bool:
-    """Show the result to each rank's callback. Any of them can stop all ranks."""
+def _callback_stops(run: Run[Any]) -> bool:
+    """Show the result to each rank's callback, and stop all ranks if any callback says so."""
     result, callback = run.result(), run.task.callback
     try:
         answer = callback and callback(result)
@@ -103,6 +98,6 @@ def _is_asked_to_stop(run: Run[Any]) -> bool:
         answer = True
     # Only a boolean counts, so that a callback such as `file.write` does not stop the search.
     is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-    if stop := any(run.comm.exchange(is_boolean and bool(answer))):
+    if stops := run.comm.any(is_boolean and bool(answer)):
         run.stop()
-    return stop
+    return stops

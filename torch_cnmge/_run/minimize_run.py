@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from .._result import Result
 from .checkpoint.file import Checkpoint
-from .distributed.communicator import Communicator
-from .distributed.exchange import exchange_news
+from .distributed.exchange import exchange_news, gather_summary
 from .distributed.partition import Partition
 from .fresh_draws import on_fresh_draws
 from .local_run import LocalRun
@@ -28,34 +26,37 @@ class MinimizeRun(Run[Result]):
         partition: Partition,
         local: LocalRun | None,
         report: Callable[[Task, Summary], Result],
-        comm: Communicator | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        comm = comm or Communicator()
-        gate, advance = (local.objective, local.advance) if local else (None, lambda: None)
-        task, describe = partition.task, local.describe if local else str
-        # Not a method, as a cycle would keep the tensors of a finished run alive.
-        self._summary = summary = partial(_gather, partition, local, comm)
-        super().__init__(task, gate, advance, lambda: report(task, summary()), describe, comm)
+        """`local` is `None` on a rank that has no work. `report` builds the result."""
+        super().__init__(
+            task=partition.task,
+            gate=local.objective if local else None,
+            advance=local.advance if local else lambda: None,
+            # A method here would form a cycle, which would keep a finished run's tensors alive.
+            result=lambda: report(partition.task, gather_summary(partition, local)),
+            describe=local.describe if local else str,
+            comm=partition.comm,
+        )
         self._partition, self._local, self._report = partition, local, report
         self._checkpoint = checkpoint
 
     def resume(self) -> bool:
         return self._checkpoint is not None and self._checkpoint.resume(self._local)
 
-    def end_generation(self, interrupted: bool) -> tuple[bool, bool]:
-        going, interrupted = exchange_news(self.comm, self._partition, self._local, interrupted)
+    def end_generation(self, is_interrupted: bool) -> tuple[bool, bool]:
+        goes_on, is_interrupted = exchange_news(self._partition, self._local, is_interrupted)
         if self._local is not None:
             self._local.note_generation()
-        # An interrupted search may be anywhere, so the file keeps the last whole generation.
-        if self._checkpoint is not None and not interrupted:
+        # An interrupt leaves the search in mid-step, so the file keeps the last whole generation.
+        if self._checkpoint is not None and not is_interrupted:
             self._checkpoint.save(self._local)
-        return going, interrupted
+        return goes_on, is_interrupted
 
     def final_result(self) -> Result:
-        task, found = self.task, self._summary()
+        task, found = self.task, gather_summary(self._partition, self._local)
         result = self._report(task, found)
-        if self.gate is not None and result.engine != "native":
+        if self.gate is not None and result.engine != "native":  # Log the reason.
             fun = self.gate.fun
             fun.engine.refuse(fun.name, fun.engine.refusal or _TOO_SHORT)
         remarks = _RESTARTED if self._checkpoint and self._checkpoint.is_restarted else ""
@@ -67,21 +68,12 @@ class MinimizeRun(Run[Result]):
     def result_after(self, error: BaseException) -> Result | None:
         self.stop()
         if self._local is not None:
-            with suppress(Exception):  # The last generation's answer then stands.
+            with suppress(Exception):  # If this fails too, the last confirmed answer is reported.
                 self._local.confirm()
         if isinstance(error, KeyboardInterrupt):
             return self.result()
         if self._local is None:
             return None
-        # Of this rank alone, as the others may not be listening.
+        # This is the result of this rank alone, because the other ranks may not be listening.
         result = self._report(self._local.task, self._local.summary())
         return replace(result, message="An error ended the search. This is the best before it.")
-
-
-def _gather(partition: Partition, local: LocalRun | None, comm: Communicator) -> Summary:
-    """The summary of the whole task."""
-    mine = None if local is None else local.summary().without_parents()
-    if comm.size == 1 and mine is not None:
-        return mine
-    plain, device = comm.exchange(mine and mine.to_plain()), partition.task.x0.device
-    return partition.join([Summary.from_plain(part, device) for part in plain if part])

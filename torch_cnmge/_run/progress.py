@@ -17,7 +17,7 @@ _REFRESH_SECONDS = 0.2
 def progress_bar(
     gate: Gate | None, wanted: bool | None, describe: Callable[[], str]
 ) -> Iterator[None]:
-    """Show the evaluations of `gate`. It is updated at every check of the lanes."""
+    """Show a bar that counts the evaluations of `gate`, redrawn when the gate checks its stops."""
     if gate is None or not (_is_interactive() if wanted is None else wanted):
         yield
         return

@@ -1,5 +1,6 @@
-"""What a search has found, free of how it works. Results and checkpoints are made from this."""
+"""What a search has found, whatever its method. Results and checkpoints are made from this."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -12,15 +13,8 @@ from .._findings import no_findings
 from .._saving import to_plain
 from .._search import Pool
 
-_FLAGS_AND_COUNTS = (
-    "feasible",
-    "is_minimum",
-    "status",
-    "nfev",
-    "history_nfev",
-    "findings",
-    "starts",
-)
+# The fields that count over all problems. Every other field has an entry for each problem.
+TOTALS = ("njev", "nhev", "history_nfev", "native_evals", "looped_evals")
 
 
 @dataclass(frozen=True)
@@ -42,10 +36,11 @@ class Summary:
     parents: Pool
     history_fun: Tensor  # (generations, problems)
     history_nfev: np.ndarray  # (generations,)
-    findings: np.ndarray  # (problems, 2, width) see `no_findings`; files of 0.1.0 have none
-    starts: np.ndarray  # (problems, 2) `times_found` and `starts_tried`; the same
-    native_evals: int  # Those that machine code made; files before 0.3.0 have none.
-    looped_evals: int  # Those of searches that ended with a call for each point; the same.
+    # Checkpoints of release 0.1 lack the next four fields, and those of 0.2 the last two.
+    findings: np.ndarray  # (problems, 2, width) see `no_findings`
+    starts: np.ndarray  # (problems, 2) `times_found` and `starts_tried`
+    native_evals: int = 0  # The evaluations that machine code made.
+    looped_evals: int = 0  # The evaluations of searches that ended up calling `fun` point by point.
 
     @property
     def engine(self) -> str:
@@ -56,7 +51,7 @@ class Summary:
         return "loop" if 2 * self.looped_evals > total else "torch"
 
     def without_parents(self) -> "Summary":
-        """All that a result needs."""
+        """A result needs no parents, so ranks need not send them."""
         return replace(self, parents=self.parents.resized(0))
 
     def to_plain(self) -> dict[str, Any]:
@@ -64,21 +59,36 @@ class Summary:
 
     @staticmethod
     def from_plain(plain: dict[str, Any], device: torch.device) -> "Summary":
-        findings = torch.from_numpy(no_findings(len(plain["x"])))
-        starts = torch.zeros(len(findings), 2, dtype=torch.int64, device="cpu")
-        plain = {
-            "findings": findings,
-            "starts": starts,
-            "native_evals": 0,
-            "looped_evals": 0,
-            **plain,
+        problems = len(plain["x"])
+        values: dict[str, Any] = {
+            "findings": no_findings(problems),
+            "starts": np.zeros((problems, 2), dtype=np.int64),
         }
-        values = {field.name: plain[field.name] for field in fields(Summary)}
-        for name, value in values.items():
-            if name in _FLAGS_AND_COUNTS:
-                values[name] = to_host(value).copy()
-            elif isinstance(value, dict):
-                values[name] = Pool(*(value[key].to(device) for key in ("x", "f", "grad_norm")))
-            elif isinstance(value, Tensor):
-                values[name] = value.to(device)
+        readers: dict[Any, Callable[[Any], Any]] = {
+            int: int,
+            Tensor: lambda value: value.to(device),
+            np.ndarray: lambda value: to_host(value).copy(),
+            Pool: lambda value: Pool(*(value[key].to(device) for key in ("x", "f", "grad_norm"))),
+        }
+        for field in fields(Summary):
+            if field.name in plain:
+                values[field.name] = readers[field.type](plain[field.name])
         return Summary(**values)
+
+
+def map_problems(change: Callable[..., Any], *parts: Summary) -> Summary:
+    """Apply `change` to each array that has a row for each problem, taken from all of `parts`.
+
+    The `TOTALS` are those of the first part.
+    """
+    changed = {}
+    for field in fields(Summary):
+        values = [getattr(part, field.name) for part in parts]
+        if field.type is Pool:
+            places = max(pool.f.shape[1] for pool in values)
+            changed[field.name] = Pool(*map(change, *(pool.resized(places) for pool in values)))
+        elif field.name == "history_fun":  # Here the problems are the columns.
+            changed[field.name] = change(*(value.T for value in values)).T.contiguous()
+        elif field.name not in TOTALS:
+            changed[field.name] = change(*values)
+    return replace(parts[0], **changed)  # type: ignore[arg-type]

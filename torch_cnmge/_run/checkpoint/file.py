@@ -1,10 +1,10 @@
-"""Saving a run after each generation and taking it up again. docs/reference.md has the format.
+"""Saving a run after each generation, and resuming it. docs/reference.md has the format.
 
-A file has a `core`, which every later release must be able to go on from, and the `exact` state of
-each rank's search, which is used only by a run of the same revision.
+A file has two parts. Its `core` is a `Summary`, from whose points every later release can go on.
+Its `exact` part is the private state of each rank's search, from which a run resumes bit for bit.
+That part is used only by a run with the same `_revision`.
 """
 
-import logging
 import math
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,7 +18,6 @@ from ..._arrays import to_host
 from ..._findings import no_findings
 from ..._status import Status, logger
 from ..._version import __version__
-from ..distributed.communicator import Communicator
 from ..distributed.partition import Partition
 from ..local_run import LocalRun
 from ..summary import Summary
@@ -27,7 +26,7 @@ from .identity import changed_function, digest, first_difference, outline
 
 FORMAT = "torch_cnmge checkpoint"
 VERSION = 1
-_LEAST_COPIES = 8  # Of `x0`, that even the first save holds.
+_LEAST_COPIES = 8  # Even the first save takes this many times the bytes of `x0`.
 _CPU = torch.device("cpu")
 _ADVICE = "It was left as it is. Give another path, or delete the file to start afresh."
 
@@ -36,47 +35,43 @@ class Checkpoint:
     """Every rank has one and calls the same methods. Only rank 0 touches the file."""
 
     def __init__(
-        self,
-        path: Path,
-        comm: Communicator,
-        partition: Partition,
-        problem: dict[str, Any],
-        held: ExitStack,
+        self, path: Path, partition: Partition, problem: dict[str, Any], held: ExitStack
     ) -> None:
         """Check the path and any file that is there, before anything is evaluated.
 
-        The path is this run's until `held` is closed.
+        `problem` is from `describe_problem`. Other runs are kept off the path until `held` closes.
         """
-        self._path, self._comm, self._partition = path, comm, partition
+        self._path, self._partition, self._comm = path, partition, partition.comm
         self._problem = problem
         self._budgets = {"max_evals": partition.task.max_evals, "patience": partition.task.patience}
-        self.is_restarted = False  # Whether it was resumed from its `core` alone.
+        self.is_restarted = False  # Whether the run was resumed from the `core` alone.
         self._revision: str | None = None
         self._content: dict[str, Any] | None = None
-        if comm.rank == 0:
+        if self._comm.rank == 0:
             held.enter_context(storage.claimed(path, _LEAST_COPIES * partition.task.x0.nbytes))
             self._content = self._read() if path.is_file() else None
-        comm.exchange(None)
+        self._comm.exchange(None)  # If rank 0 has failed, the other ranks raise here.
 
     def resume(self, run: LocalRun | None) -> bool:
-        """Put a run that has just been started where the file left off, if there is a file."""
+        """Put a new run where the file left off. Returns whether there was a file."""
         self._revision = None if run is None else _revision(run)
         revisions = self._comm.gather(self._revision)
-        shares = self._shares(revisions) if self._comm.rank == 0 else None
-        self._content = None
-        share = self._comm.scatter(shares)
-        self.is_restarted = share is not None and share["exact"] is None
-        if share is not None and run is not None:
-            saved = Summary.from_plain(share["core"], run.task.layout.device)
+        content, self._content = self._content, None
+        if not self._comm.any(content is not None):
+            return False
+        shares = None if content is None else self._shares(content, revisions)
+        self.is_restarted, budgets, core, state = self._comm.scatter(shares)
+        if run is not None:
+            saved = Summary.from_plain(core, run.task.layout.device)
             same_start = self._comm.rank == 0 or run.task.is_batch
             if (name := changed_function(run.objective, saved, same_start)) is not None:
                 raise self._error(f"is from a problem with a different {name}")
-            if share["exact"] is None:
+            if self.is_restarted:
                 run.load_summary(saved)
             else:
-                run.load_state_dict(share["exact"], run.task.layout.device)
-            self._reopen(run, share["budgets"])
-        return share is not None
+                run.load_state_dict(state, run.task.layout.device)
+            self._reopen(run, budgets)
+        return True
 
     def save(self, run: LocalRun | None) -> None:
         part = None
@@ -110,47 +105,39 @@ class Checkpoint:
                 f"up to {VERSION}. It was left as it is. Upgrade torch_cnmge."
             )
         sections = (content.get(key) for key in ("problem", "budgets", "core"))
-        if version != VERSION or not all(isinstance(section, dict) for section in sections):
-            raise self._error("is damaged")
-        if not _matches_checksums(content):
+        is_readable = version == VERSION and all(isinstance(section, dict) for section in sections)
+        if not (is_readable and _matches_checksums(content)):
             raise self._error("is damaged")
         if (name := first_difference(self._problem, content["problem"])) is not None:
             raise self._error(f"is from a call with a different {name}")
-        if not _is_whole(content["core"], self._partition.task.x0):
-            raise self._error("is damaged")
-        if not self._budgets.keys() <= content["budgets"].keys():
+        has_budgets = self._budgets.keys() <= content["budgets"].keys()
+        if not (has_budgets and _is_whole(content["core"], self._partition.task.x0)):
             raise self._error("is damaged")
         return content
 
-    def _shares(self, revisions: list[str | None]) -> list[Any]:
-        """What each rank needs of the file. Either all go on exactly or none does."""
-        content, partition = self._content, self._partition
-        if content is None:
-            return [None] * partition.ranks
-        exact = content.get("exact")
-        exact = exact if isinstance(exact, list) else []
-        saved = [
-            part.get("revision") for part in exact if isinstance(part, dict) and "state" in part
-        ]
-        is_exact = len(saved) == len(exact) and saved == revisions[: partition.working]
-        level, how = (
-            (logging.INFO, "exactly") if is_exact else (logging.WARNING, "by its points alone")
-        )
-        logger.log(level, "Resuming from %s, %s.", self._path, how)
-        whole = Summary.from_plain(content["core"], _CPU)
-        whole = whole.without_parents() if is_exact else whole
-        shares = [
-            {
-                "core": partition.summary_of(whole, rank).to_plain(),
-                "exact": exact[rank]["state"] if is_exact else None,
-                "budgets": content["budgets"],
-            }
-            for rank in range(partition.working)
-        ]
-        return shares + [{"exact": is_exact or None}] * (partition.ranks - partition.working)
+    def _shares(self, content: dict[str, Any], revisions: list[str | None]) -> list[Any]:
+        """For each rank: whether the run restarts, the old budgets, its core and its exact state.
+
+        Either all ranks resume bit for bit or none does.
+        """
+        partition, whole = self._partition, Summary.from_plain(content["core"], _CPU)
+        try:
+            states = [part["state"] for part in content["exact"]]
+            saved_revisions = [part["revision"] for part in content["exact"]]
+        except (LookupError, TypeError):  # The format allows `exact` to be removed.
+            states, saved_revisions = [], []
+        if is_restarted := saved_revisions != revisions[: partition.working]:
+            logger.warning("Resuming from %s, by its points alone.", self._path)
+            states = [None] * partition.working
+        else:
+            logger.info("Resuming from %s, exactly.", self._path)
+            whole = whole.without_parents()
+        parts = [(partition.summary_of(whole, r).to_plain(), s) for r, s in enumerate(states)]
+        idle = [(None, None)] * (self._comm.size - partition.working)
+        return [(is_restarted, content["budgets"], *part) for part in (*parts, *idle)]
 
     def _reopen(self, run: LocalRun, before: dict[str, Any]) -> None:
-        """Let problems go on whose reason for stopping no longer holds."""
+        """Let a stopped problem run again if this call allows more than the budgets `before`."""
         budget, target, patience = run.budget, run.task.target, self._budgets["patience"]
         budget.reopen(Status.MAX_TIME)
         if self._budgets["max_evals"] > before["max_evals"]:
@@ -166,10 +153,10 @@ class Checkpoint:
 
 
 def _revision(run: LocalRun) -> str:
-    """Names the runs that can load each other's state. Ask before the first generation.
+    """A name shared by the runs that can load each other's state. Ask before the first generation.
 
-    The outline of the state is part of it, so a change to the search's fields or sizes never needs
-    a number to be raised by hand.
+    The name includes the outline of the state, so it changes by itself whenever the search gains a
+    field or changes a size.
     """
     task = run.task
     sources = ["function" if callable(source) else source for source in (task.jac, task.hess)]
@@ -178,7 +165,7 @@ def _revision(run: LocalRun) -> str:
 
 
 def _matches_checksums(content: dict[str, Any]) -> bool:
-    """Files of release 0.1 have none, and rely on the archive's own."""
+    """Files of release 0.1 have no checksums, and rely on those of the zip archive."""
     sums = content.get("checksums", {})
     return isinstance(sums, dict) and all(
         digest(content[key]) == wanted for key, wanted in sums.items() if content.get(key)

@@ -1,4 +1,7 @@
-"""Telling whether two calls pose the same problem. Checkpoints store this, so it must last."""
+"""Telling whether two calls pose the same problem.
+
+Checkpoints store what `describe_problem` and `digest` return, so their results must never change.
+"""
 
 import hashlib
 import math
@@ -23,8 +26,8 @@ _NAMES = {
     "dtypes": "dtype of `x0`",
     "constraint_args": "`args` of `constraints`",
 }
-_ROUNDINGS = 200
-# Entries that are left out where the keyword is not given.
+_ROUNDINGS = 200  # The distance of the neighbours in `_rounding`, in roundings of x.
+# The entries that are left out if their keyword is not given.
 _OPTIONAL = ("samples", "starts", "constraint_args")
 
 
@@ -53,7 +56,7 @@ def describe_problem(task: Task, seed: Any) -> dict[str, Any]:
 
 
 def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
-    """Names the first entry in which they differ."""
+    """The name of the first entry in which two descriptions differ, or `None`."""
     for key in (*ours, *_OPTIONAL):
         if theirs.get(key) != ours.get(key):
             return _NAMES.get(key, f"`{key}`")
@@ -76,7 +79,7 @@ def _pieces(tree: Any) -> Iterator[Any]:
             return
         yield f"{tree.dtype}{list(tree.shape)}".encode()
         flat = tree.detach().resolve_conj().resolve_neg().flatten()
-        # A piece at a time, as the whole of an expanded tensor or of a card may not fit.
+        # In pieces, because a whole tensor that is expanded, or on a GPU, may not fit in memory.
         for piece in flat.split(1 << 22):
             yield to_host(piece.clone(memory_format=torch.contiguous_format).view(torch.uint8))
     elif isinstance(tree, np.ndarray) and not tree.dtype.hasobject:
@@ -101,8 +104,9 @@ def outline(plain: Any) -> Any:
 
 
 def changed_function(objective: Objective, saved: Summary, same_start: bool) -> str | None:
-    """Names the function that no longer gives the values in `saved`, if one does not.
+    """The name of the function that no longer gives the values in `saved`, or `None`.
 
+    The values are compared at the best points, and with `same_start` also at the starts.
     The evaluations are not counted, so that the counts stay those of an unbroken run.
     """
     space = objective.space
@@ -128,8 +132,10 @@ def changed_function(objective: Objective, saved: Summary, same_start: bool) -> 
 
 
 def _rounding(objective: Objective, x: Tensor, value: Tensor) -> Tensor:
-    """(problems,) how much `value` may change with other rounding: far more than it does between
-    neighbours of `x` (problems, n). Where f is nearly zero, that is far more than its last digits.
+    """(problems,) how far other rounding could move `value`, the value at `x` (problems, n).
+
+    This is a generous multiple of the change in value between close neighbours of `x`. Where the
+    value is nearly zero, a tolerance relative to the value would be far too small.
     """
     space, tags = objective.space, objective.tags_of(np.arange(len(x)))
     size = x.abs().amax(1, keepdim=True)
@@ -141,7 +147,8 @@ def _rounding(objective: Objective, x: Tensor, value: Tensor) -> Tensor:
 
 def _measure(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
     """The values and violations (problems,) at one point of each problem."""
-    is_plain = objective.fun.mode in ("loop", "tape")  # Rows would be skipped after `max_time`.
+    # In these modes, a call on several rows would skip them once `max_time` has passed.
+    is_plain = objective.fun.mode in ("loop", "tape")
     values, violations, size = [], [], 1 if is_plain else objective.rows_that_fit()
     for start in range(0, len(x), size):
         points = x[start : start + size].detach()

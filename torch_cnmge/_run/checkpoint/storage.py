@@ -18,7 +18,8 @@ else:
     import fcntl
 
 _BLOCK = 1 << 16
-_IS_DIRECTORY = 0x10  # Of a zip entry's attributes. Torch would leave such a tensor unfilled.
+# The bit that marks a zip entry as a directory. Torch would leave such a tensor unfilled.
+_IS_DIRECTORY = 0x10
 
 
 def read_path(checkpoint: Any) -> Path | None:
@@ -26,13 +27,13 @@ def read_path(checkpoint: Any) -> Path | None:
         return None
     if not isinstance(checkpoint, (str, os.PathLike)):
         raise TypeError(f"`checkpoint` must be a path or None, not {type(checkpoint).__name__}.")
-    # Absolute, in case `fun` changes the directory; and through links, so that they stay links.
+    # `fun` may change the working directory, and saving must not replace a link by a file.
     return Path(os.path.realpath(os.path.expanduser(checkpoint)))
 
 
 @contextmanager
 def claimed(path: Path, size: int) -> Iterator[None]:
-    """Keep other runs off `path`, and raise now the `OSError` that saving `size` bytes would."""
+    """Keep other runs off `path`. Raises `OSError` at once if `size` bytes cannot be saved."""
     name = path.with_name(path.name + ".lock")
     with _explained(path):
         if path.is_dir():
@@ -41,13 +42,13 @@ def claimed(path: Path, size: int) -> Iterator[None]:
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))
         lock = _locked(name)
     try:
-        with _explained(path), _fresh(path) as file:
+        with _explained(path), _partial_file(path) as file:
             for _ in range(0, size, _BLOCK):
                 file.write(bytes(_BLOCK))
             file.flush()
         yield
     finally:
-        if sys.platform == "win32":  # There an open file cannot be deleted.
+        if sys.platform == "win32":  # Windows cannot delete an open file.
             lock.close()
         with suppress(OSError):
             name.unlink()
@@ -55,7 +56,7 @@ def claimed(path: Path, size: int) -> Iterator[None]:
 
 
 def write(path: Path, content: dict[str, Any]) -> None:
-    with _explained(path), _fresh(path) as file:
+    with _explained(path), _partial_file(path) as file:
         try:
             torch.save(content, file)
         except RuntimeError as error:  # Torch's writer hides the cause as it closes the archive.
@@ -70,7 +71,8 @@ def read(path: Path) -> Any:
     """What `path` holds, or `None` if it is not a whole file of plain tensors."""
     with path.open("rb") as file:
         try:
-            # torch.load ignores the archive's checksums. They are 0 where writing them was off.
+            # torch.load ignores the archive's checksums, so zipfile checks them. They are 0 if
+            # the user has told torch not to write them.
             with zipfile.ZipFile(file) as archive:
                 for entry in archive.infolist():
                     if entry.external_attr & _IS_DIRECTORY:
@@ -88,7 +90,7 @@ def read(path: Path) -> Any:
 
 
 @contextmanager
-def _fresh(path: Path) -> Iterator[IO[bytes]]:
+def _partial_file(path: Path) -> Iterator[IO[bytes]]:
     """An empty file beside `path`, with its permissions. It overwrites what a killed run left."""
     partial = path.with_name(path.name + ".partial")
     try:
@@ -102,7 +104,7 @@ def _fresh(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _locked(name: Path) -> IO[bytes]:
-    """The system drops the lock when the file is closed, or the process is killed."""
+    """Open and lock a file. The lock ends when the file is closed or the process is killed."""
     while True:
         lock = name.open("ab")
         try:
@@ -115,7 +117,7 @@ def _locked(name: Path) -> IO[bytes]:
             raise OSError(errno.EBUSY, "another run is using it") from None
         except OSError:  # Some shared file systems have no locks.
             return lock
-        with suppress(FileNotFoundError):  # The last holder may have deleted it meanwhile.
+        with suppress(FileNotFoundError):  # The last holder may have deleted the lock file.
             if os.path.samestat(os.fstat(lock.fileno()), name.stat()):
                 return lock
         lock.close()
@@ -123,6 +125,7 @@ def _locked(name: Path) -> IO[bytes]:
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Reword any `OSError` so that it names `checkpoint` and the cure."""
     try:
         yield
     except OSError as error:

@@ -8,15 +8,15 @@ import torch.distributed as dist
 
 
 class Communicator:
-    """Without a group there is one rank, and nothing is sent.
+    """Sends messages between ranks. Without a group there is one rank, and nothing is sent.
 
-    Every message starts with the same collective, which carries a payload or a failure. So a rank
-    that fails can answer whichever message the others reach next, and none is left waiting.
+    Every message starts with the same collective, which carries either a payload or a failure.
+    So a rank that fails can answer whichever message the others send next, and none hangs.
     """
 
     def __init__(self, group: Any = None) -> None:
         self._group, self.rank, self.size = group, 0, 1
-        self._in_step = True
+        self._in_step = True  # Whether the other ranks will answer this rank's next message.
         if group is None:
             return
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -50,6 +50,10 @@ class Communicator:
         self._in_step = True
         return [payload for _, payload in messages]
 
+    def any(self, flag: bool) -> bool:
+        """Whether `flag` is true on any rank."""
+        return any(self.exchange(flag))
+
     def gather(self, payload: Any) -> list[Any]:
         """Every rank's `payload` on rank 0, and an empty list on the others."""
         if self.size == 1:
@@ -70,7 +74,7 @@ class Communicator:
 
     @contextmanager
     def _if_none_failed(self) -> Iterator[int]:
-        """Makes sure that no rank has failed. Gives the global number of rank 0."""
+        """Wraps a collective that cannot carry a failure. Yields the global number of rank 0."""
         self.exchange(None)
         self._in_step = False
         yield dist.get_global_rank(self._group, 0)

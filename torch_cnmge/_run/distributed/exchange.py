@@ -5,25 +5,28 @@ from typing import Any, NamedTuple
 from ..._problem.tags import NO_TAGS
 from ..._saving import from_plain, to_plain
 from ..._status import Status
-from ..checkpoint.identity import digest, first_difference
+from ..checkpoint.identity import describe_problem, digest, first_difference
 from ..local_run import LocalRun
-from .communicator import Communicator
+from ..summary import Summary
 from .partition import Partition
 
-_MAY_DIFFER = ("x0", "seed")  # Between ranks, which often draw them at random.
+_MAY_DIFFER = ("x0", "seed")  # Each rank often draws these at random.
 
 
-class News(NamedTuple):
-    running: bool = False
-    interrupted: bool = False
-    stop: int | None = None  # A status that ends the search on every rank.
-    best: dict[str, Any] | None = None  # Of an island.
-    is_careful: bool = False  # Whether that was ranked with its rounding error.
+class _News(NamedTuple):
+    is_interrupted: bool
+    is_running: bool = False
+    stop: Status | None = None  # A status that ends the search on every rank.
+    best: dict[str, Any] | None = None  # An island's best point.
+    is_careful: bool = False  # Whether that point was ranked with its rounding error.
 
 
-def agree(comm: Communicator, problem: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """Check that all ranks were given the same call. Returns the problem of the whole group."""
-    calls = comm.exchange({**problem, **settings})
+def agree_on_problem(partition: Partition, seed: Any, has_checkpoint: bool) -> dict[str, Any]:
+    """Check that all ranks were given the same call, and describe the group's problem."""
+    task = partition.task
+    problem = describe_problem(task, seed)
+    stops = {"max_evals": task.max_evals, "patience": task.patience, "target": digest(task.target)}
+    calls = partition.comm.exchange({**problem, **stops, "checkpoint": has_checkpoint})
     expected = {key: value for key, value in calls[0].items() if key not in _MAY_DIFFER}
     for rank, call in enumerate(calls):
         if (name := first_difference(expected, call)) is not None:
@@ -36,33 +39,30 @@ def agree(comm: Communicator, problem: dict[str, Any], settings: dict[str, Any])
 
 
 def exchange_news(
-    comm: Communicator, partition: Partition, run: LocalRun | None, interrupted: bool
+    partition: Partition, run: LocalRun | None, is_interrupted: bool
 ) -> tuple[bool, bool]:
-    """End a generation. Returns whether any rank goes on, and whether any was interrupted."""
-    mine = News(interrupted=interrupted)
+    """The one message after a generation. It spreads stops, and the islands' best point.
+
+    Returns whether any rank goes on, and whether any rank was interrupted.
+    """
+    mine, has_islands = _News(is_interrupted), partition.has_islands
     if run is not None:
-        stops = [Status.MAX_TIME]
-        if partition.has_islands:
-            stops = [Status.TARGET, Status.UNBOUNDED, *stops]
-            mine = mine._replace(
-                best=to_plain(run.objective.best.read()), is_careful=bool(run.objective.careful[0])
-            )
-        stop = next((int(status) for status in stops if (run.budget.status == status).any()), None)
-        mine = mine._replace(running=bool(run.budget.running.any()), stop=stop)
-    news: list[News] = comm.exchange(mine)
+        stops = [Status.TARGET, Status.UNBOUNDED] if has_islands else []
+        met = (status for status in (*stops, Status.MAX_TIME) if status in run.budget.status)
+        best = to_plain(run.objective.best.read()) if has_islands else None
+        is_running, is_careful = run.budget.running.any(), run.objective.careful[0]
+        mine = _News(is_interrupted, bool(is_running), next(met, None), best, bool(is_careful))
+    news: list[_News] = partition.comm.exchange(mine)
     stop = next((item.stop for item in news if item.stop is not None), None)
-    going = stop is None and any(item.running for item in news)
-    if run is not None:
-        if partition.has_islands:
-            alike = (item for item in news if item.is_careful == mine.is_careful)
-            _take_best(run, [item.best for item in alike if item.best is not None])
-        if partition.has_islands and going:
-            # An island that has settled would only wait for the others, so it searches on.
+    goes_on = stop is None and any(item.is_running for item in news)
+    if run is not None and has_islands:
+        _take_best(run, [n.best for n in news if n.best and n.is_careful == mine.is_careful])
+        if goes_on:  # An island that has stopped would only wait for the others, so it searches on.
             run.budget.reopen(Status.SETTLED)
             run.budget.reopen(Status.NONFINITE)
-        if stop is not None:
-            run.budget.stop(Status(stop))
-    return going, any(item.interrupted for item in news)
+    if run is not None and stop is not None:
+        run.budget.stop(stop)
+    return goes_on, any(item.is_interrupted for item in news)
 
 
 def _take_best(run: LocalRun, bests: list[dict[str, Any]]) -> None:
@@ -70,8 +70,17 @@ def _take_best(run: LocalRun, bests: list[dict[str, Any]]) -> None:
 
     A point is taken only once, so that an island which has restarted is not drawn back to it.
     """
-    lowest, device = min(bests, key=lambda best: float(best["rank"])), run.task.layout.device
-    if float(lowest["rank"]) < float(run.objective.best.read().rank):
-        migrant = from_plain(lowest, run.objective.best.read(), device)
+    lowest, own = min(bests, key=lambda best: float(best["rank"])), run.objective.best.read()
+    if float(lowest["rank"]) < float(own.rank):
+        migrant = from_plain(lowest, own, run.task.layout.device)
         run.objective.best.offer(migrant, NO_TAGS)
         run.search.adopt(migrant.x.unsqueeze(1), migrant.rank.unsqueeze(1))
+
+
+def gather_summary(partition: Partition, run: LocalRun | None) -> Summary:
+    """The summary of the whole task, on every rank."""
+    mine = None if run is None else run.summary().without_parents()
+    if partition.comm.size == 1 and mine is not None:
+        return mine
+    parts, device = partition.comm.exchange(mine and mine.to_plain()), partition.task.x0.device
+    return partition.join([Summary.from_plain(part, device) for part in parts if part])

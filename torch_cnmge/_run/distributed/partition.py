@@ -1,11 +1,11 @@
 """How a task is divided among ranks, and how what they find is put together again.
 
 The problems of a batch go to the ranks in turn, so that a sorted batch loads them evenly.
-A single problem becomes one island on each rank.
+A single problem is searched by every rank with its own seed. Each such search is an *island*.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,12 @@ import torch
 
 from ..._arrays import to_host
 from ..._evaluate import RUNNING
-from ..._search import Pool
 from ..._search.pool import select
 from ..._status import Status
-from ..summary import Summary
+from ..summary import TOTALS, Summary, map_problems
 from ..task import Task
+from .communicator import Communicator
 
-_BY_PROBLEM = (
-    *("x", "fun", "grad", "maxcv", "start_fun"),
-    *("feasible", "is_minimum", "status", "nfev", "findings", "starts"),
-)
-_TOTALS = ("njev", "nhev", "history_nfev", "native_evals", "looped_evals")
 _SEED_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: no two ranks' seeds are close.
 # The status of a group of islands is the first of these that any of them has.
 _PRECEDENCE = (
@@ -34,22 +29,22 @@ _PRECEDENCE = (
 
 @dataclass(frozen=True)
 class Partition:
-    task: Task  # The whole of it.
-    ranks: int
+    task: Task  # The whole task.
+    comm: Communicator = field(default_factory=Communicator)
 
     @property
     def working(self) -> int:
-        """The first this many ranks have work. Any others only keep in step."""
-        return int(
-            min(self.ranks, len(self.task.x0) if self.task.is_batch else self.task.max_evals)
-        )
+        """How many ranks have work. Any later ranks only keep in step."""
+        most = len(self.task.x0) if self.task.is_batch else self.task.max_evals
+        return int(min(self.comm.size, most))
 
     @property
     def has_islands(self) -> bool:
         return not self.task.is_batch and self.working > 1
 
-    def task_of(self, rank: int) -> Task | None:
-        task = self.task
+    def own_task(self) -> Task | None:
+        """This rank's share of the task, or `None` if it has no work."""
+        task, rank = self.task, self.comm.rank
         if rank >= self.working:
             return None
         if self.working == 1:
@@ -62,24 +57,25 @@ class Partition:
         return replace(task, seed=(task.seed + rank * _SEED_STRIDE) % 2**62)
 
     def summary_of(self, whole: Summary, rank: int) -> Summary:
-        """The part of `whole` that a working rank goes on from."""
-        changes = {name: self._share(getattr(whole, name), rank) for name in _TOTALS}
-        if not self.task.is_batch:
-            changes.update(nfev=self._share(whole.nfev, rank))
-            return replace(whole, starts=self._share(whole.starts, rank), **changes)
-        mine = slice(rank, None, self.working)
-        changes.update((name, getattr(whole, name)[mine]) for name in _BY_PROBLEM)
-        for name in ("minima", "parents"):
-            changes[name] = Pool(*(tensor[mine] for tensor in getattr(whole, name)))
-        return replace(whole, history_fun=whole.history_fun[:, mine], **changes)
+        """The part of `whole` that a working rank resumes from. `join` is the inverse."""
+        if self.task.is_batch:
+            whole = map_problems(lambda rows: rows[rank :: self.working], whole)
+        shares = {name: self._share(getattr(whole, name), rank) for name in self._summed}
+        return replace(whole, **shares)
 
     def join(self, parts: list[Summary]) -> Summary:
-        """The summary of the whole task, from those of the working ranks."""
+        """The summary of the whole task, from the summaries of the working ranks."""
         if len(parts) == 1:
             return parts[0]
-        whole = _join_batch(parts) if self.task.is_batch else self._join_islands(parts)
-        totals: Any = {name: sum(getattr(part, name) for part in parts) for name in _TOTALS}
+        is_batch = self.task.is_batch
+        whole = map_problems(_interleave, *parts) if is_batch else self._join_islands(parts)
+        totals: Any = {name: sum(getattr(part, name) for part in parts) for name in self._summed}
         return replace(whole, **totals)
+
+    @property
+    def _summed(self) -> tuple[str, ...]:
+        """The fields of a `Summary` that add up over the ranks."""
+        return TOTALS if self.task.is_batch else (*TOTALS, "nfev", "starts")
 
     def _join_islands(self, parts: list[Summary]) -> Summary:
         def merit(part: Summary) -> tuple[bool, float]:
@@ -96,28 +92,16 @@ class Partition:
             min(parts, key=merit),
             start_fun=parts[0].start_fun,
             status=np.array([min(statuses, key=_PRECEDENCE.index)], dtype=np.int64),
-            nfev=np.sum([part.nfev for part in parts], axis=0),
-            starts=np.sum([part.starts for part in parts], axis=0),
             **pools,
         )
 
     def _share(self, total: Any, rank: int) -> Any:
-        """Never falls as `total` rises, so a share of the count stays within that of the cap."""
+        """A rank's share grows with `total`, so its share of `nfev` fits that of `max_evals`."""
         return total // self.working + (rank < total % self.working)
 
 
-def _join_batch(parts: list[Summary]) -> Summary:
-    joined = {name: _interleave([getattr(part, name) for part in parts]) for name in _BY_PROBLEM}
-    for name in ("minima", "parents"):
-        places = max(getattr(part, name).f.shape[1] for part in parts)
-        pools = [getattr(part, name).resized(places) for part in parts]
-        joined[name] = Pool(*map(_interleave, zip(*pools, strict=True)))
-    history = _interleave([part.history_fun.T for part in parts]).T.contiguous()
-    return replace(parts[0], history_fun=history, **joined)
-
-
-def _interleave(pieces: Any) -> Any:
-    """Put the problems back in order along the first dimension, of tensors or of arrays."""
+def _interleave(*pieces: Any) -> Any:
+    """Join the ranks' rows, which are tensors or arrays, in the order of the problems."""
     whole: Any = np.concatenate(pieces) if isinstance(pieces[0], np.ndarray) else torch.cat(pieces)
     for rank, piece in enumerate(pieces):
         whole[rank :: len(pieces)] = piece
