@@ -17,17 +17,18 @@ from .._evaluate import Objective
 from .sampler import Sampler
 from .solver import Check, Lanes, LaneState, Proposal, Solver
 
-_CATCH_UP = 6  # Spreads of its values, by which a lane that has contracted may still fall.
-_CONTRACTED = 0.03  # Of its first spread in x.
+# A lane is abandoned once its steps have shrunk to the share `_CONTRACTED` of the first ones, if
+# `_CATCH_UP` times its recent fall would still leave it above the cutoff.
+_CONTRACTED, _CATCH_UP = 0.03, 6
 
 
 class _Rates(NamedTuple):
     weights: np.ndarray  # (samples,) from the best to the worst
-    mass: float  # The effective number of parents.
-    path: float
-    rank_one: float
-    rank_many: float
-    damping: float
+    mass: float  # μ_eff, the effective number of parents
+    path: float  # c_σ
+    rank_one: float  # c_1
+    rank_many: float  # c_μ
+    damping: float  # d_σ
 
 
 @dataclass
@@ -37,14 +38,14 @@ class AdaptationState(LaneState):
     mean: Array  # (lanes, n)
     factor: Array  # (lanes, n, n) the step size times M
     path: Array  # (lanes, 1, n) a fading sum of the steps, before `factor`
-    width: Array  # (lanes,) of the last values: their median less their least
-    spread: Array  # (lanes,) the largest of the last steps, in units of the first
-    unit: Array  # (lanes, n)
+    width: Array  # (lanes,) the median of the last samples' values, less the lowest
+    spread: Array  # (lanes,) the largest standard deviation, as a share of `unit`
+    unit: Array  # (lanes, n) the first standard deviations
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptation(Solver[AdaptationState]):
-    samples: int  # Of each lane, in each round.
+    samples: int  # The points that each lane evaluates in a round.
     extent: Tensor  # (lanes, n) the first standard deviations
     draw: Sampler
 
@@ -54,13 +55,11 @@ class Adaptation(Solver[AdaptationState]):
 
     @cached_property
     def _rates(self) -> _Rates:
-        """Those of Hansen's tutorial (2016)."""
+        """The default weights and learning rates of Hansen's tutorial (2016)."""
         n, count = self.extent.shape[1], self.samples
         raw = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
-        good, bad = (
-            raw.clip(min=0) / raw.clip(min=0).sum(),
-            raw.clip(max=0) / -raw.clip(max=0).sum(),
-        )
+        good = raw.clip(min=0) / raw.clip(min=0).sum()
+        bad = raw.clip(max=0) / -raw.clip(max=0).sum()
         mass = 1 / float(good @ good)
         one = 2 / ((n + 1.3) ** 2 + mass)
         many = min(1 - one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
@@ -97,7 +96,7 @@ class Adaptation(Solver[AdaptationState]):
         n, order = x.shape[2], xp.argsort(f)
         lowest_x, ordered = xp.take_in_rows(x, order[:, :1])[:, 0], xp.take_in_rows(f, order)
         lowest, width = ordered[:, 0], ordered[:, self.samples // 2] - ordered[:, 0]
-        if state.lanes.space.box is not None:  # A sample outside ranks lower than where it lands.
+        if state.lanes.space.box is not None:  # Penalise samples by how far they left the box.
             outside = (proposal.x - x) / xp.norm(state.factor).swapaxes(1, 2)
             cost = xp.nan_to_num(width, 0.0, 0.0, 0.0) + abs(lowest) * state.lanes.space.eps * 8
             order = xp.argsort(f + xp.dot(outside, outside)[..., 0] * (cost[:, None] * 0.3))
@@ -107,16 +106,15 @@ class Adaptation(Solver[AdaptationState]):
         mean = state.mean + (good * steps).sum(1)
         gain = math.sqrt(rates.path * (2 - rates.path) * rates.mass)
         path = state.path * (1 - rates.path) + (good * z).sum(1)[:, None] * gain
-        weighted = (
-            z * xp.where(weights < 0.0, weights * n / xp.dot(z, z), weights) * rates.rank_many
-        )
+        # A negative weight acts on a sample scaled to the usual length, which keeps M regular.
+        weights = xp.where(weights < 0.0, weights * n / xp.dot(z, z), weights)
+        weighted = z * weights * rates.rank_many
         change = xp.matmul(weighted.swapaxes(1, 2), z) + path.swapaxes(1, 2) * path * rates.rank_one
         kept = 1 - (rates.rank_one + rates.rank_many * float(rates.weights.sum())) / 2
-        usual = math.sqrt(n) * (
-            1 - 1 / (4 * n) + 1 / (21 * n * n)
-        )  # The length of a normal vector.
+        # The step size grows if the path is longer than a normal vector usually is.
+        usual = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
         growth = (xp.norm(path) / usual - 1) * (rates.path / rates.damping)
-        growth = growth + xp.astype(width == 0.0, x)[:, None, None] * 0.2  # It is on a plateau.
+        growth = growth + xp.astype(width == 0.0, x)[:, None, None] * 0.2  # Widen on a plateau.
         factor = state.factor * kept + xp.matmul(state.factor, change) * 0.5
         factor = factor * xp.exp(xp.fmin(growth, 1.0))
         spread = xp.largest(xp.norm(factor)[..., 0] / state.unit)[:, 0]

@@ -12,18 +12,18 @@ from torch import Tensor
 
 from .._evaluate import Evaluation
 from .._linalg import dot
-from .descent import Cost, Descent, DescentState, fall_to
+from .descent import Cost, Descent, DescentState, accepted, fall_to
 from .solver import Lanes, Proposal
 
-_FIRST_STEP = 1e-3  # Of `Space.reach`.
+_FIRST_STEP = 1e-3  # As a share of `Space.reach`.
 
 
 @dataclass
 class _State(DescentState):
-    length: Tensor  # (lanes, 1) of the next step, between two that were too short and too long
-    short: Tensor
-    long: Tensor
-    inverse: Tensor  # (lanes, n, n) of the Hessian
+    length: Tensor  # (lanes, 1) the multiple of the quasi-Newton step to try next
+    short: Tensor  # (lanes, 1) the longest multiple that this line search found too short
+    long: Tensor  # (lanes, 1) the shortest that it found too long
+    inverse: Tensor  # (lanes, n, n) the estimate of the inverse Hessian
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +57,7 @@ class Bfgs(Descent[_State]):
         s, y = x - state.x, g - state.g
         slope, new_slope = dot(state.g, s), dot(g, s)
         falls, flattens = fall_to(state, f, slope, new_slope) > 0, new_slope > slope * 0.5
-        # A search that has closed in on a jump, or on a bound, takes what it has.
+        # A line search that has closed in on a jump, or on a bound, accepts any fall.
         is_closed = (state.long - state.short < length * 1e-3) | (length > 1e6)
         accept = falls & (flattens | is_closed)
         short = length.where(falls, state.short).masked_fill(accept, 0.0)
@@ -65,9 +65,9 @@ class Bfgs(Descent[_State]):
         length = ((short + long) / 2).where(long < math.inf, length * 2).masked_fill(accept, 1.0)
 
         y = y if state.lanes.space.box is None else y.masked_fill(s == 0, 0.0)
+        # The BFGS update of the inverse, written as half sᵀ + s halfᵀ.
         rho, image = (new_slope - slope).reciprocal(), state.inverse.bmm(y.unsqueeze(2)).squeeze(2)
         half = (s * (1 + rho * dot(y, image)) / 2 - image) * rho
         change = half.masked_fill(~(accept & flattens), 0.0).unsqueeze(2) * s.unsqueeze(1)
-        x, g = x.where(accept, state.x), g.where(accept, state.g)
-        f, inverse = f.where(accept.squeeze(1), state.f), state.inverse + change + change.mT
+        (x, f, g), inverse = accepted(state, trial, accept), state.inverse + change + change.mT
         return _State(state.lanes, x, f, g, s, slope, length, short, long, inverse)

@@ -1,4 +1,8 @@
-"""What the solvers that go downhill on f have in common: their cost, and when they stop."""
+"""What the solvers that go downhill on f have in common: their cost, and when they stop.
+
+A new solver subclasses `Descent`, with a `cost` and the steps `start`, `propose` and `update`. A
+rule in `_search/solvers.py` then offers it to the search. tests/search/test_extending.py does both.
+"""
 
 import math
 from abc import abstractmethod
@@ -9,32 +13,33 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array
-from .._evaluate import ROUNDING, Objective
+from .._evaluate import ROUNDING, Evaluation, Objective
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 from .native import descend_by_quickest
 from .one_lane import RoundRecipe
 from .solver import RACE_PLACES, Check, Goal, Lanes, LaneState, LocalResult, Proposal, Solver
 
-FAR_OUT = 1e18  # Times its size, beyond which a variable is not followed.
-_CATCH_UP = 30  # Checks that a lane gets, at its present pace, to reach the cutoff.
-_LEAST_CHECKS, _CHECKS_BY_AGE = 8, 3  # The same in a race: so many, and more for each one past.
+FAR_OUT = 1e18  # A variable has diverged once it exceeds its size by this factor.
+_CATCH_UP = 30  # A lane is abandoned if this many checks at its present pace miss the cutoff.
 
 
 class Cost(NamedTuple):
-    """What one lane of a solver takes."""
+    """What one lane of a solver takes. The search chooses the number of lanes from this."""
 
-    order: int  # Of the derivatives that it uses.
-    gradients: int  # In a round.
-    vectors: float  # Of n numbers, that it holds.
-    passes: int = 1  # Over those vectors in a round.
-    can_be_native: bool = False  # Whether its whole rounds can run as machine code.
+    order: int  # 1 if the solver uses gradients alone, and 2 if it uses Hessians.
+    gradients: int  # Evaluated in each round.
+    vectors: float  # The lane's memory, in vectors of n numbers.
+    passes: int = 1  # How often a round reads that memory.
+    can_be_native: bool = False  # Whether whole rounds can run as machine code.
 
 
 @dataclass
 class DescentState(LaneState):
-    move: Array  # (lanes, n) the last trial step
-    predicted_change: Array  # (lanes, 1) in f, over that step
+    """`x` is the lowest point so far. `Descent.judge` reads the fields below."""
+
+    move: Array  # (lanes, n) the last trial step, accepted or not
+    predicted_change: Array  # (lanes, 1) the change in f that the gradient predicted for it
 
 
 Descending = TypeVar("Descending", bound=DescentState)
@@ -42,19 +47,24 @@ Descending = TypeVar("Descending", bound=DescentState)
 
 @dataclass(frozen=True, kw_only=True)
 class Descent(Solver[Descending]):
-    """A solver whose `f` never rises, so that rounds after convergence do no harm."""
+    """A solver whose `f` never rises, so that rounds after convergence do no harm.
+
+    `start` and `update` are given an `Evaluation`, unless `measure` is overridden. Steps must not
+    read values on the host, and must select with `where`, as a rejected trial may hold NaN.
+    """
 
     @property
     @abstractmethod
     def cost(self) -> Cost: ...
 
     def descend(self, objective: Objective, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:
+        """Take `x` (lanes, n) downhill, in machine code if that is quicker."""
         return descend_by_quickest(
             self, self.round_recipe(objective, goal), objective, x, tags, goal
         )
 
     def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
-        """What machine code needs to run whole rounds of this solver, if it can."""
+        """What machine code needs to run whole rounds of this solver, or None."""
         return None
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> Any:
@@ -70,6 +80,7 @@ class Descent(Solver[Descending]):
 
     def judge(self, state: Descending, last: Check) -> Check:
         (space, tags, goal), f, xp = state.lanes, state.f, state.lanes.xp
+        # How fast f is falling: since the last check, or by the promise of the last step.
         pace = xp.maximum(last.f - f, abs(state.predicted_change[:, 0]))
         negligible = abs(f) * (ROUNDING * space.eps)
         if goal.ftol is not None:
@@ -83,9 +94,9 @@ class Descent(Solver[Descending]):
         if goal.incumbent is not None:
             cutoff = tags.gather(xp.view(goal.incumbent.read().rank))
         if goal.races:
-            # If the gap to its minimum falls as a power of time, it is about pace times age.
             cutoff = cutoff if last.cutoff is None else last.cutoff
-            checks = _LEAST_CHECKS + _CHECKS_BY_AGE * (last.number + 1)
+            # If f converges as a power of time, the fall still to come is about pace times age.
+            checks = 8 + 3 * (last.number + 1)
             if cutoff is not None and len(f) >= RACE_PLACES:
                 cutoff = xp.fmin(cutoff, xp.kth_lowest(f, RACE_PLACES))
         abandoned = ~usable if cutoff is None else ~usable | (f - pace * checks > cutoff)
@@ -98,7 +109,8 @@ def fall_to(
 ) -> Array:
     """(lanes, 1) how much lower `f` is than the state's; NaN if the new gradient is not finite.
 
-    The slopes are at both ends of the step, which began at `state.x` except in lanes `elsewhere`.
+    `slope` and `new_slope` (lanes, 1) are the step times the gradient at its two ends. The step
+    began at `state.x`, except in the lanes `elsewhere`.
     """
     fall, (space, _, goal) = (state.f - f)[:, None], state.lanes
     if goal.precise:
@@ -107,7 +119,14 @@ def fall_to(
         if elsewhere is not None:
             blurred &= ~elsewhere
         fall = space.xp.where(blurred, (slope + new_slope) * -0.5, fall)
-    return fall + (new_slope - new_slope)
+    return fall + (new_slope - new_slope)  # Adds NaN if the slope is not finite, and otherwise 0.
+
+
+def accepted(state: LaneState, trial: Evaluation, accept: Array) -> Evaluation:
+    """The trial point in the lanes `accept` (lanes, 1), and the state's point in the others."""
+    where = state.lanes.xp.where
+    x, g = where(accept, trial.x, state.x), where(accept, trial.g, state.g)
+    return Evaluation(x, where(accept[:, 0], trial.f, state.f), g)
 
 
 def has_diverged(space: Space, x: Array, f: Array, tags: LaneTags) -> Array:

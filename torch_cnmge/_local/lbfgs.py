@@ -1,4 +1,7 @@
-"""Projected L-BFGS on lanes, with one trial point a round in place of a line search."""
+"""Projected L-BFGS on lanes, with one trial point a round in place of a line search.
+
+A *pair* is a step s and the change y of the gradient over it. A trust radius limits each step.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,34 +10,36 @@ from typing import Any, NamedTuple
 from .._arrays import Array, Namespace
 from .._backends.caller import Job
 from .._evaluate import Evaluation, Objective
-from .descent import Cost, Descent, DescentState, fall_to
+from .descent import Cost, Descent, DescentState, accepted, fall_to
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
 PAIRS = 8
 LBFGS_COST = Cost(order=1, gradients=1, vectors=2 * PAIRS + 32, can_be_native=True)
-_FIRST_RADIUS = 0.1  # Of the length of `Space.reach`.
-_SCALE_FLOOR = 1e-4  # Of the mean square: keeps a variable that has not moved from dividing by 0.
-_CONVINCING = 0.2  # The log of the gain in fit at which the learnt scales are used.
-_LARGEST_COPIED = 1 << 14  # Entries. A larger history is updated in place, to save time and memory.
+_FIRST_RADIUS = 0.1  # As a share of the length of `Space.reach`.
+_SCALE_FLOOR = 1e-4  # A share of the mean square, added so that an idle variable has a scale.
+_CONVINCING = 0.2  # The learnt scales are used while `_Scaling.evidence` exceeds this.
+_LARGEST_COPIED = 1 << 14  # A history with more entries is updated in place, to save the copy.
 
 
 class _History(NamedTuple):
     """The pairs, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
-    # All lanes write to the same slot of a ring; one with no usable pair writes 0.
-    written: Any  # An int, or in machine code a tensor with the count of one lane.
+    # The pairs form a ring. Each round, all lanes write the same slot: zeros if they have no pair.
+    written: Any  # Rounds so far: an int, or in machine code a tensor.
     s: Array  # (lanes, pairs, n)
     y: Array  # (lanes, pairs, n)
-    sy: Array  # (lanes, 1, pairs)
+    sy: Array  # (lanes, 1, pairs) the products sᵀy
     r_inverse: Array  # (lanes, pairs, pairs) of R = triu(S Yᵀ), so that a direction needs no solve
 
 
 class _Scaling(NamedTuple):
+    """The matrix that the pairs correct: a multiple of the identity, or of learnt scales."""
+
     diagonal: Array  # (lanes, n or 1) the initial inverse Hessian
     squares: Array  # (lanes, 2, n) fading sums of s² and y²; empty if no scales are learnt
-    scales: Array  # (lanes, 2, n) the inverses of the scales that those suggest, and the scales
-    evidence: Array  # (lanes, 1) how much better they have predicted the pairs than one scale
+    scales: Array  # (lanes, 2, n) the inverse of sqrt(Σs² / Σy²), and that scale itself
+    evidence: Array  # (lanes, 1) a fading mean of log(misfit of the identity / of the scales)
 
 
 @dataclass
@@ -50,8 +55,8 @@ class Lbfgs(Descent[LbfgsState]):
     """L-BFGS that also learns a scale for each variable, where memory allows."""
 
     pairs: int = PAIRS
-    room: float = math.inf  # The vectors of n numbers that the search may hold.
-    in_sizes: bool = False  # Work on x / size, as the curvature in x is beyond the dtype's range.
+    room: float = math.inf  # The memory of the whole search, in vectors of n numbers.
+    in_sizes: bool = False  # Work on x / size, because the curvature in x overflows the dtype.
     cost = LBFGS_COST
 
     @property
@@ -59,7 +64,7 @@ class Lbfgs(Descent[LbfgsState]):
         return True
 
     def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
-        if type(self) is not Lbfgs:
+        if type(self) is not Lbfgs:  # A subclass has other steps than the compiled ones.
             return None
         return RoundRecipe(
             objective.fun, Job.GRADIENT, ("L-BFGS", self.in_sizes), lambda gate: self
@@ -67,6 +72,7 @@ class Lbfgs(Descent[LbfgsState]):
 
     def start(self, first: Evaluation, lanes: Lanes) -> LbfgsState:
         (x, f, g), (count, n), xp = first, first.x.shape, lanes.xp
+        # Each lane keeps as many pairs as fit into its share of the memory.
         spare = self.room * 0.6 / count / 2 - self.cost.vectors / 2 + PAIRS
         least = 2 * PAIRS if count <= 2 else PAIRS
         pairs = int(max(2, min(self.pairs, self.room / 10, max(spare, least))))
@@ -80,7 +86,7 @@ class Lbfgs(Descent[LbfgsState]):
         return LbfgsState(lanes, x, f, g, zero, zero, radius, zero + 1, history, scaling)
 
     def _in_units(self, lanes: Lanes, s: Array, g: Array) -> tuple[Array, Array]:
-        """A step and a gradient, in the variables of the history."""
+        """A step and a gradient (lanes, n), converted to the variables that the history uses."""
         if not self.in_sizes:
             return s, g
         size = lanes.tags.gather(lanes.space.size)
@@ -106,14 +112,14 @@ class Lbfgs(Descent[LbfgsState]):
         learnt = _learn(state, *self._in_units(state.lanes, s, g - state.g), curvature, useful)
 
         radius = xp.fmax(state.radius, length + length)
+        # In place of a line search: if the slope has hardly flattened, the next step is longer.
         still_steep = accept & (new_slope < slope * 0.9)
         stretch = xp.fmax(fraction * still_steep * 4.0, 1.0)
         if not xp.surely_all(accept):
             # After a failure, go to the lowest point of the parabola through both values.
             retreat = xp.fmin(xp.fmax(slope / (fall + slope), 0.2), 1.0) * 0.5
             radius = xp.where(accept, radius, length * retreat)
-            x, g = xp.where(accept, x, state.x), xp.where(accept, g, state.g)
-            f = xp.where(accept[:, 0], f, state.f)
+            x, f, g = accepted(state, trial, accept)
         return LbfgsState(state.lanes, x, f, g, s, slope, radius, stretch, *learnt)
 
 
@@ -132,9 +138,10 @@ def _direction(state: LbfgsState, g: Array) -> Array:
 def _learn(
     state: LbfgsState, s: Array, y: Array, curvature: Array, useful: Array
 ) -> tuple[_History, _Scaling]:
+    """Add the pair (lanes, n), whose `curvature` is sᵀy, in the lanes where it is `useful`."""
     xp, scaling, (written, *old) = state.lanes.xp, state.scaling, state.history
     if state.lanes.space.box is not None:
-        y = xp.where(s == 0.0, 0.0, y)  # The curvature of the face that the lane is on.
+        y = xp.where(s == 0.0, 0.0, y)  # Ignore the variables that a bound held still.
     inverse, are_useful = 1.0 / curvature, xp.surely_all(useful)
     if not are_useful:
         y, inverse, curvature = (xp.where(useful, a, 0.0) for a in (y, inverse, curvature))
@@ -148,7 +155,8 @@ def _learn(
     r_inverse = put(r_inverse, 2, slot, put(column, 1, slot, -1.0) * -inverse)
     history = _History(written + 1, all_s, all_y, sy, r_inverse)
 
-    # The scales change slowly, and cost a third of a round's operations.
+    # The scales change slowly and cost a third of a round, so most rounds only rescale the diagonal
+    # as a whole. `is_due` is a bool in Python, and a tensor while the round is recorded.
     is_due = scaling.squares.shape[2] > 0 and (written < 4) | (written % 3 == 2)
     if is_due is not False:
         rescaled = _rescale(xp, scaling, xp.stack([s, y], 1), inverse, useful)
@@ -167,7 +175,7 @@ def _learn(
 def _rescale(xp: Namespace, old: _Scaling, pair: Array, inverse: Array, useful: Array) -> _Scaling:
     """Choose the diagonal: a scale for each variable, while that predicts the pairs better."""
     new = pair * inverse[:, :, None] * pair  # (lanes, 2, n)
-    # Each misfit, a product of two sums, is 1 if its diagonal maps y to a multiple of s.
+    # The misfit of a diagonal D is (sᵀD⁻¹s)(yᵀDy) / (sᵀy)², which is 1 if Dy is parallel to s.
     ratio = xp.total(new) / xp.dot(new, old.scales)
     gain = xp.log(ratio[:, 0] * ratio[:, 1])
     evidence = old.evidence * 0.7 + xp.where(abs(gain) < math.inf, gain, 0.0) * 0.3

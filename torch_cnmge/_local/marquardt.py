@@ -6,29 +6,31 @@ from .._arrays import Array
 from .._evaluate import Evaluation, Objective
 from .._evaluate.gauss_newton import GaussNewton
 from .._linalg.systems import System
-from .descent import Cost, Descent, DescentState, fall_to
+from .descent import Cost, Descent, DescentState, accepted, fall_to
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
 _FIRST_DAMPING = 0.1
-_LONGEST = 2.0  # Of `Space.reach`, for any one variable.
-_EVEN_SHARE = 0.3  # Of D, the part that is the same for all variables, in units of their reach.
+_LONGEST = 2.0  # The longest step of any one variable, in multiples of `Space.reach`.
+_EVEN_SHARE = 0.3  # The weight in D of the part that treats all variables alike.
 
 
 @dataclass
 class MarquardtState(DescentState):
-    matrix: Array  # (lanes, entries) as the system packs it
+    matrix: Array  # (lanes, entries) 2 JᵀJ, as the system packs it
     damping: Array  # (lanes, 1) λ
     growth: Array  # (lanes, 1) what λ is multiplied by if the step fails
 
 
 @dataclass(frozen=True, kw_only=True)
 class Marquardt(Descent[MarquardtState]):
-    """λ follows Nielsen (1999). Marquardt's D alone would let a variable with little effect leap
-    to where it has none, so some of Levenberg's is added.
+    """The damping λ follows Nielsen (1999).
+
+    Marquardt's D is the diagonal of JᵀJ. Alone, it would let a variable with little effect leap to
+    where it has none, so Levenberg's identity is added, in units of each variable's reach.
     """
 
-    system: System  # Of a `GaussNewton`.
+    system: System  # Its curvature is a `GaussNewton`.
 
     @property
     def cost(self) -> Cost:
@@ -73,10 +75,11 @@ class Marquardt(Descent[MarquardtState]):
         metric = diagonal + xp.dot(diagonal, squared) * (_EVEN_SHARE / x.shape[1]) / squared
         metric = metric + (metric == 0.0)
         shift = metric * state.damping
+        # A huge shift holds the variables that a bound blocks.
         held = shift if blocked is None else shift + metric * blocked * lanes.space.eps**-2
         steps, is_solved = self.system.solve(state.matrix, held[:, None], g, metric, lanes.tags)
         s = steps[:, 0]
-        if not xp.surely_all(is_solved):
+        if not xp.surely_all(is_solved):  # Where the factorisation failed, take a gradient step.
             s = xp.where(is_solved[:, 0], s, -g / (metric * x.shape[1] + shift))
         s = s if blocked is None else xp.where(blocked, 0.0, s)
         fraction, slope = xp.fmin(_LONGEST / xp.largest(s / reach), 1.0), xp.dot(g, s)
@@ -87,15 +90,17 @@ class Marquardt(Descent[MarquardtState]):
     def update(
         self, state: MarquardtState, proposal: Proposal, trial: tuple[Evaluation, Array]
     ) -> MarquardtState:
-        ((x, f, g), matrix), xp, eps = trial, state.lanes.xp, state.lanes.space.eps
+        (point, matrix), xp, eps = trial, state.lanes.xp, state.lanes.space.eps
+        x, f, g = point
         s = x - state.x
         slope = xp.dot(state.g, s)
         fall = fall_to(state, f, slope, xp.dot(g, s))
-        accept, excess = fall > 0.0, fall / proposal.memo * 2.0 - 1.0
+        accept, promised = fall > 0.0, proposal.memo
+        excess = fall / promised * 2.0 - 1.0  # 2ρ - 1, with Nielsen's gain ratio ρ.
         eased = xp.fmin(xp.fmax(1.0 - excess * excess * excess, 0.1), 2.0)
         damping = xp.fmin(xp.fmax(state.damping * xp.where(accept, eased, state.growth), eps), 1e30)
         growth = xp.where(accept, 4.0, xp.fmin(state.growth * 4.0, 1e4))
         if not xp.surely_all(accept):
-            x, g = xp.where(accept, x, state.x), xp.where(accept, g, state.g)
-            f, matrix = xp.where(accept[:, 0], f, state.f), xp.where(accept, matrix, state.matrix)
+            x, f, g = accepted(state, point, accept)
+            matrix = xp.where(accept, matrix, state.matrix)
         return MarquardtState(state.lanes, x, f, g, s, slope, matrix, damping, growth)

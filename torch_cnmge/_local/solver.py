@@ -1,4 +1,9 @@
-"""What a local solver is, and the one loop that runs any of them."""
+"""What a local solver is, and the one loop that runs any of them.
+
+A *lane* is one local solve: a row of a (lanes, n) array. In a *round*, every lane proposes one
+trial point, all trial points are evaluated in one call, and every lane accepts or rejects its own.
+After a few rounds comes a *check*, at which the lanes that have finished are dropped.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,13 +27,13 @@ from .._evaluate import Candidate, Gate, Incumbent
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 
-RACE_PLACES = 3  # A racing lane must be able to join this many leaders.
+RACE_PLACES = 3  # In a race, a lane goes on only while it could still become one of the 3 lowest.
 
 
 class LaneStatus(IntEnum):
     RUNNING = 0
     CONVERGED = 1
-    ABANDONED = 2  # It is not finite, has diverged, or cannot catch up with the others.
+    ABANDONED = 2  # The lane is not finite, has diverged, or cannot catch up with the others.
 
 
 class Goal(NamedTuple):
@@ -38,12 +43,12 @@ class Goal(NamedTuple):
     gtol: float | None = None  # The user's own test on the projected gradient.
     ftol: Tensor | None = None  # (lanes,) a fall in f below this is no progress
     cutoff: Tensor | None = None  # (lanes,) a lane that will not get below this is abandoned
-    incumbent: Incumbent[Candidate] | None = None  # Its rank is the cutoff, as it falls.
-    races: bool = False  # Lanes of one problem are also abandoned for falling behind each other.
-    leaves: int = 0  # Once no more lanes than this are running, they are left unfinished.
+    incumbent: Incumbent[Candidate] | None = None  # Use the best value so far as the cutoff.
+    races: bool = False  # Also abandon lanes that fall behind the others. For a single problem.
+    leaves: int = 0  # Return as soon as at most this many lanes are still running.
     exact: bool = False  # Prefer exact Hessians to differenced ones.
-    rough: bool = False  # Differences may be forward ones.
-    precise: bool = False  # Trust gradients where values are too close.
+    rough: bool = False  # Differenced gradients may use forward differences, at half the cost.
+    precise: bool = False  # Where two values differ only by rounding, compare by the gradients.
 
 
 class Lanes(NamedTuple):
@@ -55,6 +60,7 @@ class Lanes(NamedTuple):
 
     @property
     def xp(self) -> Namespace:
+        """The array operations, of torch or of NumPy, that suit the arrays of these lanes."""
         return self.space.xp
 
     def reach(self, x: Array) -> Array:
@@ -66,7 +72,7 @@ class Lanes(NamedTuple):
 
 @dataclass
 class LaneState:
-    """Plain data. Each array in it, however deep, has a row for each lane."""
+    """Plain data. Every array in a state, even in a nested tuple, has a row for each lane."""
 
     lanes: Lanes
     x: Array  # (lanes, n)
@@ -79,21 +85,21 @@ State = TypeVar("State", bound=LaneState)
 
 class Proposal(NamedTuple):
     x: Array  # (lanes, n) the trial points
-    memo: Any = None  # What `update` needs to know of how they were chosen.
+    memo: Any = None  # Whatever `propose` has computed that `update` needs again.
 
 
 class Check(NamedTuple):
     """What `judge` found, and what the next check compares with."""
 
     status: Array  # (lanes,) of `LaneStatus`
-    x: Array
-    f: Array
-    number: int = 0  # Of checks so far, in a race.
-    cutoff: Array | None = None  # (lanes,) of a race
+    x: Array  # (lanes, n)
+    f: Array  # (lanes,)
+    number: int = 0  # How many checks there have been. Counted only in a race.
+    cutoff: Array | None = None  # (lanes,) the value that a racing lane must be able to reach
 
     @staticmethod
     def of(state: LaneState, converged: Array, abandoned: Array, *race: Any) -> "Check":
-        """From masks (lanes,). Convergence wins."""
+        """Build a check from masks (lanes,). A lane that is in both counts as converged."""
         lost = abandoned * int(LaneStatus.ABANDONED)
         status = state.lanes.xp.where(converged, int(LaneStatus.CONVERGED), lost)
         return Check(status, state.x, state.f, *race)
@@ -113,17 +119,17 @@ class LocalResult(NamedTuple):
 class Solver(ABC, Generic[State]):
     """Settings, and pure steps on a state. Only `measure` and `refresh` evaluate anything."""
 
-    rounds: int
-    check_every: int = 4
+    rounds: int  # The most that a lane gets.
+    check_every: int = 4  # Rounds between checks. A check takes about as long as a cheap round.
 
     @property
     def takes_arrays(self) -> bool:
-        """Whether its steps are written with `lanes.xp`, and so run on NumPy arrays too."""
+        """Whether the steps are written with `lanes.xp`, and so run on NumPy arrays too."""
         return False
 
     @abstractmethod
     def measure(self, gate: Any, proposal: Proposal, lanes: Lanes) -> Any:
-        """Whatever the solver needs to know of the trial points."""
+        """Evaluate the trial points through `gate`. The result is passed to `update`."""
 
     def measure_start(self, gate: Any, x: Array, lanes: Lanes) -> Any:
         return self.measure(gate, Proposal(x), lanes)
@@ -155,6 +161,7 @@ class Solver(ABC, Generic[State]):
         return state
 
     def gradient_norm(self, state: LaneState) -> Array:
+        """(lanes,) the largest entry of the gradient."""
         return state.lanes.xp.largest(state.g)[:, 0]
 
 
@@ -166,7 +173,7 @@ def run_lanes(
 ) -> LocalResult:
     """Advance lanes from `x` (lanes, n). The check every few rounds is the only wait."""
     xp = quickest(x) if solver.takes_arrays else Torch
-    start = x if xp is Torch else xp.copy(xp.view(x))  # The gate may keep it.
+    start = x if xp is Torch else xp.copy(xp.view(x))  # The gate may keep this as its best.
     with quiet_arithmetic():
         lanes = Lanes(gate.space.view(xp), tags, viewed(xp, goal))
         x, f, status, norm, first_norm = _advance(solver, gate, start, lanes)
@@ -176,7 +183,7 @@ def run_lanes(
 def _advance(solver: Solver[Any], gate: Gate, x: Array, lanes: Lanes) -> LocalResult:
     state, xp = solver.start(solver.measure_start(gate, x, lanes), lanes), lanes.xp
     status = np.zeros(len(state.x), dtype=np.int64)
-    places = np.arange(len(status))  # Of the running lanes among those that started.
+    places = np.arange(len(status))  # The row in the result of each lane that is still running.
     first_norm = solver.gradient_norm(state)
     x, f, norm = state.x, state.f, first_norm
     check = Check(f, x, f)
@@ -186,7 +193,7 @@ def _advance(solver: Solver[Any], gate: Gate, x: Array, lanes: Lanes) -> LocalRe
         check = solver.judge(state, check)
         now, problems = to_host(check.status), state.lanes.tags.host
         gate.check_stops()
-        if problems is not None:
+        if problems is not None:  # In a batch, the lanes of a problem that has stopped end too.
             now = np.where(gate.budget.running[problems], now, int(LaneStatus.ABANDONED))
         (running,) = (now == int(LaneStatus.RUNNING)).nonzero()
         is_over = len(running) <= lanes.goal.leaves or done + solver.check_every >= solver.rounds
@@ -194,7 +201,7 @@ def _advance(solver: Solver[Any], gate: Gate, x: Array, lanes: Lanes) -> LocalRe
             continue
         status[places] = now
         ends = state.x, state.f, solver.gradient_norm(state)
-        if len(places) == len(status):
+        if len(places) == len(status):  # No lane has been dropped yet.
             x, f, norm = ends if is_over and xp is Torch else map(xp.copy, ends)
         else:
             index = xp.from_host(x, places)
@@ -207,7 +214,7 @@ def _advance(solver: Solver[Any], gate: Gate, x: Array, lanes: Lanes) -> LocalRe
 
 
 def keep_lanes(tree: Any, rows: np.ndarray, index: Array) -> Any:
-    """A state with only the lanes `rows`, which `index` holds on the device."""
+    """Cut a state down to the lanes `rows`. `index` holds the same numbers on the device."""
     if isinstance(tree, np.ndarray):
         return tree.take(rows, 0)
     if isinstance(tree, (tuple, LaneState)):

@@ -12,7 +12,10 @@ from .constrained.seam import descend
 
 
 class ProblemSubset:
-    """Tensors and masks of a stage have one row for each of `problems`."""
+    """Tensors and masks that go with a subset have one row for each of its `problems`.
+
+    `minimize` has one problem. A large batch is worked through in subsets that fit in memory.
+    """
 
     def __init__(self, objective: Objective, problems: np.ndarray) -> None:
         self.objective, self.problems, self.space = objective, problems, objective.space
@@ -20,9 +23,11 @@ class ProblemSubset:
         self.tags = objective.tags_of(problems)
 
     def where(self, wanted: np.ndarray) -> "ProblemSubset":
+        """The part of this subset that the mask `wanted` marks."""
         return self if wanted.all() else ProblemSubset(self.objective, self.problems[wanted])
 
     def rows(self, per_problem: Tensor) -> Tensor:
+        """This subset's rows of a tensor that has a row for every problem of the run."""
         return per_problem.index_select(0, self.index)
 
     def descend(self, solver: Descent[Any], x: Tensor, goal: Goal) -> LocalResult:
