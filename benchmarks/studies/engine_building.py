@@ -36,7 +36,7 @@ def build(fun, n: int) -> int:
     objective.allow_native(objective.fun, Job.GRADIENT, x[1:2], NO_TAGS)
     Lbfgs(rounds=4).descend(objective, x, NO_TAGS, Goal())
     assert objective.fun.engine.evals == 5 * len(x) and objective.calls == 1
-    return objective.fun.native(Job.GRADIENT, 8).paths[0].tape.cost.operations
+    return objective.fun.native(Job.GRADIENT, 8).tapes[0].cost.operations
 
 
 @functools.cache

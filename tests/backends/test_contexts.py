@@ -1,5 +1,6 @@
 """The caller's modes, defaults, threads and nesting change nothing, and are left as they were."""
 
+import cProfile
 import re
 import threading
 import warnings
@@ -191,3 +192,13 @@ def test_a_search_may_run_inside_a_callback():
     )
     assert_near(result.x, WELL, 1e-3)
     assert_near(inner[-1].x, 2, 1e-4)
+
+
+def test_a_profiler_does_not_change_the_search():
+    def fun(x):
+        return wells(x) + sum(x.ndim - 1 for _ in range(1000))
+
+    alone = minimize(fun, double(3, 1), patience=1)
+    profiled = cProfile.Profile().runcall(minimize, fun, double(3, 1), patience=1)
+    assert profiled.history.nfev.equal(alone.history.nfev)
+    assert profiled.x.equal(alone.x)

@@ -154,10 +154,8 @@ def test_a_call_that_would_never_end_is_given_up(monkeypatch):
 
     def stiff(x):
         steps = 0
-        while steps < 1500 or x.min().item() < -25:
-            steps += 1 + abs(0) + abs(0)
-            if steps > 1500:
-                x.sum()
+        while steps < 600 or x.min().item() < -25:
+            steps += x.ndim
         return wells(x)
 
     with notices() as said:

@@ -210,9 +210,9 @@ def test_without_dispatch_modes_there_is_the_loop(monkeypatch):
     assert_near(result.x, 2)
 
 
-def test_code_that_is_mostly_python_is_taped_though_vmap_takes_it():
+def test_code_that_is_mostly_bookkeeping_is_taped_though_vmap_takes_it():
     def fun(x):
-        return wells(x) + sum(abs(k) * 0 for k in range(3000))
+        return wells(x) + sum(x.ndim - 1 for _ in range(1000))
 
     assert chosen(fun).fun.mode == "tape"
     assert chosen(wells).fun.mode == "vmap"

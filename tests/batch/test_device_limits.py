@@ -11,9 +11,9 @@ from batch.cases import rastrigin
 from batch.devices import DEVICE, accelerator
 
 import torch_cnmge as tc
+from torch_cnmge._api.arguments import read_task
+from torch_cnmge._backends.caller import Job
 from torch_cnmge._backends.tape import Tape
-from torch_cnmge._graph.authorship import Authorship
-from torch_cnmge._graph.recording import record
 from torch_cnmge._search.plan import Plan
 from torch_cnmge.interop import gen_candidates
 
@@ -99,8 +99,8 @@ def test_the_pretend_mps_refuses_what_it_should():
 def test_a_replay_on_a_device_clamps_an_index_and_fails_its_lane():
     with accelerator():
         table, x = full(3, 2.0), full(2, 1.0).cumsum(0)[:, None] * 2 - 1
-        recording = record(lambda x: [table[x.long()] * x], [x[0]], Authorship(full))
-        found = Tape(recording).replay(x, [])
+        caller = read_task(lambda x: (table[x.long()] * x).sum(), x[0]).objective().fun.caller
+        found = Tape(caller, Job.OUTPUT, x[:1], [], math.inf).replay(x, [])
     assert found.holds.tolist() == [True, False]
 
 

@@ -13,7 +13,6 @@ from torch import nn
 
 import torch_cnmge
 from torch_cnmge import Options, minimize
-from torch_cnmge._evaluate import allocator
 from torch_cnmge._evaluate.budget import SearchStopped
 from torch_cnmge._problem.tags import NO_TAGS
 
@@ -190,13 +189,3 @@ def test_no_cycle_keeps_a_run_alive(keywords):
     before = live_tensors()
     assert run()() is None
     assert live_tensors() <= before
-
-
-@pytest.mark.skipif(allocator._trim() is None, reason="needs glibc")
-@pytest.mark.parametrize(("grown", "is_trimmed"), [(0.1, False), (0.9, True)])
-def test_freed_memory_goes_back_to_the_system_near_the_cap(grown, is_trimmed, monkeypatch):
-    cap, trims, sizes = 1 << 20, [], [0]
-    monkeypatch.setattr(allocator, "_resident", lambda: sizes.pop() if sizes else grown * cap)
-    monkeypatch.setattr(allocator, "_trim", lambda: trims.append)
-    minimize(bowl, torch.zeros(100), max_evals=200, options=Options(max_memory=cap))
-    assert bool(trims) == is_trimmed

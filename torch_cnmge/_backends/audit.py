@@ -1,4 +1,4 @@
-"""Which lanes of a recorded function are compared with plain calls, and when."""
+"""Comparing the outputs of a quicker back end with those of plain calls, and when to do so."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,37 +8,90 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_host
+from .caller import Outputs
 
-_FIRST, _LONGEST = 16, 64  # Calls between two comparisons.
-_LANES_AT_FIRST = 3  # Different ones, on which a new tape or new machine code must agree.
-_ROUNDINGS = 64  # The distance of a point's neighbours.
+_FIRST_WAIT, _LONGEST_WAIT = 16, 256  # Calls between two comparisons.
+_LANES_AT_FIRST = 3  # Different lanes on which a new back end must agree.
+_ROUNDINGS = 64  # Times eps: what cancellation may leave of a typical value, and a step in x.
+_SPREADS = 16  # Rounding may cause this many times the difference between neighbouring points.
 
 
 @dataclass
 class Audit:
+    """Chooses the lanes that get a plain call: several at first, and then ever fewer."""
+
     calls: int = 0
-    next_call: int = _FIRST
-    longest: int = _LONGEST
-    owed: int = 0  # Lanes that are compared as soon as there are any.
+    next_call: int = _FIRST_WAIT
+    longest_wait: int = _LONGEST_WAIT // 4
+    owed: int = 0  # The number of lanes that are compared at the next chance.
 
-    def begin_anew(self, operations: int) -> None:
-        """Check a new back end at once, and later less often if its plain calls are long."""
-        self.owed, self.longest = _LANES_AT_FIRST, max(self.longest, 4 * _LONGEST, 2 * operations)
+    def begin_anew(self, operations: int = 0) -> None:
+        """Check a new back end at once, and later less often if a plain call is long."""
+        self.owed = _LANES_AT_FIRST
+        self.longest_wait = max(self.longest_wait, _LONGEST_WAIT, 2 * operations)
 
-    def rows(self, values: Tensor, unseen: np.ndarray, target: Tensor | None) -> list[int]:
-        """Those of the rows `unseen` of `values` (lanes, ...) that get a plain call."""
+    def choose(self, rows: np.ndarray) -> list[int]:
+        """Count a call, and return those of its `rows` that are due for a comparison."""
         self.calls += 1
-        count = min(max(self.owed, self.calls >= self.next_call), len(unseen))
-        rows: list[int] = []
-        if count:
-            self.owed = max(self.owed - count, 0)
-            self.next_call = self.calls + min(max(self.calls, _FIRST), self.longest)
-            places = self.calls * 7919 + np.arange(count) * len(unseen) // count
-            rows += unseen[places % len(unseen)].tolist()
-        if target is not None:
-            is_low = to_host(values.reshape(len(values), -1)[:, 0] <= target)
-            rows += unseen[is_low[unseen]].tolist()
-        return list(dict.fromkeys(rows))
+        count = min(max(self.owed, self.calls >= self.next_call), len(rows))
+        if not count:
+            return []
+        self.owed = max(self.owed - count, 0)
+        self.next_call = self.calls + min(max(self.calls, _FIRST_WAIT), self.longest_wait)
+        places = self.calls * 7919 + np.arange(count) * len(rows) // count  # 7919 is a prime.
+        return list(rows[places % len(rows)].tolist())
+
+
+@dataclass
+class Agreement:
+    """Compares the outputs of one lane, on the scale that plain calls have shown."""
+
+    eps: float
+    typical: list[float]  # The size of each output.
+
+    @staticmethod
+    def of(plain: Sequence[Outputs], eps: float) -> "Agreement":
+        sizes = [map(_size, _on_host(outputs)) for outputs in plain]
+        return Agreement(eps, [sorted(c)[len(c) // 2] for c in zip(*sizes, strict=True)])
+
+    def holds(self, fast: Outputs, plain: Outputs, tolerance: float | None = None) -> bool:
+        tolerance = tolerance or self.eps**0.58  # 1e-4 in float32, and 1e-9 in float64.
+        pairs = zip(_on_host(fast), _on_host(plain), self.typical, strict=False)
+        for place, (ours, theirs, typical) in enumerate(pairs):
+            is_value, known = place == 0 and theirs.size == 1, np.isfinite(theirs)
+            if is_value and not known.all():
+                return not np.isfinite(ours).all()
+            # A gradient vanishes at a minimum, and its rounding error does not.
+            floor = typical * (_ROUNDINGS * self.eps if is_value else tolerance)
+            error = np.abs(ours[known] - theirs[known]).max(initial=0.0)
+            if not error <= tolerance * _size(theirs) + floor:
+                return False
+        return True
+
+    def explains(self, fast: Outputs, plain: Outputs, neighbours: Iterator[Outputs]) -> bool:
+        """Whether rounding explains the difference. Batches and machine code round differently.
+
+        `neighbours` are plain calls at the points of `neighbours_of`. Where those differ as much,
+        the function is ill-conditioned or has a kink there.
+        """
+        tolerance = self.eps**0.4
+        if self.holds(fast, plain, tolerance):
+            return True
+        ours, theirs = _on_host(fast), _on_host(plain)
+        if not max(map(_size, theirs)) < torch.finfo(plain[0].dtype).max ** 0.5:
+            return True  # Where squares overflow, nothing can be told.
+        if not self.holds(next(neighbours), plain):
+            return False  # The function is noisy, and a recording holds one draw of its noise.
+        around = [_on_host(outputs) for outputs in neighbours]
+        with np.errstate(all="ignore"):
+            for place, (a, b) in enumerate(zip(ours, theirs, strict=False)):
+                if any((np.isfinite(near[place]) != np.isfinite(b)).any() for near in around):
+                    continue  # The point is at the edge of the domain.
+                spread = max(_size(near[place] - b) for near in around)
+                allowed = _SPREADS * spread + tolerance * _size(b)
+                if (np.isfinite(a) != np.isfinite(b)).any() or _size(a - b) > allowed:
+                    return False
+        return True
 
 
 def neighbours_of(
@@ -52,3 +105,13 @@ def neighbours_of(
         if box is not None:
             near = near.clamp(*(end[problem % len(end)] for end in box))
         yield near.requires_grad_(x.requires_grad)
+
+
+def _on_host(outputs: Outputs) -> list[np.ndarray]:
+    """Each output flattened and in float64, after one wait on the device."""
+    row = to_host(torch.cat([output.detach().flatten() for output in outputs])).astype(np.float64)
+    return np.split(row, np.cumsum([output.numel() for output in outputs[:-1]], dtype=np.int64))
+
+
+def _size(part: np.ndarray) -> float:
+    return float(np.abs(part[np.isfinite(part)]).max(initial=0.0))

@@ -1,4 +1,4 @@
-"""Running a function that was written for one point on many lanes, by the quickest back end."""
+"""The seam of the back ends: a function that was written for one point, run on many lanes."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,8 +12,8 @@ from .._graph.aliasing import Unrecordable
 from .._graph.graph import Graph
 from .._graph.recording import Recording
 from .._problem.tags import LaneTags
-from .agreement import Agreement, WrongValues
-from .audit import Audit, neighbours_of
+from . import costs
+from .audit import Agreement, Audit, neighbours_of
 from .caller import Caller, Job, Outputs, rows_of
 from .domain import Domain
 from .effort import EffortLimit
@@ -22,7 +22,8 @@ from .function import FlatFunction
 from .replayer import Replayer
 from .true_calls import REWRITE, Mode, TrueCalls
 
-_CALLS_TO_REPAY = 128  # The budgets must allow this many more, or building would not pay.
+_CALLS_TO_REPAY = 128  # The budgets must allow this many more calls, or building would not pay.
+_SURE_SAVING = 0.5  # The share of a replay's time that machine code is sure to save.
 _RECENT_LANES = 256
 _STATELESS = "Make it depend on its argument only through torch operations, and keep no state"
 
@@ -38,8 +39,9 @@ class RecordedCall(NamedTuple):
 class Batched(TrueCalls):
     """Maps flat points (lanes, n) to the stacked outputs of one of the user's functions.
 
-    The mode says how a job runs at first. Once `engine` finds that it pays, the job is recorded and
-    replayed in torch, and later compiled to machine code.
+    A job begins with true calls. Once `engine` finds that it pays, the job is recorded and replayed
+    in torch, and later compiled to machine code. In the mode "tape" it is replayed from the start.
+    Plain calls audit every back end but true calls, and a back end that fails is dropped.
     """
 
     def __init__(
@@ -58,23 +60,13 @@ class Batched(TrueCalls):
         caller = Caller(flat, name, domain, mode == "vectorized", may_take_arrays)
         super().__init__(caller, mode, args_by_problem, compile, warned)
         self.engine, self.audit = engine, Audit()
-        self.tapes: Replayer | None = None  # In the mode "tape", of the usual job.
-        self.agreement: Agreement | None = None  # In the mode "direct".
-        self.example: list[Tensor] = []  # x (1, n) and its data, where other jobs are recorded.
-        self._recorded: dict[Job, Replayer] = {}  # The tapes that `engine` recorded or compiled.
-        self._work_names: dict[Job, str] = {}
+        self.replayers: dict[Job, Replayer] = {}  # In the mode "tape", the first is the mode's own.
+        self.example: list[Tensor] = []  # Where jobs are recorded: x (1, n), and its data.
         self.box: Sequence[Tensor] | None = None  # The bounds, each (problems or 1, n).
-        self.target: Tensor | None = None  # (problems,) values up to this get a plain call
-        self._last: tuple[Job, Tensor, Outputs] | None = None  # The last call that was confirmed.
-
-    @property
-    def is_checked(self) -> bool:
-        """Whether its values could differ from a plain call's for a reason that no probe saw."""
-        return self.mode in ("tape", "direct")
 
     def __call__(self, x: Tensor, tags: LaneTags, *, eager: bool = False) -> Tensor:
-        """`eager` avoids tapes and compiled code, which have no second derivative."""
-        if x.requires_grad and not eager and self.tapes is None:
+        """The function's output. `eager` avoids tapes and compiled code."""
+        if x.requires_grad and not eager and self.mode != "tape":
             forward, backward = (self.native(job, len(x)) for job in (Job.OUTPUT, Job.PULLBACK))
             if forward and backward:
                 return _Differentiable.apply(x, self, tags)
@@ -82,16 +74,30 @@ class Batched(TrueCalls):
 
     def run(self, job: Job, x: Tensor, tags: LaneTags, *vectors: Tensor) -> Outputs:
         """For `Job.GRAPH`, `x` must require a gradient. Some jobs take `vectors` (lanes, ...)."""
-        lanes, caller = x.shape[0], self.caller
+        lanes, caller, engine = x.shape[0], self.caller, self.engine
         data = [*self.data_of(tags, lanes), *vectors]
-        if lanes == 1 or self.mode == "loop":
-            return self._run(job, x, data, tags)
-        before = caller.domain.count, caller.calls
-        outputs = self._run(job, x, data, tags)
-        if not job.is_eager:
-            plain = caller.calls - before[1] if self.tapes else caller.domain.count - before[0]
-            weight = min(lanes / _RECENT_LANES, 0.5)
-            self.plain_share += weight * (plain / lanes - self.plain_share)
+        failures, calls, evals = caller.domain.count, caller.calls, engine.evals
+        replayer, unchecked = self._replayer(job, x), None
+        if replayer is not None:
+            outputs, unchecked = replayer.evaluate(job, x, data)
+        else:
+            outputs = self._call(job, x, data)
+            if self.mode == "direct" and lanes > 1 and not job.is_eager:
+                outputs, unchecked = tuple(t.detach().clone() for t in outputs), np.arange(lanes)
+        if lanes > 1 and not job.is_eager:
+            plain = caller.calls - calls if self.mode == "tape" else caller.domain.count - failures
+            self.plain_share += min(lanes / _RECENT_LANES, 0.5) * (plain / lanes - self.plain_share)
+        if unchecked is None:
+            return outputs
+        if not self.check(job, x, data, tags, outputs, unchecked):
+            engine.evals = evals
+            return self.run(job, x, tags, *vectors)  # By the next back end.
+        engine.replaced_calls += 1
+        if replayer is not None and not replayer.pays:
+            if self._is_the_mode(replayer):
+                self.fall_back("it takes too many different paths for a tape to pay")
+            else:
+                self._give_up(replayer, "too few points take the path that was recorded")
         return outputs
 
     def run_along(self, job: Job, x: Tensor, tags: LaneTags, vectors: Tensor) -> Outputs:
@@ -104,158 +110,110 @@ class Batched(TrueCalls):
         *others, products = self.run(job, points, tags.repeat(count), vectors)
         return *(output[::count] for output in others), products.unflatten(0, (len(x), count))
 
-    def _run(self, job: Job, x: Tensor, data: Sequence[Tensor], tags: LaneTags) -> Outputs:
-        replayer = self._replayer(job, x)
-        if replayer is None:
-            outputs = self._in_halves(job, x, data)
-            if self.mode == "direct" and len(x) > 1 and not job.is_eager:
-                outputs = tuple(output.detach().clone() for output in outputs)
-                self.check(job, x, data, tags, outputs, np.arange(len(x)))
-            return outputs
-        engine, was_on, evals = self.engine, self.engine.is_on, self.engine.evals
-        outputs, unseen = replayer.evaluate(job, x, data)
-        self.check(job, x, data, tags, outputs, unseen)
-        if was_on and not engine.is_on:  # The check failed, so none of these outputs is used.
-            engine.evals = evals
-            return self._run(job, x, data, tags)
-        engine.replaced_calls += replayer is not self.tapes or engine.evals > evals
-        if not replayer.pays and replayer is self.tapes:
-            self.fall_back("it takes too many different paths for a tape to pay", REWRITE)
-        elif not replayer.pays:
-            del self._recorded[replayer.job]
-            self._refuse(replayer.job, "too few points take the path that was recorded")
-        return outputs
-
     def graph_at(self, job: Job, x: Tensor, tags: LaneTags) -> RecordedCall | None:
         """A recording whose guards hold at `x` (1, n). It is made now if there is none."""
-        data = self.data_of(tags, 1)
-        replayer = self._tapes_for(job) or self._recorded.get(job)
-        if replayer is None and not self.engine.has_given_up(self._work(job)):
+        data, replayer = self.data_of(tags, 1), self.replayers.get(job)
+        if replayer is None and not self.engine.has_given_up(job.name):
             replayer = self._record(job, 1, self.example or [x, *data])
         tape = None if replayer is None else replayer.tape_at(x, data)
         if tape is None:
             return None
-        recording = tape.recording
-        inputs = [t[0] for t in (x.detach(), *data, *recording.drawn)]
-        return RecordedCall(recording.forward_graph, inputs, recording)
+        inputs = [t[0] for t in (x.detach(), *data, *tape.recording.drawn)]
+        return RecordedCall(tape.recording.forward_graph, inputs, tape.recording)
 
-    def _tapes_for(self, job: Job) -> Replayer | None:
-        """The recorded tapes, if they were recorded for `job`."""
-        return self.tapes if self.tapes is not None and self.tapes.job is job else None
+    def native(self, job: Job, lanes: int) -> Replayer | None:
+        """The tapes whose machine code would serve that many lanes, if there are any.
 
-    def _in_use(self, job: Job) -> Replayer | None:
-        """The tapes that `engine` now uses in place of true calls for `job`, if there are any."""
-        replayer = self._recorded.get(job) if self.engine.is_on else None
-        is_used = replayer is not None and (replayer.is_compiled or not replayer.needs_vmap)
-        return replayer if is_used else None
-
-    def _replayer(self, job: Job, x: Tensor) -> Replayer | None:
-        """The tapes that serve this call, if any do."""
-        job, lanes = job.recorded_as, x.shape[0]
-        tapes = self._tapes_for(job)
-        if job.is_eager or (job is Job.OUTPUT and x.requires_grad and tapes is None):
-            return None  # The caller needs autograd's graph.
-        replayer = self.native(job, lanes) or tapes or self._quick_replay(job, lanes)
-        return replayer if replayer is not None and replayer.serves(lanes) else None
-
-    def _quick_replay(self, job: Job, lanes: int) -> Replayer | None:
-        """Record `job` if that is due. Returns its tapes, unless replaying them needs vmap."""
+        Each request counts as a call that machine code would have made quicker, and may compile.
+        """
         if not self._may_build:
             return None
-        if job not in self._recorded and self.engine.should_record(self._work(job)):
-            self._record(job, lanes)
-        replayer = self._recorded.get(job)
-        return replayer if replayer is not None and not replayer.needs_vmap else None
+        replayer = self.replayers.get(job)
+        is_compiled = replayer is not None and replayer.is_compiled
+        if not is_compiled and self._is_compiling_due(job, lanes):
+            replayer = replayer or self._record(job, lanes, self.example)
+            if replayer is not None and self._budgets_repay(replayer, None):
+                replayer.compile()
+                self.audit.begin_anew(replayer.tapes[0].cost.operations)
+                if not replayer.is_compiled:
+                    self.engine.give_up(job.name)
+        return replayer if replayer is not None and replayer.is_native(lanes) else None
+
+    def native_time(self, job: Job) -> float | None:
+        """The microseconds that machine code takes for each of many lanes, if there is any."""
+        replayer = self.replayers.get(job) if self.engine.is_on else None
+        return None if replayer is None else replayer.tapes[0].native_time
 
     @property
     def _may_build(self) -> bool:
         return self.engine.is_on and bool(self.example) and self.mode != "loop"
 
-    def native(self, job: Job, lanes: int) -> Replayer | None:
-        """The tapes whose machine code would serve that many lanes, if there are any.
+    def _is_the_mode(self, replayer: Replayer) -> bool:
+        return self.mode == "tape" and replayer is next(iter(self.replayers.values()))
 
-        Each request adds to the work that makes compiling due, and may compile.
-        """
-        if not self._may_build:
-            return None
-        replayer = self._in_use(job)
-        is_compiled = replayer is not None and replayer.is_compiled
-        if not is_compiled and self._is_compiling_due(job, lanes, is_replayed=replayer is not None):
-            replayer = self._compile(job, lanes)
-        return replayer if replayer is not None and replayer.is_native(lanes) else None
+    def _replayer(self, job: Job, x: Tensor) -> Replayer | None:
+        """The tapes that serve this call, if any do. They are built first if that is due."""
+        if job.is_eager or (job is Job.OUTPUT and x.requires_grad and self.mode != "tape"):
+            return None  # The caller needs autograd's graph.
+        job, lanes, engine = Job.GRADIENT if job is Job.VALUE else job, x.shape[0], self.engine
+        replayer = self.native(job, lanes)
+        if replayer is None:
+            replayer = self.replayers.get(job)
+            if replayer is None and self._may_build:
+                cost = 0.0 if engine.repays_recording else costs.recording_time(engine.operations)
+                if engine.is_due(job.name, cost):
+                    replayer = self._record(job, lanes, self.example)
+            if replayer is None or not (self._is_the_mode(replayer) or self._is_quicker(replayer)):
+                return None
+        # A single lane would leave the checked range of the floats at each step, and need a call.
+        return replayer if lanes > 1 or not replayer.tapes[0].reads else None
 
-    def _is_compiling_due(self, job: Job, lanes: int, is_replayed: bool) -> bool:
-        """Count a call in torch. In the mode "tape", the tape's graph gives the costs."""
-        engine, work, tapes = self.engine, self._work(job), self._tapes_for(job)
-        if tapes is None:
-            engine.note_call(work, lanes, is_replayed)
-            # Exact Hessians are for the best point alone.
-            return engine.should_compile(work, is_usual=job is not Job.PRODUCT)
-        tape = tapes.paths[0].tape
-        engine.note_tape(work, tape.cost, lanes * tape.draws)
-        return engine.should_compile(work, is_usual=True, graph=tape.cost)
+    def _is_quicker(self, replayer: Replayer) -> bool:
+        """A replay that needs vmap is little quicker than the function itself under vmap."""
+        return self._may_build and not replayer.tapes[0].in_torch.needs_vmap
 
-    def native_time(self, job: Job) -> float | None:
-        """The microseconds that machine code takes for one of many lanes, if there is any."""
-        replayer = self._in_use(job)
-        return None if replayer is None else replayer.paths[0].tape.native_time
+    def _is_compiling_due(self, job: Job, lanes: int) -> bool:
+        engine, replayer = self.engine, self.replayers.get(job)
+        if replayer is not None and (self._is_the_mode(replayer) or self._is_quicker(replayer)):
+            tape = replayer.tapes[0]
+            lost, cost = _SURE_SAVING * tape.cost.time(lanes * tape.draws), tape.cost.build_time
+        else:
+            lost = costs.true_call_time(engine.operations, engine.entries, lanes)
+            cost = costs.building_time(engine.operations)
+        engine.note(job.name, lost)
+        return engine.is_due(job.name, cost, is_usual=job is not Job.PRODUCT)
 
-    def _budgets_repay(self, job: Job, lanes: int, makes_a_call: bool) -> bool:
-        """Whether enough is left of them to build. A resumed run may have larger ones."""
-        caller, engine = self.caller, self.engine
-        calls = 0 if engine.insists else _CALLS_TO_REPAY
-        if calls and caller.seconds * calls > caller.time_left:
-            short = "max_time"
-        elif makes_a_call and not engine.spare_call(lanes + calls):
-            short = "max_evals"
+    def _budgets_repay(self, replayer: Replayer, lanes: int | None) -> bool:
+        """Whether enough is left to record before a call on `lanes`, or with `None` to compile."""
+        calls = 0 if self.engine.insists else _CALLS_TO_REPAY
+        if calls and self.caller.seconds * calls > self.caller.time_left:
+            replayer.refuse("too little of `max_time` is left")
+        elif lanes is not None and not self.engine.spare_call(lanes + calls):
+            replayer.refuse("too little of `max_evals` is left")
         else:
             return True
-        engine.refuse(self.name, f"too little of `{short}` is left", job.title)
         return False
 
-    def _compile(self, job: Job, lanes: int) -> Replayer | None:
-        replayer = self._tapes_for(job) or self._recorded.get(job) or self._record(job, lanes)
-        if replayer is None or not self._budgets_repay(job, lanes, makes_a_call=False):
-            return None
-        if not replayer.compile():
-            self.engine.give_up(self._work(job))
-            if job in self._recorded and replayer.needs_vmap:
-                del self._recorded[job]  # Its constants may be large.
-            return None
-        self._recorded[job] = replayer
-        self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
-        return replayer
-
-    def _record(self, job: Job, lanes: int, at: Sequence[Tensor] = ()) -> Replayer | None:
-        caller, engine, (x, *data) = self.caller, self.engine, at or self.example
-        if not self._budgets_repay(job, lanes, makes_a_call=True):
-            return None
-        assert caller.first is not None
-        if (vector := {Job.PULLBACK: caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
+    def _record(self, job: Job, lanes: int, inputs: Sequence[Tensor]) -> Replayer | None:
+        replayer, (x, *data) = Replayer(self.caller, job, self.engine), inputs
+        if not self._budgets_repay(replayer, lanes):
+            return None  # Not given up, as a resumed run may have larger budgets.
+        assert self.caller.first is not None
+        if (vector := {Job.PULLBACK: self.caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
             data.append(torch.ones_like(vector))
-        replayer = Replayer(caller, job, engine, engine.memory)
         try:
-            replayer.agreement = Agreement.of(
-                [replayer.record(x, data)], caller.flat.layout.eps if not engine.eps else engine.eps
-            )
+            replayer.record(x, data)
         except Unrecordable as error:
-            self._refuse(job, str(error))
+            self._give_up(replayer, str(error))
             return None
-        self._recorded[job] = replayer
-        self.audit.begin_anew(replayer.paths[0].tape.cost.operations)
+        self.replayers[job] = replayer
+        self.audit.begin_anew(replayer.tapes[0].cost.operations)
         return replayer
 
-    def _work(self, job: Job) -> str:
-        """The job's name in `engine`. Residuals share the engine of `fun`, and so add a shape."""
-        if job not in self._work_names:
-            assert self.caller.first is not None
-            shape = tuple(self.caller.first[0].shape)
-            self._work_names[job] = f"{job.name} {shape}"
-        return self._work_names[job]
-
-    def _refuse(self, job: Job, reason: str) -> None:
-        self.engine.give_up(self._work(job))
-        self.engine.refuse(self.name, reason, job.title)
+    def _give_up(self, replayer: Replayer, reason: str) -> None:
+        self.replayers.pop(replayer.job, None)
+        self.engine.give_up(replayer.job.name)
+        replayer.refuse(reason)
 
     def check(
         self,
@@ -264,67 +222,53 @@ class Batched(TrueCalls):
         data: Sequence[Tensor],
         tags: LaneTags,
         outputs: Outputs,
-        unseen: np.ndarray,
-    ) -> None:
-        """`unseen` are the rows that no plain call gave. Check a sample, and all at the target."""
-        target = self.target if self.is_checked else None
-        met = set()  # Problems whose target a plain call has met.
-        lane_targets = None if target is None else tags.gather(target)
-        for row in self.audit.rows(outputs[0], unseen, lane_targets):
+        unchecked: np.ndarray,
+    ) -> bool:
+        """Compare some of the rows `unchecked` of `outputs` with plain calls, when that is due.
+
+        Returns whether they agree. If they do not, the back end that gave them is dropped.
+        """
+        caller, eps = self.caller, self.engine.eps
+        for row in self.audit.choose(unchecked):
+            if caller.is_late:
+                break
             lane, problem = slice(row, row + 1), 0 if tags.host is None else tags.host[row]
-            if self.caller.is_late and not self.is_checked:
-                return
-            if problem in met or self.caller.is_late:
-                plain = self.caller.nothing(job, x[lane].detach())
-            else:
-                fast = tuple(output[lane] for output in outputs)
-                plain = self.confirm(job, *rows_of(x, data, lane), fast, problem)
-                if target is not None and plain[0].flatten()[0] <= target[problem]:
-                    met.add(problem)
+            point, rows = rows_of(x, data, lane)
+            fast, plain = tuple(t[lane] for t in outputs), caller.plain(job, point, rows)
+            around = (
+                caller.plain(job, p, rows) for p in neighbours_of(point, eps, self.box, problem)
+            )
+            replayer = self.replayers.get(Job.GRADIENT if job is Job.VALUE else job)
+            agreement = (
+                replayer.agreement if replayer else Agreement.of([caller.first or plain], eps)
+            )
+            if not (caller.is_late or agreement.explains(fast, plain, around)):
+                self.distrust()
+                return False
             for output, right in zip(outputs, plain, strict=False):
                 output[lane] = right
+        return True
 
-    def confirm(
-        self, job: Job, x: Tensor, data: Sequence[Tensor], fast: Outputs, problem: int
-    ) -> Outputs:
-        """A plain call at `x` (1, n), which must give what a back end gave as `fast`.
-
-        If it does not, `engine` is turned off. The modes "tape" and "direct" raise `WrongValues`.
-        """
-        if self._last is not None and self._last[0] is job and not data and self._last[1].equal(x):
-            return self._last[2]  # As when the point that met the target is then reported.
-        plain = self.caller.plain(job, x, data)
-        tapes, built = self._tapes_for(job.recorded_as), self._in_use(job.recorded_as)
-        if tapes is not None:
-            # Batched kernels round differently, which an ill-conditioned function magnifies.
-            alone = fast if tapes.agreement.holds(fast, plain) else tapes.alone(job, x, data)
-            if alone is not None and not tapes.agreement.holds(alone, plain):
-                self._reject("a replay of its operations")
-            if alone is not None:
-                tapes.refresh(x, data, alone, plain)
-        elif built is None and self.agreement and not self.agreement.holds(fast, plain):
-            self._reject("a call on many points")
-        if built is not None:
-            points = neighbours_of(x, self.engine.eps, self.box, problem)
-            around = (self.caller.plain(job, point, data) for point in points)
-            if not built.agreement.explains(fast, plain, around):
-                self.engine.distrust(self.name)
-        self._last = job, x.detach().clone(), tuple(t.detach().clone() for t in plain)
-        return plain
-
-    def _reject(self, way: str) -> None:
-        self.fall_back(f"{way} gave another value than a plain call", _STATELESS)
-        raise WrongValues
+    def distrust(self) -> None:
+        """Drop the quickest back end in use, which disagreed with a true call."""
+        engine, has_machine_code = self.engine, any(r.is_compiled for r in self.replayers.values())
+        engine.is_doubted = engine.replaced_calls > 0
+        if self.is_unproven and not (engine.is_on and has_machine_code):
+            way = "a replay of its operations" if self.mode == "tape" else "a call on many points"
+            self.fall_back(f"{way} gave another value than a plain call", _STATELESS)
+        else:
+            engine.is_on = False
+            engine.refuse(self.name, "its recorded graph disagreed with a plain call")
+            self.audit.begin_anew()
 
     def fall_back(self, reason: str | None, cure: str = REWRITE) -> None:
-        self.tapes, self._recorded = None, {}
+        self.replayers = {}
         if reason is not None:
             self.engine.refuse(self.name, reason)
         super().fall_back(reason, cure)
 
     def state_dict(self) -> dict[str, Any]:
         watch = self.caller.watch
-        others = [replayer for replayer in self._recorded.values() if replayer is not self.tapes]
         return {
             "mode": self.mode,
             "is_chosen": self.is_chosen,
@@ -333,29 +277,22 @@ class Batched(TrueCalls):
             "engine": self.engine.state_dict(),
             "example": self.example,
             "watch": watch and {"usual": watch.usual, "limit": watch.limit, "safe": watch.safe},
-            "agreement": self.agreement and asdict(self.agreement),
-            "tapes": self.tapes and self.tapes.state_dict(),
-            "recorded": [replayer.state_dict() for replayer in others],
+            "replayers": [replayer.state_dict() for replayer in self.replayers.values()],
         }
 
-    def load_state_dict(self, state: dict[str, Any], memory: float, size: Tensor) -> None:
-        """`memory` is for tapes, and `size` (1, n) is that of the variables."""
+    def load_state_dict(self, state: dict[str, Any], size: Tensor) -> None:
+        """`size` (1, n) is that of the variables."""
         if (saved := state["watch"]) is not None:
             self.caller.watch = EffortLimit(saved["usual"], saved["safe"].to(size.device), size)
             self.caller.watch.limit = saved["limit"]
         self.mode, self.is_chosen = state["mode"], state["is_chosen"]
         self.audit, self.plain_share = Audit(**state["audit"]), state["plain_share"]
         self.engine.load_state_dict(state["engine"])
-        self.example = [tensor.to(size.device) for tensor in state["example"]]
-        self.agreement = state["agreement"] and Agreement(**state["agreement"])
-        self.tapes, self._recorded = None, {}
-        for saved in filter(None, (state["tapes"], *state["recorded"])):
-            replayer = Replayer(self.caller, Job[saved["job"]], self.engine, memory)
-            replayer.load_state_dict(saved)
-            if saved is state["tapes"]:
-                self.tapes = replayer
-            if saved is not state["tapes"] or replayer.is_compiled:
-                self._recorded[replayer.job] = replayer
+        self.example, self.replayers = [t.to(size.device) for t in state["example"]], {}
+        for saved in state["replayers"]:
+            job = Job[saved["job"]]
+            self.replayers[job] = Replayer(self.caller, job, self.engine)
+            self.replayers[job].load_state_dict(saved)
 
 
 class _Differentiable(torch.autograd.Function):
@@ -373,10 +310,7 @@ class _Differentiable(torch.autograd.Function):
         (x,) = ctx.saved_tensors
         if torch.is_grad_enabled():  # For a second derivative, which only autograd's graph has.
             total = (ctx.function(x, ctx.tags, eager=True) * v).sum()
-            return (
-                torch.autograd.grad(total, x, create_graph=True, materialize_grads=True)[0],
-                None,
-                None,
-            )
+            (grad,) = torch.autograd.grad(total, x, create_graph=True, materialize_grads=True)
+            return grad, None, None
         with torch.enable_grad():
             return ctx.function.run(Job.PULLBACK, x.detach(), ctx.tags, v)[1], None, None

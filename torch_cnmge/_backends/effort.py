@@ -1,85 +1,60 @@
-"""Counting the Python calls that a function makes, and giving up on a call that runs away."""
+"""Giving up on a call that runs away, as an adaptive solver does on stiff equations."""
 
 import math
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._arrays import to_host
+from .context import uncompiled
 
-_CHECK_EVERY = 1024  # Events.
-_FAR = 0.7  # Of |x| plus the size of x0: a move after which the effort may be quite another.
-_SUSPECT, _RUNAWAY = 4, 40  # Multiples of the usual effort.
-_ALWAYS_ALLOWED = 2_000_000  # Events: about a second.
+_FAR = 0.7  # Of a variable's size: after a longer move, a call may take quite another effort.
+_SUSPECT, _RUNAWAY = 4, 40  # Multiples of the usual number of operations.
+_ALWAYS_ALLOWED = 200_000  # Operations, which take about a second.
 
 
 class Runaway(Exception):
-    """A call was given up, as an adaptive solver may never end on stiff equations."""
+    """A call took too many operations, or went on past the deadline."""
 
 
-@dataclass
-class Count:
-    events: int = 0  # Calls and returns, of Python's functions and of compiled ones.
+class Counter(TorchFunctionMode):
+    """Counts torch's operations. Unlike a call's time, that count is the same in every run."""
 
+    def __init__(self, limit: float = math.inf, deadline: float = math.inf) -> None:
+        super().__init__()
+        self.operations, self._limit, self._deadline = 0, limit, deadline
 
-@contextmanager
-def counting(limit: float = math.inf, deadline: float = math.inf) -> Iterator[Count]:
-    """Count the events of the block, which unlike its time are the same in every run.
-
-    Beyond `limit` or `deadline`, the next arithmetic of torch or NumPy raises `Runaway`. Code has
-    to expect errors from those, so it is left in order. Under a profiler, nothing is counted.
-    """
-    count, is_over = Count(), False
-
-    def note(frame: Any, event: str, function: Any) -> None:
-        nonlocal is_over
-        count.events += 1
-        if count.events % _CHECK_EVERY == 0:
-            is_over = count.events > limit or time.monotonic() > deadline
-        if is_over and event == "c_call" and _is_arithmetic(function):
-            raise Runaway(f"it was given up after {count.events // 2:,} calls inside it")
-
-    if sys.getprofile() is not None:
-        yield count
-        return
-    sys.setprofile(note)
-    try:
-        yield count
-    finally:
-        sys.setprofile(None)
-
-
-def _is_arithmetic(function: Any) -> bool:
-    owner = getattr(function, "__module__", None) or type(function.__self__).__module__
-    names = ("abs", "all", "any", "array", "asarray", "cat", "dot", "max", "reduce", "stack", "sum")
-    return owner.partition(".")[0] in ("torch", "numpy") and function.__name__ in names
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.operations += 1
+        if self.operations > self._limit or time.monotonic() > self._deadline:
+            raise Runaway(f"it was given up after {self.operations:,} operations")
+        return func(*args, **(kwargs or {}))
 
 
 class EffortLimit:
-    """Limits the effort of plain calls. Counting is slow, so it is kept for doubtful points."""
+    """Limits the operations of plain calls. Counting is slow, so only far points are counted."""
 
-    def __init__(self, usual: int, x0: Tensor, size: Tensor) -> None:
-        """`usual` events were counted near `x0` (1, n), whose variables have that `size`."""
-        self.usual, self._size = usual, size
+    def __init__(self, usual: int, safe: Tensor, size: Tensor) -> None:
+        """A call near `safe` (1, n) took `usual` operations. The variables have that `size`."""
+        self.usual, self.safe, self._size = usual, safe, size
         self.limit = max(_RUNAWAY * usual, _ALWAYS_ALLOWED)
-        self.safe = x0  # The last point at which the effort was found to be usual.
 
     @contextmanager
     def over(self, x: Tensor, deadline: float) -> Iterator[None]:
+        """Inside the block, a call at `x` (1, n) that exceeds the limit raises `Runaway`."""
         x = x.detach()
         if not to_host(((x - self.safe).abs() > _FAR * self.safe.abs().fmax(self._size)).any()):
             yield
             return
         try:
-            with counting(self.limit, deadline) as count:
+            with uncompiled(), Counter(self.limit, deadline) as counter:
                 yield
         except Runaway:
-            self.limit += self.limit // 4  # In case it is x0 that is unusual.
+            self.limit += self.limit // 4  # The start may be the point that is unusually easy.
             raise
-        if count.events <= _SUSPECT * self.usual:
+        if counter.operations <= _SUSPECT * self.usual:
             self.safe = x.clone()

@@ -1,10 +1,8 @@
-"""Evaluating lanes by the tapes of one job: a lane that no tape can serve gets a plain call."""
+"""Evaluating lanes by the tapes of one job. A lane that no tape can serve gets a plain call."""
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,39 +13,20 @@ from .._arrays import is_out_of_memory, to_device, to_host
 from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
-from .._graph.recording import record
 from .._status import logger
-from .agreement import Agreement
+from .audit import Agreement
 from .caller import Caller, Job, Outputs, joined, rows_of
 from .engine import Engine
 from .tape import Replayed, Tape
 
-_MOST_TAPES = 3  # One for each path that the function often takes.
-_MISSES_FOR_A_TAPE = 12  # About what a recording costs in plain calls. It doubles with each.
-_TRIAL_REPLAYS = 24  # After so many, tapes must have served a lane for every two.
-_SHARE_OF_TIME = 0.25  # Of what is left, that a recording may take.
-
-
-@dataclass
-class _Path:
-    """A tape, where it was recorded, and the range of each read float that has been checked."""
-
-    tape: Tape
-    x: Tensor  # (1, n)
-    data: list[Tensor]
-    value: float
-    low: np.ndarray | None = None  # (reads,)
-    high: np.ndarray | None = None
-
-    def covers(self, reads: np.ndarray) -> np.ndarray:
-        """(lanes,) from `reads` (lanes, reads)."""
-        if self.low is None or self.high is None:
-            return np.full(len(reads), not self.tape.ranges)
-        return np.asarray(((reads >= self.low) & (reads <= self.high)).all(1))
-
-    def widen(self, reads: np.ndarray) -> None:
-        self.low = reads if self.low is None else np.minimum(self.low, reads)
-        self.high = reads if self.high is None else np.maximum(self.high, reads)
+_MOST_TAPES = 3  # One for each path through the function that lanes often take.
+_MISSES_FOR_A_TAPE = 12  # About what a recording costs in plain calls. It doubles with each tape.
+_TRIAL_REPLAYS = 24  # After this many replays, the tapes must have served half as many lanes.
+_SHARE_OF_TIME = 0.25  # A recording may take this share of what is left of `max_time`.
+_TITLES = {
+    **dict.fromkeys((Job.GRAM, Job.PULLBACK), "The Jacobian of "),
+    Job.PRODUCT: "The Hessian of ",
+}
 
 
 @dataclass
@@ -59,89 +38,75 @@ class _Counts:
 
 
 class Replayer:
-    """The tapes of one function, the most recently useful first."""
+    """The tapes of one job of one function, with the most recently useful tape first."""
 
-    def __init__(self, caller: Caller, job: Job, engine: Engine, memory: float) -> None:
-        self.caller, self.job, self._engine, self._memory = caller, job, engine, memory
-        self._paths: list[_Path] = []
-        self._saved_paths: list[dict[str, Any]] = []  # Of a checkpoint, yet to be recorded again.
-        self.agreement = Agreement(0.0, [])  # Its owner sets the scale of the outputs.
-        self.pays = True
+    def __init__(self, caller: Caller, job: Job, engine: Engine) -> None:
+        self.caller, self.job, self._engine = caller, job, engine
+        self.agreement = Agreement(engine.eps, [])  # The first recording sets its scale.
+        self.pays = True  # Whether enough lanes take the recorded paths.
         self.is_compiled = False  # Whether its tapes are made into machine code.
+        self._tapes: list[Tape] = []
+        self._saved_tapes: list[dict[str, Any]] = []  # From a checkpoint, and not yet recorded.
         self._counts = _Counts()
 
     @property
-    def paths(self) -> list[_Path]:
-        """After a resume they are recorded at their first use, which a finished run never makes."""
-        while self._saved_paths:
-            saved, device = self._saved_paths[-1], self.caller.flat.layout.device
-            x, *data = (t.to(device) for t in (saved["x"], *saved["data"]))
-            self._add_path(x, data, in_time=False)
-            if saved["low"] is not None:
-                path = self._paths[0]
-                path.low, path.high = saved["low"].numpy(), saved["high"].numpy()
-            self._saved_paths.pop()
-        return self._paths
-
-    @property
-    def needs_vmap(self) -> bool:
-        """If it does, a replay in torch is little quicker than the function itself under vmap."""
-        return self.paths[0].tape.in_torch.needs_vmap
-
-    def serves(self, lanes: int) -> bool:
-        # One lane would leave the checked range of the read floats at each step, and need a call.
-        return lanes > 1 or not self.paths[0].tape.ranges
+    def tapes(self) -> list[Tape]:
+        """After a resume the tapes are recorded at their first use, so never in a finished run."""
+        while self._saved_tapes:
+            saved, device = self._saved_tapes[-1], self.caller.flat.layout.device
+            x, *data = (t.to(device) for t in saved["inputs"])
+            self._add_tape(x, data, math.inf).checked = saved["checked"].numpy()
+            self._saved_tapes.pop()
+        return self._tapes
 
     def is_native(self, lanes: int, tape: Tape | None = None) -> bool:
-        """Whether machine code would serve so many lanes: that of `tape`, or of the usual one."""
-        tape, engine = tape or self.paths[0].tape, self._engine
+        """Whether machine code would serve that many lanes of `tape`, or of the first tape."""
+        tape, engine = tape or self.tapes[0], self._engine
         if tape.native is None or not engine.is_on:
             return False
         return engine.insists or tape.is_quicker_natively(lanes)
 
-    def record(self, x: Tensor, data: Sequence[Tensor]) -> Outputs:
-        """Add the tape of a call at `x` (1, n), and return its outputs. Raises `Unrecordable`."""
+    def record(self, x: Tensor, data: Sequence[Tensor]) -> None:
+        """Add the tape of a call at `x` (1, n). Raises `Unrecordable`."""
         self._counts.recordings += 1
-        return self._add_path(x, data, in_time=True)
+        tape = self._add_tape(x, data, _SHARE_OF_TIME * self.caller.time_left)
+        if not self.agreement.typical:
+            self.agreement = Agreement.of([tape.outputs], self._engine.eps)
 
-    def _add_path(self, x: Tensor, data: Sequence[Tensor], in_time: bool) -> Outputs:
-        caller = self.caller
-        tape, outputs = record_call(caller, self.job, x, data, self._memory, in_time)
-        value = float(outputs[0].sum())
-        path = _Path(tape, x.detach().clone(), [t.clone() for t in data], value)
-        self._paths = [path, *self._paths[: _MOST_TAPES - 1]]
-        logger.info("`%s` was recorded as %d operations.", caller.name, tape.cost.operations)
+    def _add_tape(self, x: Tensor, data: Sequence[Tensor], seconds: float) -> Tape:
+        tape = Tape(self.caller, self.job, x, data, self._engine.memory, seconds)
+        self._tapes = [tape, *self._tapes[: _MOST_TAPES - 1]]
+        logger.info("`%s` was recorded as %d operations.", self.caller.name, tape.cost.operations)
         if self.is_compiled and self._engine.is_on:
             self._compile(tape)
-        return outputs
+        return tape
 
-    def compile(self) -> bool:
-        """Make machine code of these tapes and of later ones. Returns whether any has it."""
-        self.is_compiled = sum(self._compile(path.tape) for path in self.paths) > 0
-        return self.is_compiled
+    def compile(self) -> None:
+        """Make machine code of these tapes and of later ones, unless that fails for all."""
+        self.is_compiled = sum(map(self._compile, self.tapes)) > 0
 
     def _compile(self, tape: Tape) -> bool:
-        engine = self._engine
         try:
-            tape.compile(engine.memory / _MOST_TAPES, at_any_cost=engine.choice == "native")
+            tape.compile(self._engine.memory / _MOST_TAPES, self._engine.choice == "native")
         except NoRule as error:
-            engine.refuse(self.caller.name, str(error), self.job.title)
+            self.refuse(str(error))
         except Exception as error:  # A fault of the compiler costs speed alone.
-            reason = f"compiling it failed ({first_sentence(error)})"
-            engine.refuse(self.caller.name, reason, self.job.title)
+            self.refuse(f"compiling it failed ({first_sentence(error)})")
         return tape.native is not None
 
+    def refuse(self, reason: str) -> None:
+        """Log why this job does not run as machine code."""
+        self._engine.refuse(self.caller.name, reason, _TITLES.get(self.job, ""))
+
     def evaluate(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> tuple[Outputs, np.ndarray]:
-        """The outputs at `x` (lanes, n), and the rows that no plain call gave."""
+        """The outputs at `x` (lanes, n), and the rows that a tape gave and no plain call did."""
         total, outputs, served, counts = x.shape[0], None, [], self._counts
         pending = np.arange(total)
-        for path in list(self.paths):
+        for tape in list(self.tapes):
             lanes = (x, data) if outputs is None else rows_of(x, data, to_device(pending, x.device))
-            natively = self.is_native(len(pending), path.tape)
-            found = self._replay(path.tape, job, *lanes, natively)
-            done = replayed = found.holds
-            if path.tape.ranges:
-                done, replayed = self._check_ranges(path, job, *lanes, found)
+            natively = self.is_native(len(pending), tape)
+            found = self._replay(tape, job, *lanes, natively)
+            replayed = self._check_reads(tape, job, *lanes, found) if tape.reads else found.holds
             served.append(pending[replayed])
             self._engine.evals += natively * len(served[-1])
             counts.replays += 1
@@ -150,13 +115,13 @@ class Replayer:
                 outputs = found.outputs
             else:
                 _put(outputs, pending, found.outputs)
-            if path is not self.paths[0] and 2 * done.sum() > total:
-                self.paths.sort(key=partial(_is_other, path))
-            pending = pending[~done]
+                if 2 * found.holds.sum() > total:
+                    self._tapes.insert(0, self._tapes.pop(self._tapes.index(tape)))
+            pending = pending[~found.holds]
             if len(pending) == 0:
                 break
         assert outputs is not None
-        counts.misses = max(0, counts.misses - (total - len(pending) + 3) // 4)
+        counts.misses = max(0, counts.misses - math.ceil((total - len(pending)) / 4))
         if len(pending):
             self._call_plainly(job, x, data, pending, outputs)
         if counts.replays >= _TRIAL_REPLAYS:
@@ -166,38 +131,29 @@ class Replayer:
 
     def tape_at(self, x: Tensor, data: Sequence[Tensor]) -> Tape | None:
         """The tape of the path that `x` (1, n) takes, which is recorded if it is new."""
-        for path in self.paths:
-            if not path.tape.recording.has_guards:
-                return path.tape
-            if self._replay(path.tape, self.job, x, data, natively=False).holds[0]:
-                return path.tape
+        for tape in self.tapes:
+            if not tape.recording.has_guards or self._replay(tape, self.job, x, data).holds[0]:
+                return tape
         is_recorded = self._engine.spare_call(1) and self._try_recording(x, data)
-        return self.paths[0].tape if is_recorded else None
+        return self.tapes[0] if is_recorded else None
 
-    def alone(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs | None:
-        """A replay of `x` (1, n) by itself, which rounds as a plain call does."""
-        for path in self.paths:
-            found = self._replay(path.tape, job, x, data, natively=False)
-            if found.holds[0]:
-                return found.outputs
-        return None
+    def refresh(self, x: Tensor, data: Sequence[Tensor], replayed: Tensor, true: Tensor) -> None:
+        """Record again at `x` (1, n), if floats that are frozen into the tape blur its value.
 
-    def refresh(self, x: Tensor, data: Sequence[Tensor], fast: Outputs, plain: Outputs) -> None:
-        """Record again at `x`, if floats frozen into the tape are so large as to blur the value.
-
-        An ELBO is built as `float(f) + (f - float(f))`, which a tape rounds at its own f.
+        Pyro builds an ELBO as `float(f) + (f - float(f))`. A tape then rounds every value as
+        coarsely as the value at which it was recorded.
         """
-        path = self.paths[0]
-        if path.tape.recording.leaks_floats:
-            ours, value = float(fast[0].flatten()[0]), float(plain[0].flatten()[0])
-            blurred = abs(ours - value) > 8 * torch.finfo(x.dtype).eps * abs(value)
-            if blurred and 16 * abs(value) < abs(path.value) and self._try_recording(x, data):
-                self._paths = [other for other in self.paths if other is not path]
+        tape = self.tapes[0]
+        if tape.recording.leaks_floats:
+            ours, value, recorded = (float(t.sum()) for t in (replayed, true, tape.outputs[0]))
+            is_blurred = abs(ours - value) > 8 * torch.finfo(x.dtype).eps * abs(value)
+            if is_blurred and 16 * abs(value) < abs(recorded) and self._try_recording(x, data):
+                self._tapes = [other for other in self._tapes if other is not tape]
 
     def _replay(
-        self, tape: Tape, job: Job, x: Tensor, data: Sequence[Tensor], natively: bool
+        self, tape: Tape, job: Job, x: Tensor, data: Sequence[Tensor], natively: bool = False
     ) -> Replayed:
-        """An operation that fails in one lane fails them all, so the lanes are then halved."""
+        """An operation that fails in one lane fails in all, so the lanes are then halved."""
         try:
             if not self.caller.is_late:
                 return tape.replay(x, data, job is self.job, natively, lambda: self.caller.is_late)
@@ -206,46 +162,38 @@ class Replayer:
                 raise
             if len(x) > 1:
                 halves = slice(len(x) // 2), slice(len(x) // 2, None)
-                a, b = (self._replay(tape, job, *rows_of(x, data, h), natively) for h in halves)
-                return Replayed(
-                    joined([a.outputs, b.outputs]),
-                    np.concatenate([a.holds, b.holds]),
-                    np.concatenate([a.reads, b.reads]),
-                )
+                parts = [self._replay(tape, job, *rows_of(x, data, h), natively) for h in halves]
+                outputs, holds, reads = zip(*parts, strict=True)
+                return Replayed(joined(outputs), np.concatenate(holds), np.concatenate(reads))
         nothing = self.caller.nothing(job, x.detach())
-        return Replayed(nothing, np.zeros(len(x), dtype=bool), np.zeros((len(x), tape.ranges)))
+        return Replayed(nothing, np.zeros(len(x), dtype=bool), np.zeros((len(x), tape.reads)))
 
-    def _check_ranges(
-        self,
-        path: _Path,
-        job: Job,
-        x: Tensor,
-        data: Sequence[Tensor],
-        found: Replayed,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """(lanes,) twice: whether `found` is now right for a lane, and without a plain call.
+    def _check_reads(
+        self, tape: Tape, job: Job, x: Tensor, data: Sequence[Tensor], found: Replayed
+    ) -> np.ndarray:
+        """Give plain calls to lanes whose floats are new. Returns (lanes,) those that needed none.
 
         Code that branches on a float compares it with a threshold. If plain calls at both ends of
         a range agree with the tape, no threshold lies inside. So the extremes are called first.
         """
-        _, holds, reads = found
-        called = np.zeros(len(x), dtype=bool)
-        while len(doubtful := np.flatnonzero(holds & ~called & ~path.covers(reads))):
-            middle = np.median(reads[holds], axis=0) if path.low is None else path.low
+        outputs, trusted, reads = found.outputs, found.holds.copy(), found.reads
+        while len(doubtful := np.flatnonzero(trusted & ~tape.covers(reads))):
+            is_new = np.isinf(tape.checked[0]).all()
+            middle = np.median(reads[found.holds], axis=0) if is_new else tape.checked[0]
             row = int(doubtful[np.abs(reads[doubtful] - middle).sum(1).argmax()])
             lane = slice(row, row + 1)
             plain = self.caller.in_time(job, *rows_of(x, data, lane))
-            if self.agreement.holds(tuple(output[lane] for output in found.outputs), plain):
-                path.widen(reads[row])
-            for output, right in zip(found.outputs, plain, strict=True):
+            if self.agreement.holds(tuple(output[lane] for output in outputs), plain):
+                tape.widen(reads[row])
+            for output, right in zip(outputs, plain, strict=True):
                 output[lane] = right
-            called[row] = True
-        return holds, holds & ~called
+            trusted[row] = False
+        return trusted
 
     def _call_plainly(
         self, job: Job, x: Tensor, data: Sequence[Tensor], rows: np.ndarray, outputs: Outputs
     ) -> None:
-        """Fill in `rows`, and record the path of the lowest if such lanes are many."""
+        """Fill in `rows` of `outputs`. After many such misses, record the lowest one's path."""
         lanes = [rows_of(x, data, slice(row, row + 1)) for row in rows]
         plain = joined([self.caller.in_time(job, *lane) for lane in lanes])
         _put(outputs, rows, plain)
@@ -267,44 +215,21 @@ class Replayer:
         return True
 
     def state_dict(self) -> dict[str, Any]:
-        paths = [{k: v for k, v in vars(path).items() if k != "tape"} for path in self._paths]
+        tapes = [
+            {"inputs": tape.inputs, "checked": torch.from_numpy(tape.checked)}
+            for tape in self._tapes
+        ]
         return {
             "job": self.job.name,
             "is_compiled": self.is_compiled,
-            "paths": self._saved_paths + paths,
+            "tapes": self._saved_tapes + tapes,
             "counts": asdict(self._counts),
-            "scale": asdict(self.agreement),
+            "agreement": asdict(self.agreement),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.is_compiled, self.agreement = state["is_compiled"], Agreement(**state["scale"])
-        self._saved_paths, self._counts = list(state["paths"]), _Counts(**state["counts"])
-
-
-def record_call(
-    caller: Caller, job: Job, x: Tensor, data: Sequence[Tensor], memory: float, in_time: bool
-) -> tuple[Tape, Outputs]:
-    """The tape of a call at `x` (1, n), and its outputs. Raises `Unrecordable`."""
-    results = []
-
-    def call(point: Tensor, *rows: Tensor) -> Outputs:
-        results.append(caller.attempt(caller.one_draw, job, point, rows))
-        return results[0]
-
-    point = x[0].detach().requires_grad_(job.differentiates)
-    deadline = time.monotonic() + _SHARE_OF_TIME * caller.time_left if in_time else math.inf
-    inputs, author = [point, *(t[0] for t in data)], caller.domain.author
-    try:
-        recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
-    except Exception as error:
-        if isinstance(error, Unrecordable) or author.raised(error):
-            raise
-        raise Unrecordable(f"it failed while it was recorded ({first_sentence(error)})") from error
-    return Tape(recording), tuple(output.detach().unsqueeze(0) for output in results[0])
-
-
-def _is_other(path: _Path, other: _Path) -> bool:
-    return other is not path
+        self.is_compiled, self.agreement = state["is_compiled"], Agreement(**state["agreement"])
+        self._saved_tapes, self._counts = list(state["tapes"]), _Counts(**state["counts"])
 
 
 def _put(outputs: Outputs, rows: np.ndarray, parts: Outputs) -> None:

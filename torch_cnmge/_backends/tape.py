@@ -1,5 +1,7 @@
-"""A recorded call, run on lanes with none of its Python: as machine code, or else in torch."""
+"""A tape: one recorded call, run on lanes with none of its Python, in torch or as machine code."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -8,37 +10,73 @@ import numpy as np
 from torch import Tensor
 
 from .._arrays import to_host
+from .._graph.aliasing import Unrecordable
+from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
-from .._graph.recording import Recording
-from .engine import NATIVE_CALL, TorchCost, set_time
+from .._graph.recording import record
+from .caller import Caller, Job, Outputs
+from .costs import NATIVE_CALL, TorchCost, native_time
 from .native.function import NativeFunction
 from .native.ir import WIDTH
 from .replay import Replay
 
-_USUAL_LANES = 32  # Machine code is built only if it is quicker on so many.
+_USUAL_LANES = 32  # Machine code is built only if it is quicker on this many lanes.
 
 
 class Replayed(NamedTuple):
-    outputs: tuple[Tensor, ...]  # Each (lanes, ...), and meaningless where a guard fails.
+    outputs: Outputs  # Each (lanes, ...), and meaningless in a lane where `holds` is false.
     holds: np.ndarray  # (lanes,) whether the lane would have taken the recorded path
-    reads: np.ndarray  # (lanes, reads) the floats whose range is guarded
+    reads: np.ndarray  # (lanes, reads) the floats that Python read, as by `.item()`
 
 
 class Tape:
     """Gives what the recorded call would, in the lanes whose guards hold."""
 
-    def __init__(self, recording: Recording) -> None:
-        self.recording = recording
+    def __init__(
+        self,
+        caller: Caller,
+        job: Job,
+        x: Tensor,
+        data: Sequence[Tensor],
+        memory: float,
+        seconds: float = math.inf,
+    ) -> None:
+        """Record a call at `x` (1, n), within the bytes and the time. Raises `Unrecordable`."""
+
+        def call(point: Tensor, *rows: Tensor) -> Outputs:
+            outputs = caller.through(caller.one_draw, job, point, rows)
+            self.outputs = tuple(output.detach().unsqueeze(0) for output in outputs)
+            return outputs
+
+        inputs = [x[0].detach().requires_grad_(job.differentiates), *(t[0] for t in data)]
+        author, deadline = caller.domain.author, time.monotonic() + seconds
+        try:
+            self.recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
+        except Exception as error:
+            if isinstance(error, Unrecordable) or author.raised(error):
+                raise
+            reason = f"it failed while it was recorded ({first_sentence(error)})"
+            raise Unrecordable(reason) from error
+        self.inputs = [t.detach().clone() for t in (x, *data)]  # To record it again on resuming.
+        self.draws = len(self.recording.drawn[0]) if self.recording.drawn else 1
+        self.reads = self.recording.reads * self.draws
+        # (2, reads) the range of each float in which plain calls have agreed with the tape.
+        self.checked = np.array([[math.inf], [-math.inf]]).repeat(self.reads, 1)
+        self.cost = TorchCost(self.recording.graph, self.recording.held_bytes)
         self.native: NativeFunction | None = None
-        self.draws = len(recording.drawn[0]) if recording.drawn else 1
-        self.written_bytes = recording.held_bytes * self.draws  # By one lane.
-        self.ranges = recording.reads * self.draws
-        self.cost = TorchCost(recording.graph, recording.held_bytes)
-        self.in_torch = Replay(recording.graph)
+        self.in_torch = Replay(self.recording.graph)
 
     @cached_property
     def _forward_in_torch(self) -> Replay:
         return Replay(self.recording.forward_graph)
+
+    def covers(self, reads: np.ndarray) -> np.ndarray:
+        """(lanes,) whether all of a lane's `reads` (lanes, reads) are in the checked range."""
+        return np.asarray(((reads >= self.checked[0]) & (reads <= self.checked[1])).all(1))
+
+    def widen(self, reads: np.ndarray) -> None:
+        """A plain call agreed with the tape in a lane that read these floats (reads,)."""
+        self.checked = np.stack([np.fmin(self.checked[0], reads), np.fmax(self.checked[1], reads)])
 
     def compile(self, memory: float, at_any_cost: bool) -> None:
         """Raises `NoRule` with the reason if that cannot be done, or would not pay."""
@@ -55,14 +93,15 @@ class Tape:
 
     @property
     def native_time(self) -> float | None:
-        """In microseconds, for one of many lanes."""
+        """The microseconds that machine code takes for each of many lanes, if there is any."""
         if self.native is None:
             return None
         program = self.native.program
-        return set_time(program.work, len(program.pauses)) * self.draws / WIDTH
+        return native_time(program.work, len(program.pauses)) * self.draws / WIDTH
 
     def is_quicker_natively(self, lanes: int) -> bool:
-        each, filled = self.native_time, -(-lanes * self.draws // WIDTH) * WIDTH / self.draws
+        # Machine code always works on whole vectors of `WIDTH` lanes.
+        each, filled = self.native_time, math.ceil(lanes * self.draws / WIDTH) * WIDTH / self.draws
         return each is not None and NATIVE_CALL + each * filled < self.cost.time(lanes * self.draws)
 
     def replay(
@@ -73,10 +112,10 @@ class Tape:
         natively: bool = False,
         is_late: Callable[[], bool] = bool,
     ) -> Replayed:
-        """At `x` (lanes, n): every output, or else only the first."""
+        """At `x` (lanes, n): all the outputs if `whole`, and otherwise only the first."""
         recording, lanes, draws = self.recording, x.shape[0], self.draws
         inputs = [x.detach() if x.requires_grad else x, *data]
-        if recording.drawn:
+        if recording.drawn:  # Each lane becomes one lane for each draw.
             inputs = [t.repeat_interleave(draws, dim=0, output_size=lanes * draws) for t in inputs]
             inputs += [t.expand(lanes, *t.shape).flatten(0, 1) for t in recording.drawn]
         if natively and self.native is not None:
@@ -88,9 +127,7 @@ class Tape:
         if recording.has_guards:
             holds = holds & to_host(results.pop())
         outputs = tuple(results if whole else results[:1])
-        if draws == 1:
-            return Replayed(outputs, holds, reads)
-        means = tuple(t.unflatten(0, (lanes, draws)).mean(1) for t in outputs)
-        return Replayed(
-            means, np.asarray(holds.reshape(lanes, draws).all(1)), reads.reshape(lanes, self.ranges)
-        )
+        if draws > 1:
+            outputs = tuple(t.unflatten(0, (lanes, draws)).mean(1) for t in outputs)
+            holds = np.asarray(holds.reshape(lanes, draws).all(1))
+        return Replayed(outputs, holds, reads.reshape(lanes, self.reads))

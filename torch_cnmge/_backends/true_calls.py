@@ -10,21 +10,21 @@ from .._arrays import is_out_of_memory
 from .._graph.authorship import first_sentence, frames_of
 from .._problem.tags import LaneTags
 from .._status import warn
-from .._trees import Function, map_tensors
+from .._trees import map_tensors
 from . import workarounds
 from .caller import Caller, Job, Outputs, joined, rows_of
 from .compiling import Compiled
 from .function import FlatFunction
 
-# "vectorized" is the user's word that the function takes rows, and "direct" is a probe's finding.
+# How a function is given many lanes.
+# "vmap": under `torch.func.vmap`.
+# "vectorized": as rows, because the user says that the function takes rows.
+# "direct": as rows, because a probe found that the function seems to take rows.
+# "tape": by replaying a recording. True calls take one point at a time.
+# "loop": one point at a time.
 Mode = Literal["vmap", "vectorized", "direct", "tape", "loop"]
-
-_DENSE_FAILURES = 0.15  # Beyond this share, halving a batch takes more calls than a loop.
-_LOOPED = (
-    "`{name}` is called one point at a time, which is slow, because {reason}. {cure}, or pass "
-    "vectorized=False to accept the loop."
-)
 REWRITE = "Write that step in torch operations, with torch.where in place of a branch"
+_DENSE_FAILURES = 0.15  # If a larger share of lanes fails, halving takes more calls than a loop.
 
 
 class TrueCalls:
@@ -33,114 +33,116 @@ class TrueCalls:
     def __init__(
         self, caller: Caller, mode: Mode, args_by_problem: bool, compile: bool, warned: set[str]
     ) -> None:
-        """`compile` is for `torch.compile`. `warned` holds the topics of one run's warnings."""
+        """`compile` asks for `torch.compile`. `warned` holds the topics of a run's warnings."""
         self.caller, self.mode, self.name = caller, mode, caller.name
         self.flat: FlatFunction = caller.flat
-        self.is_chosen = mode != "vmap"  # Whether no probe is due.
+        self.is_chosen = mode != "vmap"  # Whether the mode is settled, so that no probe is due.
         randomness = "error" if self.flat.draws is None else "same"
         self.mapped = torch.func.vmap(self.flat, randomness=randomness)
         self.problem_data: list[Tensor] = []  # The tensors of `args`, each (problems, ...).
         if args_by_problem:
             map_tensors(self.problem_data.append, self.flat.args)
-        self._compiled = None
+        self.plain_share = 0.0  # The share of recent lanes that failed, or that no tape served.
+        self._compiled, self._warned = None, warned
         if compile:
             many = self.flat if mode == "vectorized" else self.mapped
             self._compiled = Compiled(many, self.flat.fun, (mode, self.flat.layout.leaves))
-        self._warned = warned
-        self.plain_share = 0.0  # Of the recent lanes, those that failed or that no tape served.
 
     @property
     def is_compiled(self) -> bool:
+        """Whether `torch.compile` is in use."""
         return self._compiled is not None
 
     @property
-    def has_problem_data(self) -> bool:
-        return bool(self.problem_data)
+    def is_unproven(self) -> bool:
+        """Whether the mode is wrong for a function whose Python depends on x in a hidden way."""
+        return self.mode in ("tape", "direct")
 
     @property
-    def many(self) -> Function:
-        """The function on rows, in the modes that have one."""
-        return self.mapped if self.mode == "vmap" else self.flat
+    def calls_singly(self) -> bool:
+        """Whether `true_call` takes one point at a time."""
+        return self.mode in ("tape", "direct", "loop")
 
     def data_of(self, tags: LaneTags, lanes: int) -> list[Tensor]:
+        """Each lane's rows of the tensors of `args`, as (lanes, ...)."""
         return [tags.gather(t).expand(lanes, *t.shape[1:]) for t in self.problem_data]
 
     def fall_back(self, reason: str | None, cure: str = REWRITE) -> None:
-        """Use the loop from now on, and say why if there is a `reason`."""
+        """Use the loop from now on, and warn if there is a `reason`."""
         self.mode, self.is_chosen = "loop", True
         if reason is not None:
-            self._warn_once("loop", _LOOPED.format(name=self.name, reason=reason, cure=cure))
+            self._warn_once(
+                "loop",
+                f"`{self.name}` is called one point at a time, which is slow, because {reason}. "
+                f"{cure}, or pass vectorized=False to accept the loop.",
+            )
 
     def refusal(self, error: Exception) -> str:
         """Why `vmap` could not take the function."""
         where = self.caller.domain.author.line(frames_of(error))
         return f"vmap refused it{where}: {first_sentence(error)[:-1]}"
 
-    def may_be_refusal(self, error: Exception) -> bool:
-        """Whether a batch may cause `error` in a function that works for one point."""
-        return not is_out_of_memory(error) and workarounds.may_be_refusal(error)
-
     def true_call(self, job: Job, x: Tensor, tags: LaneTags) -> Outputs:
-        """The outputs at `x` (lanes, n) from the function itself, and never from a recording."""
-        return self._in_halves(job, x, self.data_of(tags, len(x)))
+        """The outputs at `x` (lanes, n), in a way that is right for every function."""
+        data = self.data_of(tags, len(x))
+        if self.calls_singly and len(x) > 1:
+            return self._one_by_one(job, x, data)
+        return self._call(job, x, data)
 
-    def _in_halves(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
+    def _call(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
         caller, lanes = self.caller, len(x)
-        if lanes == 1:  # Torch would compile this size anew, and vmap would only slow it.
+        if lanes == 1:  # `torch.compile` would compile this size anew, and vmap would only slow it.
             return caller.plain(job, x, data)
         if self.mode in ("loop", "tape"):
             return self._one_by_one(job, x, data)
+        many = self.mapped if self.mode == "vmap" else self.flat
         try:
-            return self._together(job, x, data)
+            if self._compiled is None or job.is_eager or self.mode == "direct":
+                return caller.through(many, job, x, data)
+            try:
+                return caller.through(self._compiled, job, x, data)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                outputs = caller.through(many, job, x, data)  # The function's own error goes first.
+                self._compiling_failed(error)
+                return outputs
         except Exception as error:
-            is_outside = caller.catches and caller.domain.excludes(error)
-            if self.mode == "vectorized":
-                reason, may_retry = None, is_outside
-            elif self.mode == "direct":
-                reason = f"a call on many points failed: {first_sentence(error)[:-1]}"
-                may_retry = is_outside or self.may_be_refusal(error)
-            else:
-                reason, is_own = self.refusal(error), caller.domain.author.raised(error)
-                may_retry = is_outside or (self.may_be_refusal(error) and not is_own)
-                # A second derivative is not worth a loop, as differences can replace it.
-                may_retry &= not (
-                    job.is_eager and self.is_chosen and workarounds.blames_vmap(error)
-                )
-            if not may_retry:
+            if not self._may_work_alone(job, error):
                 workarounds.explain(error, self.name, at_start=False)
                 raise
-            is_refused = self.mode == "vmap" and not self.is_chosen
-        caught = caller.domain.count + caller.skipped
-        if is_refused or lanes <= 4 or self.plain_share > _DENSE_FAILURES or caller.is_late:
+            reason = f"a call on many points failed: {first_sentence(error)[:-1]}"
+            reason = self.refusal(error) if self.mode == "vmap" else reason
+        # Outside the `except` block, so that the traceback has let go of its tensors.
+        excused = caller.domain.count + caller.skipped
+        if not self.is_chosen or lanes <= 4 or self.plain_share > _DENSE_FAILURES or caller.is_late:
             outputs = self._one_by_one(job, x, data)
         else:
             halves = slice(lanes // 2), slice(lanes // 2, None)
-            outputs = joined([self._in_halves(job, *rows_of(x, data, half)) for half in halves])
-        # Every lane works alone, so the batch was at fault.
-        if reason is not None and caught == caller.domain.count + caller.skipped:
-            self.fall_back(reason)
+            outputs = joined([self._call(job, *rows_of(x, data, half)) for half in halves])
+        if self.mode != "vectorized" and excused == caller.domain.count + caller.skipped:
+            self.fall_back(reason)  # Every lane works alone, so the batch was at fault.
         return outputs
+
+    def _may_work_alone(self, job: Job, error: Exception) -> bool:
+        """Whether some lanes may work by themselves, though their batch raised `error`."""
+        domain = self.caller.domain
+        is_outside = self.caller.catches and domain.excludes(error)
+        if self.mode != "vmap":
+            return is_outside or (self.mode == "direct" and workarounds.may_be_refusal(error))
+        if job.is_eager and self.is_chosen and workarounds.blames_vmap(error):
+            return False  # A second derivative is not worth a loop, as differences can replace it.
+        return is_outside or (workarounds.may_be_refusal(error) and not domain.author.raised(error))
 
     def _one_by_one(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
         rows = (rows_of(x, data, slice(row, row + 1)) for row in range(len(x)))
         return joined([self.caller.in_time(job, *row) for row in rows])
 
-    def _together(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
-        many = self.many
-        while self._compiled is not None and not job.is_eager and self.mode != "direct":
-            try:
-                return self.caller.through(self._compiled, job, x, data)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                if not self._compiled.start_afresh():
-                    outputs = self.caller.through(many, job, x, data)  # Its error comes first.
-                    self._compiled, why = None, first_sentence(error)
-                    self._warn_once(
-                        "compile", f"Compiling `{self.name}` failed, so it runs eagerly: {why}"
-                    )
-                    return outputs
-        return self.caller.through(many, job, x, data)
+    def _compiling_failed(self, error: Exception) -> None:
+        assert self._compiled is not None
+        if not self._compiled.start_afresh():
+            self._compiled, why = None, first_sentence(error)
+            self._warn_once("compile", f"Compiling `{self.name}` failed, so it runs eagerly: {why}")
 
     def _warn_once(self, topic: str, text: str) -> None:
         if topic not in self._warned:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._arrays import is_out_of_memory
 from .._trees import Function, map_tensors
 
 Workaround = Callable[[Function], Function]
@@ -91,7 +92,8 @@ def may_be_refusal(error: Exception) -> bool:
     """Whether a batched tensor can cause `error`. The user's own classes always pass through."""
     kinds = (RuntimeError, TypeError, ValueError, AssertionError, AttributeError, IndexError)
     package = type(error).__module__.partition(".")[0]
-    return isinstance(error, (*kinds, Warning)) and package in ("builtins", "torch", "numpy")
+    is_known = isinstance(error, (*kinds, Warning)) and package in ("builtins", "torch", "numpy")
+    return is_known and not is_out_of_memory(error)
 
 
 def blames_vmap(error: Exception) -> bool:

@@ -17,7 +17,7 @@ _PLACES = (0.5, 0.0, 1.0, 0.43, 0.57)  # On that segment: the middle, a far and 
 _BUDGET_FOR_GRADIENT = 100
 
 
-def check_value(objective: Objective) -> bool:
+def check_value(objective: Objective, tries: int = 2) -> bool:
     """Evaluate the first start again. Warns and returns False if its value has changed."""
     space = objective.space
     best = objective.best.read()
@@ -39,8 +39,8 @@ def check_value(objective: Objective) -> bool:
     # Sums can cancel, so the value alone does not give the size of its rounding.
     spread = float((grad[0] * space.size[0]).abs().nan_to_num(0, 0).sum())
     noise = max(_ROUNDING, 1e3 * space.eps) * (abs(before) + spread) + 1e2 * space.eps
-    if abs(again - before) <= noise:
-        return True
+    if abs(again - before) <= noise:  # Two draws of a small noise may be this close by chance.
+        return tries == 1 or check_value(objective, tries - 1)
     objective.first_noise = abs(again - before)
     warn(
         f"`fun` gave {before:g} and then {again:g} at the same point. The search compares "

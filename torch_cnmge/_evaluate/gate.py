@@ -17,9 +17,8 @@ from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
 from .._saving import Stateful
 from .._status import logger
-from .allocator import Allocator
 from .budget import Budget
-from .memory import Footprint
+from .memory import Footprint, keep_freed_blocks
 
 # (x, tags, *more) to a tuple of tensors, all with one row for each lane.
 Kernel = Callable[..., tuple[Tensor, ...]]
@@ -37,7 +36,7 @@ class Gate(Stateful):
         self.fun, self.space, self.budget, self.memory = fun, space, budget, memory
         self.equip(fun)
         fun.engine.spare_call = budget.spare_call
-        self._allocator = Allocator(memory)
+        keep_freed_blocks()
         self.footprint = Footprint()
         self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
         self.row_limit = math.inf  # Lowered when a batch runs out of memory.
@@ -47,7 +46,7 @@ class Gate(Stateful):
 
     def equip(self, function: Batched) -> None:
         """Tell one of the gate's functions the bounds, and its machine code's share of memory."""
-        function.box = self.space.box
+        function.box, function.engine.eps = self.space.box, self.space.eps
         function.engine.memory = self.memory / (2 if function is self.fun else 8)
 
     def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
@@ -63,9 +62,8 @@ class Gate(Stateful):
             engine.refuse(function.name, "vectorized=True asks for calls of it")
         else:
             function.example = [example, *function.data_of(tags, 1)]
-            engine.allow(
-                space.eps, _OPERATIONS_OF_A_SAVE * footprint.launches, footprint.work(space.n)
-            )
+            engine.is_on, engine.eps, engine.entries = True, space.eps, footprint.work(space.n)
+            engine.operations = _OPERATIONS_OF_A_SAVE * footprint.launches
         if engine.insists and function is self.fun:
             function.native(job, 1)
             if engine.choice == "native" and function.native(job, 1) is None:
@@ -145,9 +143,7 @@ class Gate(Stateful):
     def count_call(self, x: Tensor, output: Tensor) -> None:
         """Under `max_time`, wait for it: calls that are only queued would all pass the clock."""
         self.calls += 1
-        if x.is_cpu:
-            self._allocator.note(x.nbytes)
-        elif self.budget.deadline < math.inf:
+        if not x.is_cpu and self.budget.deadline < math.inf:
             to_host(output.detach().flatten()[:1])
 
     def pull_back(self, backward: Callable[[Tensor], Tensor], vectors: Tensor, x: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, as_tensor, namespace, to_host, viewed
-from .._backends.agreement import WrongValues
 from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs
 from .._backends.function import FlatFunction
@@ -195,7 +194,7 @@ class GaussNewton(Curvature):
             FlatFunction(self._residuals, read, layout, own.flat.args),
             own.name,
             own.caller.domain,
-            args_by_problem=own.has_problem_data,
+            args_by_problem=bool(own.problem_data),
             mode=mode if mode in ("loop", "vectorized") else "vmap",
             engine=own.engine,
             may_take_arrays=own.caller.takes_arrays,
@@ -221,13 +220,17 @@ class GaussNewton(Curvature):
                 self.jacobians = "products"
                 return is_given and objective.derivative.by_autograd and self._has_products()
             # A tape of the Jacobian would take several times as long to record as that of r.
-            if objective.derivative.by_autograd and not own.is_checked and not self._has_autograd():
+            if (
+                objective.derivative.by_autograd
+                and not own.is_unproven
+                and not self._has_autograd()
+            ):
                 self.jacobians = "differences"
                 self._first_call()
                 self._charge(self._points[:1])
             self._choose_mode()
             return (is_given or self._matches_starts()) and self._is_in_range()
-        except (SearchStopped, WrongValues):
+        except SearchStopped:
             raise
         except Exception:
             if is_given:
@@ -270,8 +273,7 @@ class GaussNewton(Curvature):
             probe = Probe(
                 fun, self.job, objective.space, objective.budget, self._tags, self._charge
             )
-            tape_memory = objective.memory / 4 * (own.mode == "tape")
-            probe.choose(tape_memory=tape_memory, direct=own.mode == "direct")
+            probe.choose(tape=own.mode == "tape", direct=own.mode == "direct")
         if own.example and self.jacobians != "returned":
             fun.example = own.example
 
@@ -312,7 +314,7 @@ class GaussNewton(Curvature):
         if not found._read(counted=False):
             return None
         found._first_call()
-        found.fun.load_state_dict(state["mode"], objective.memory / 4, space.size[:1])
+        found.fun.load_state_dict(state["mode"], space.size[:1])
         return found
 
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._arrays import is_out_of_memory, to_host
-from .._backends.agreement import WrongValues
 from .._problem.draws import random_state
 from .._problem.tags import LaneTags
 from .._status import warn
@@ -130,7 +129,7 @@ def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor
             objective.has_graph or not objective.derivative.by_autograd
         )  # And not a mere constant.
         if is_computed and value.isfinite():
-            space.eps = torch.finfo(torch.float32).eps
+            space.eps = objective.fun.engine.eps = torch.finfo(torch.float32).eps
     return value, grad
 
 
@@ -164,14 +163,11 @@ def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Ten
 
 def _other_starts(objective: Objective, tags: LaneTags) -> list[tuple[Tensor, Tensor | None]]:
     x0, done, values = objective.space.x0, 1, []
-    before = Incumbent(objective.best.read())
     objective.fun.caller.catches = False  # An error at x0 is never the search's doing.
     while done < len(x0):
         part = slice(done, min(done + objective.rows_that_fit(), len(x0)))
         try:
             values.append(_call(objective, x0[part], tags.take(part)))
-        except WrongValues:  # From now on `fun` gets plain calls.
-            objective.best, done, values = before, 1, []
         except (RuntimeError, MemoryError) as error:
             if part.stop - done == 1 or not is_out_of_memory(error):
                 raise

@@ -5,8 +5,10 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -150,6 +152,16 @@ class Tracing(TorchFunctionMode):
 
         self._footprint.hold(entries)
         self._derived[key] = weakref.ref(tensor, release)
+
+
+@cache
+def keep_freed_blocks() -> None:
+    """Allocate and free one large array, once in a process.
+
+    Until glibc has freed a larger block, it gives each block over 128 KiB back to the system. Every
+    temporary of a batch would then be paged in anew, which takes longer than its arithmetic.
+    """
+    np.empty(1 << 24, np.uint8)
 
 
 def default_memory(device: torch.device) -> float:

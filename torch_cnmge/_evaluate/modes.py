@@ -7,24 +7,25 @@ from .._backends.caller import Job, Outputs
 from .objective import Objective
 from .probing import BUDGET_FOR_PROBES, Probe
 
-# What one saved tensor stands for in a footprint:
-_STEPS_OF_A_TAPE, _EVENTS_OF_PYTHON = 5, 200
+# A footprint counts the tensors that autograd saves. Each stands for about this many:
+_OPERATIONS, _NODES = 4, 5  # operations of a forward pass, and nodes of a recorded gradient.
+_SIMULATOR = 20  # The overhead assumed for looped code with a gradient of its own: about 1 ms.
 
 
 def choose_modes(objective: Objective, checked: bool = False) -> None:
     """Probe each function that has no mode yet. Raises `SearchStopped` as evaluations do.
 
-    `checked` allows tapes and direct calls, for a caller that confirms what it reports.
+    `checked` allows the modes "tape" and "direct", for a caller that confirms what it reports.
     """
     fun, space, budget = objective.fun, objective.space, objective.budget
-    jac = objective.derivative.function
-    first, insists = objective.tags_of(np.zeros(1, dtype=np.int64)), fun.engine.insists
-    is_large = space.problems == 1 and objective.footprint.fills_device(space.n, space.device)
+    footprint, derivative = objective.footprint, objective.derivative
+    first, jac = objective.tags_of(np.zeros(1, dtype=np.int64)), derivative.function
+    is_large = space.problems == 1 and footprint.fills_device(space.n, space.device)
     if is_large and not fun.is_chosen and fun.engine.choice != "native":
         fun.engine.refuse(fun.name, "its tensors are so large that a batch would gain nothing")
         fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
-        if not fun.example and (insists or fun.is_chosen):
+        if not fun.example and (fun.engine.insists or fun.is_chosen):
             objective.allow_native(fun, objective.job, space.x0[:1], first)
         return
 
@@ -32,30 +33,26 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
         tags = first.repeat(len(x))
         objective.record(x.detach(), *objective.charged(x, outputs, tags), tags)
 
-    may_record = checked and jac is None
     probe = Probe(fun, objective.job, space, budget, first, account)
     probe.choose(
-        tape_memory=objective.memory / 2 if may_record else 0,
+        tape=checked and jac is None,
         direct=checked and not objective.is_of_module,
+        arithmetic=_OPERATIONS * footprint.tensors,
     )
-    _note_cost(objective, probe.events)
+    # Saved tensors show neither the inside of an autograd function nor code outside torch.
+    footprint.overhead = footprint.launches
+    if fun.mode == "tape":
+        tape = fun.replayers[objective.job].tapes[0]
+        written = tape.recording.held_bytes * tape.draws // space.dtype.itemsize
+        footprint.overhead = 2 + tape.cost.operations // _NODES
+        footprint.varying = max(footprint.varying, written // 4)
+    elif fun.mode == "loop" and (derivative.is_returned or jac is not None):
+        footprint.overhead = max(footprint.overhead, _SIMULATOR)
     objective.allow_native(fun, objective.job, probe.example, first)
     if jac is not None and fun.mode == "loop":
         jac.fall_back(None)
-    for other in (jac, *objective.constraint_functions):
-        if other is not None and not (other is jac and other.is_chosen):
+    for other in objective.functions[1:]:
+        if other is not jac or not jac.is_chosen:
             probe = Probe(other, Job.OUTPUT, space, budget, first)
             probe.choose(direct=other is jac and fun.mode == "direct")
             objective.allow_native(other, Job.OUTPUT, probe.example, first)
-
-
-def _note_cost(objective: Objective, events: int) -> None:
-    """Saved tensors show neither a library's Python nor the inside of its autograd functions."""
-    footprint, replayer = objective.footprint, objective.fun.tapes
-    if replayer is None:
-        footprint.overhead = max(footprint.launches, events // _EVENTS_OF_PYTHON)
-        return
-    tape = replayer.paths[0].tape
-    footprint.overhead = 2 + tape.cost.operations // _STEPS_OF_A_TAPE
-    written = tape.written_bytes // objective.space.dtype.itemsize
-    footprint.varying = max(footprint.varying, written // 4)

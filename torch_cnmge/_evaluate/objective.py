@@ -67,7 +67,7 @@ class Objective(Gate):
         self.derivative = derivative
         if derivative.function is not None:
             self.equip(derivative.function)
-        self.target = fun.target = target  # (problems,)
+        self.target = target  # (problems,)
         self.is_of_module = is_of_module
         self.residuals: Function | None = None  # Of a fit: see `Fit.scaled`.
         # While values also come from residuals: "given" by a fit, or "noticed" in `fun`.
@@ -217,7 +217,7 @@ class Objective(Gate):
         self.budget.check()
         x, caller = self.space.x0, self.fun.caller
         try:
-            (value,) = caller.attempt(caller.row, Job.VALUE, x, self.fun.data_of(tags, 1))
+            (value,) = caller.through(caller.row, Job.VALUE, x, self.fun.data_of(tags, 1))
         except Exception:
             return False
         self.budget.charge(tags, 1)
@@ -312,15 +312,6 @@ class Objective(Gate):
             error.maximum(self._tracer.run(Job.GRADIENT, x, tags)[1]) if self.is_traced else error
         )
 
-    def confirm(self, x: Tensor, value: Tensor, problem: int) -> tuple[Tensor, Tensor | None]:
-        """The value and any gradient of a plain call at `x` (1, n), which has been counted.
-
-        Raises `WrongValues` if it does not give `value`.
-        """
-        data = self.fun.data_of(self.tags_of(np.array([problem])), 1)
-        leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
-        return self._read(self.fun.confirm(self.job, leaf, data, (value,), problem))
-
     def watch_target(self, lowest: float = -math.inf) -> None:
         """From now on, stop at the call that meets the target, where looking costs no wait.
 
@@ -333,14 +324,14 @@ class Objective(Gate):
     @contextmanager
     def past_target(self, problems: np.ndarray) -> Iterator[None]:
         """Let `problems`, which have met the target, be evaluated within the other budgets."""
-        held = self.target, self._highest_target, self.fun.target
-        self.target = self._highest_target = self.fun.target = None
+        held = self.target, self._highest_target
+        self.target = self._highest_target = None
         self.budget.reopen(Status.TARGET, np.isin(np.arange(self.space.problems), problems))
         try:
             with suppress(SearchStopped):
                 yield
         finally:
-            self.target, self._highest_target, self.fun.target = held
+            self.target, self._highest_target = held
             self.budget.status[problems] = Status.TARGET
 
     def check_stops(self) -> None:

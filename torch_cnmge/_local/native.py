@@ -76,8 +76,8 @@ def _callee(recipe: RoundRecipe, lanes: int) -> Program | None:
     replayer = recipe.function.native(recipe.job, lanes)
     if replayer is None:
         return None
-    tape = replayer.paths[0].tape
-    needs_python = tape.ranges or tape.recording.drawn
+    tape = replayer.tapes[0]
+    needs_python = tape.reads or tape.recording.drawn
     return None if tape.native is None or needs_python else tape.native.program
 
 

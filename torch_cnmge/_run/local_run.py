@@ -10,21 +10,19 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._backends.agreement import WrongValues
 from .._backends.batched import Batched
 from .._evaluate import Candidate, Curvature, Incumbent, SearchStopped, ranked
 from .._evaluate.derivative import DIFFERENCES
 from .._evaluate.inspection import check_before_target, check_repeatable
 from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
-from .._saving import Stateful, from_plain, to_plain
+from .._saving import Stateful, to_plain
 from .._search import Answer, Pool, Search
 from .._search.default import DefaultSearch, Recipe
 from .._search.plan import Plan
 from .._status import Status, warn
 from .confirmation import Confirmed
 from .fresh_draws import LEAST_DRAWS
-from .recheck import Recheck
 from .summary import Summary
 from .task import Task
 
@@ -33,19 +31,17 @@ class LocalRun(Stateful):
     """A search, and all else that its next generation and its result depend on."""
 
     saved = (
-        *("search", "objective", "curvature", "_recheck"),
+        *("search", "objective", "curvature", "_confirmed"),
         *("_history_fun", "_history_nfev", "_has_changed"),
     )
 
     def __init__(self, task: Task, curvature: Curvature, search: Search) -> None:
         self.task, self.curvature, self.search = task, curvature, search
         self.objective, self.budget = search.objective, search.objective.budget
-        self._recheck = Recheck(self.objective)
+        self._confirmed = Confirmed(search, task.deadline)
         self._history_fun: list[Tensor] = []
         self._history_nfev: list[int] = []
         self._has_changed = False  # Whether `fun` has, during the run.
-        self._confirmed: Confirmed | None = None  # Once `fun` is called in a mode that is checked.
-        self._begin_confirming()
 
     @staticmethod
     def start(task: Task, recipe: Recipe) -> "LocalRun":
@@ -59,43 +55,54 @@ class LocalRun(Stateful):
         """One generation, or as much of it as the budgets allow."""
         if not self.budget.running.any():
             return
-        if self.task.callback is not None:
-            self._correct(self._recheck.after_callback())
-        try:
-            with suppress(SearchStopped):
-                if not self._history_nfev:
-                    self.search.settle_fixed()
-                self.objective.check_stops()
-                if not self._history_nfev:
-                    check_before_target(self.objective)
-                    self.search.open()
-                if self.search.confirms_values and not self.objective.fun.is_chosen:
-                    choose_modes(self.objective, checked=True)
-                    self._begin_confirming()
-                self._reserve_time()
-                self.search.advance()
-                if not self._history_nfev:
-                    check_repeatable(self.objective)
-            self.search.check_target()
-        except WrongValues:
-            self._start_again()
-        if self._confirmed is not None and self.objective.careful.any():
-            self._confirmed = None  # Careful calls are plain ones.
-            self.objective.fun.fall_back(None)
-        self._correct(self._recheck.after_generation())
+        if self.task.callback is not None and self._confirmed.is_needed:
+            # A recording does not see what a callback has changed. This check is not counted, so
+            # that a callback which changes nothing leaves the search as it is.
+            self._confirm(again=self.budget.running, is_counted=False)
+        with suppress(SearchStopped):
+            if not self._history_nfev:
+                self.search.settle_fixed()
+            self.objective.check_stops()
+            if not self._history_nfev:
+                check_before_target(self.objective)
+                self.search.open()
+            if self.search.confirms_values and not self.objective.fun.is_chosen:
+                choose_modes(self.objective, checked=True)
+            self._reserve_time()
+            self.search.advance()
+            if not self._history_nfev:
+                check_repeatable(self.objective)
+        self.search.check_target()
+        if self.objective.fun.is_unproven and self.objective.careful.any():
+            self.objective.fun.fall_back(None)  # Careful calls are plain ones.
+        self._confirm_new()
         if self._history_nfev and not self.budget.running.any():
             self._check_unchanged()
-        self.confirm()
-        if self.objective.fun.engine.is_doubted:
-            self._correct(self._recheck.after_generation())
 
-    def _correct(self, true: Candidate | None) -> bool:
-        """Go on from the `true` values of the best points, if any. Returns whether there were."""
-        if true is not None:
-            self._reopen(Status.TARGET)
-            nothing = Pool.empty(true.x, 1)
-            self._restart_from(Answer(true, np.zeros(len(true.x), dtype=bool)), nothing, nothing)
-        return true is not None
+    def confirm_after_error(self) -> None:
+        """If `fun` fails again, a tape or rows report their last confirmed answer."""
+        try:
+            self._confirm_new()
+        except (Exception, KeyboardInterrupt):
+            if not self.objective.fun.is_unproven:
+                self._confirmed.reset(self.search.answer())
+
+    def _confirm_new(self) -> None:
+        """Bring what is reported up to date with the search, where that takes true calls."""
+        if self._confirmed.is_needed:
+            # A replayed value was counted as the call that now checks it. Residuals were not.
+            self._confirm(again=False, is_counted=bool(self.objective.squares))
+
+    def _confirm(self, again: np.ndarray | bool, is_counted: bool) -> bool:
+        """Returns whether the values were right. Otherwise the search goes on from true ones."""
+        confirmed = self._confirmed
+        if confirmed.update(again, is_counted):
+            return True
+        for status in (Status.SETTLED, Status.UNBOUNDED, Status.NONFINITE, Status.TARGET):
+            self.budget.reopen(status)  # These stops rested on wrong values.
+        nothing = Pool.empty(confirmed.best.x, 1)
+        self._restart_from(confirmed.answer, nothing, nothing)
+        return False
 
     def _check_unchanged(self) -> None:
         """At the end, as a callback may have changed `fun` since the best value was found."""
@@ -103,7 +110,7 @@ class LocalRun(Stateful):
         stale = (budget.status == Status.SETTLED) & (budget.spent < budget.max_evals)
         if objective.is_noisy or objective.careful.any() or objective.fun.caller.is_late:
             return
-        if stale.any() and self._correct(self._recheck.at_the_end(stale)):
+        if stale.any() and not self._confirm(again=stale, is_counted=True):
             if self._has_changed:  # A function that keeps changing would never let the search end.
                 budget.stop(Status.SETTLED)
             else:
@@ -114,16 +121,8 @@ class LocalRun(Stateful):
                 )
             self._has_changed = True
 
-    def confirm(self) -> None:
-        """Bring what is reported up to date with the search, where that takes plain calls."""
-        if self._confirmed is not None:
-            try:
-                self._confirmed.update(self.search, self.task.deadline)
-            except WrongValues:
-                self._start_again()
-
     def note_generation(self) -> None:
-        best = self.objective.best.read() if self._confirmed is None else self._confirmed.best
+        best = self._confirmed.best if self._confirmed.is_needed else self.objective.best.read()
         self._history_fun.append(best.fun.clone())
         self._history_nfev.append(self.budget.nfev)
 
@@ -135,8 +134,10 @@ class LocalRun(Stateful):
 
     def summary(self) -> Summary:
         """Its tensors may be the search's own, and change when that goes on."""
-        budget, confirmed, (minima, parents) = self.budget, self._confirmed, self.search.pools()
-        best, is_minimum = confirmed.answer if confirmed else self.search.answer()
+        budget, (minima, parents) = self.budget, self.search.pools()
+        best, is_minimum = (
+            self._confirmed.answer if self._confirmed.is_needed else self.search.answer()
+        )
         history = self._history_fun
         return Summary(
             x=best.x,
@@ -150,7 +151,7 @@ class LocalRun(Stateful):
             nfev=budget.spent.copy(),
             njev=budget.njev,
             nhev=budget.nhev,
-            minima=confirmed.minima if confirmed else minima,
+            minima=self._confirmed.minima if self.objective.fun.is_unproven else minima,
             parents=parents,
             history_fun=torch.stack(history) if history else best.fun.new_empty(0, len(best.fun)),
             history_nfev=np.array(self._history_nfev, dtype=np.int64),
@@ -163,7 +164,7 @@ class LocalRun(Stateful):
     def state_dict(self) -> dict[str, Any]:
         modes = [function.state_dict() for function in self._functions()]
         differences = self.objective.derivative.is_differenced
-        more = {"confirmed": self._confirmed, "modes": modes, "differences": differences}
+        more = {"modes": modes, "differences": differences}
         return {**super().state_dict(), **to_plain(more)}
 
     def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
@@ -171,9 +172,7 @@ class LocalRun(Stateful):
         objective = self.objective
         super().load_state_dict(state, device)
         for function, saved in zip(self._functions(), state["modes"], strict=True):
-            function.load_state_dict(saved, objective.memory / 2, objective.space.size[:1])
-        confirmed = state["confirmed"]
-        self._confirmed = confirmed and from_plain(confirmed, Confirmed.at_start(objective), device)
+            function.load_state_dict(saved, objective.space.size[:1])
         if state["differences"]:
             objective.derivative = DIFFERENCES
 
@@ -202,30 +201,12 @@ class LocalRun(Stateful):
         """Begin again from points whose values plain calls gave."""
         self.objective.best = Incumbent(answer.best)
         self.search.restart_from(answer, minima, parents)
-        if self._confirmed is not None:
-            self._confirmed = Confirmed(answer, minima)
-
-    def _start_again(self) -> None:
-        """Forget every value that no plain call confirmed. From now on all calls are plain."""
-        confirmed, self._confirmed = self._confirmed, None
-        assert confirmed is not None
-        self.objective.fun.fall_back(None)
-        self._reopen()
-        self._restart_from(confirmed.answer, confirmed.minima, confirmed.minima.resized(0))
-
-    def _reopen(self, *more: Status) -> None:
-        """Take back the stops that rested on wrong values."""
-        for status in (Status.SETTLED, Status.UNBOUNDED, Status.NONFINITE, *more):
-            self.budget.reopen(status)
-
-    def _begin_confirming(self) -> None:
-        if self._confirmed is None and self.objective.fun.is_checked:
-            self._confirmed = Confirmed.at_start(self.objective)
+        self._confirmed.reset(answer, minima)
 
     def _reserve_time(self) -> None:
         """End the search early enough for the plain calls that follow it."""
         task, caller = self.task, self.objective.fun.caller
-        calls = float(self._confirmed is not None)
+        calls = float(self.objective.fun.is_unproven)
         if task.draws is not None:
             calls += max(1.0, LEAST_DRAWS / len(task.draws.seeds))
         if calls and self.budget.deadline == task.deadline < math.inf:

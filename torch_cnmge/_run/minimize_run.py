@@ -1,7 +1,6 @@
 """A run of `minimize`: this rank's search, the exchange with other ranks, and the checkpoint."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 from .._result import Result
@@ -68,8 +67,7 @@ class MinimizeRun(Run[Result]):
     def result_after(self, error: BaseException) -> Result | None:
         self.stop()
         if self._local is not None:
-            with suppress(Exception):  # If this fails too, the last confirmed answer is reported.
-                self._local.confirm()
+            self._local.confirm_after_error()
         if isinstance(error, KeyboardInterrupt):
             return self.result()
         if self._local is None:

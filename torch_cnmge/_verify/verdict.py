@@ -227,9 +227,6 @@ class Verdict(Stateful):
         rows = np.flatnonzero(rows)
         if not (objective.is_noisy or has_changed.any() or len(rows)):
             return error, torch.zeros_like(differs)
-        if objective.fun.is_checked and not objective.careful.any():  # The tape may be wrong.
-            for row in rows:
-                objective.confirm(point.x[row, None], point.fun[row, None], subset.problems[row])
         # A batch rounds differently from one point, but the same call must give the same value.
         again = torch.stack([objective.measure(point.x, subset.tags)[0] for _ in range(_REPEATS)])
         spread = (again - value).abs().nan_to_num(0.0).amax(0)

@@ -18,7 +18,7 @@ class ConstrainedObjective(Objective):
         for function in constraints.functions:
             self.equip(function)
         self.constraint_tol = constraints.tol
-        self.fun.target, self.screens = None, False  # A low value alone says nothing.
+        self.screens = False  # A low value alone says nothing.
         self.best.read().violation.fill_(math.inf)
 
     @property
