@@ -18,8 +18,11 @@ from ._result import Result
 
 __all__ = ["CNMGE"]
 
-_SHARED = ("method", "gtol", "target", "max_evals", "max_time", "patience", "seed", "progress")
-_SEED_STRIDE = 0x9E3779B97F4A7C15  # Keeps the steps of neighbouring seeds apart.
+# The settings that must be the same in every parameter group.
+_LIMITS = ("gtol", "target", "max_evals", "max_time", "patience")
+_SHARED = ("method", *_LIMITS, "seed", "progress", "options")
+# Added to the seed at each step. With 1, the second step of seed 0 would be the first of seed 1.
+_SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
 class CNMGE(torch.optim.Optimizer):
@@ -44,7 +47,7 @@ class CNMGE(torch.optim.Optimizer):
     Attributes
     ----------
     result : Result or None
-        That of the last step. Its `x` is a list over the parameters that vary.
+        The result of the last step. Its `x` is a list over the parameters that vary.
 
     Examples
     --------
@@ -57,7 +60,7 @@ class CNMGE(torch.optim.Optimizer):
     """
 
     result: Result | None = None
-    _unsaved: Mapping[str, Any] = MappingProxyType({})  # Functions and types are not plain values.
+    _unsaved: Mapping[str, Any] = MappingProxyType({})  # The settings that `state_dict` leaves out.
 
     def __init__(
         self,
@@ -79,20 +82,14 @@ class CNMGE(torch.optim.Optimizer):
     ) -> None:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(progress, "progress", (None, True, False))
-        checks.read_limit(gtol, "gtol", 0)
-        checks.read_limit(target, "target", -torch.inf)
-        checks.read_limit(max_evals, "max_evals", 1, whole=True)
-        checks.read_limit(max_time, "max_time", 0)
-        checks.read_limit(patience, "patience", 0, whole=True)
+        limits = dict(zip(_LIMITS, (gtol, target, max_evals, max_time, patience), strict=True))
+        for name, value in limits.items():
+            checks.read_stop(value, name)
         # Plain values only, so that `torch.load` accepts a saved state with weights_only=True.
         defaults = {
             "bounds": _read_bounds(bounds),
             "method": method,
-            "gtol": _plain(gtol),
-            "target": _plain(target),
-            "max_evals": _plain(max_evals),
-            "max_time": _plain(max_time),
-            "patience": _plain(patience),
+            **{name: _plain(value) for name, value in limits.items()},
             "seed": None if seed is None else checks.read_seed(seed),
             "progress": progress,
             "options": {k: _plain(v) for k, v in asdict(checks.read_options(options)).items()},
@@ -111,7 +108,7 @@ class CNMGE(torch.optim.Optimizer):
         if isinstance(param_group, dict) and self.param_groups:
             # After `load_state_dict`, the groups' settings are newer than the defaults.
             first = self.param_groups[0]
-            param_group = {name: first[name] for name in (*_SHARED, "options")} | param_group
+            param_group = {name: first[name] for name in _SHARED} | param_group
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
@@ -135,8 +132,9 @@ class CNMGE(torch.optim.Optimizer):
                 "CNMGE needs `closure`, a function that returns the loss: step(closure)."
             )
         settings = self._settings()
-        limits = self._limits()
+        limits = self._bounds_by_parameter()
         params, (lower, upper) = list(limits), zip(*limits.values(), strict=True)
+        # Torch keeps state by parameter, so the count of steps is stored with the first one.
         state = self.state[next(param for group in self.param_groups for param in group["params"])]
         steps = state.get("step", 0)
         if settings["seed"] is not None:
@@ -163,17 +161,18 @@ class CNMGE(torch.optim.Optimizer):
 
     def _settings(self) -> dict[str, Any]:
         first, *others = self.param_groups
-        for name in (*_SHARED, "options"):
+        for name in _SHARED:
             if any(group[name] != first[name] for group in others):
                 raise ValueError(
                     f"`{name}` differs between parameter groups, but one search covers them all. "
                     "Pass it to CNMGE itself."
                 )
-        options = first["options"]
-        options = Options(**options) if isinstance(options, dict) else options
-        return {**{name: first[name] for name in _SHARED}, "options": options, **self._unsaved}
+        settings = {name: first[name] for name in _SHARED}
+        if isinstance(first["options"], dict):
+            settings["options"] = Options(**first["options"])
+        return {**settings, **self._unsaved}
 
-    def _limits(self) -> dict[Tensor, tuple[Tensor, Tensor]]:
+    def _bounds_by_parameter(self) -> dict[Tensor, tuple[Tensor, Tensor]]:
         """The lower and upper limit of each parameter that varies."""
         limits = {}
         for group in self.param_groups:
@@ -223,7 +222,7 @@ def _as_limit(limit: Any, open_end: float) -> Tensor:
 def _assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     for param, value in zip(params, values, strict=True):
         param.copy_(value)
-    torch.clear_autocast_cache()  # It may hold casts of the old values.
+    torch.clear_autocast_cache()  # The cache may hold casts of the old values.
 
 
 class _ClosureObjective:
@@ -244,7 +243,7 @@ class _ClosureObjective:
         grads: Sequence[Tensor | None] = [param.grad for param in params]
         if all(grad is None for grad in grads) and getattr(loss, "requires_grad", False):
             grads = torch.autograd.grad(loss, params, allow_unused=True)
-        # Later on, no gradient only means a branch of the closure that returns a constant.
+        # After the first call, a missing gradient only means that a branch returned a constant.
         if self._is_first and all(grad is None for grad in grads):
             raise ValueError(
                 "The loss from `closure` has no gradient for `params`. Compute it from them "

@@ -16,6 +16,7 @@ from ._api import checks
 from ._api.arguments import read_task
 from ._backends.context import solver_modes
 from ._points import Connections, Points
+from ._problem.bounds import Box
 from ._problem.tags import NO_TAGS
 from ._result import Result
 from ._trees import map_tensors
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = ["contour", "convergence", "disconnectivity"]
 
-# By index: the label, the marker and its colour.
+# The label, marker and colour of a stationary point, by its index.
 _KINDS = (("minimum", "o", "#d55e00"), ("saddle", "X", "#ffffff"), ("maximum", "^", "#000000"))
 _INK = "#30343b"
 
@@ -61,7 +62,7 @@ def contour(
     with solver_modes(flat), torch.no_grad():
         start = map_tensors(torch.clone, layout.unflatten(flat.new_zeros(2)))
         task = read_task(fun, start, args=args, bounds=bounds, vectorized=vectorized)
-        lower, upper = _window(flat, task.box and (task.box.lower[0], task.box.upper[0]))
+        lower, upper = _window(flat, task.box)
         share = torch.linspace(0, 1, resolution, dtype=flat.dtype, device=flat.device)
         first, second = lower.lerp(upper, share.unsqueeze(1)).T
         grid = torch.cartesian_prod(first, second)
@@ -103,6 +104,7 @@ def disconnectivity(graph: Connections | Points, *, ax: "Axes | None" = None) ->
     _check_type(graph, "graph", Connections, Points)
     graph = graph.connections() if isinstance(graph, Points) else graph
     depths, passes = graph.minima.fun.tolist(), graph.saddles.fun.tolist()
+    # Each minimum begins as a tree of its own. The saddles, lowest first, then join the trees.
     tree_of = [_Branch(depth, [row], ()) for row, depth in enumerate(depths)]
     for height, (a, b) in zip(passes, graph.pairs.tolist(), strict=True):
         if a >= 0 and tree_of[a] is not tree_of[b]:
@@ -171,9 +173,10 @@ class _Branch:
     children: tuple["_Branch", ...]
 
 
-def _window(flat: Tensor, box: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
-    """The corners (2,) of the map: the box where it is closed, and else around the points."""
-    lower, upper = box or (flat.new_full((2,), -math.inf), flat.new_full((2,), math.inf))
+def _window(flat: Tensor, box: Box | None) -> tuple[Tensor, Tensor]:
+    """Two corners (2,) of the map. Each side is the bound, or if that is open, near the points."""
+    infinite = flat.new_full((2,), math.inf)
+    lower, upper = (-infinite, infinite) if box is None else (box.lower[0], box.upper[0])
     if (upper - lower).isfinite().all():
         return lower, upper
     if len(flat) == 0:
@@ -181,9 +184,8 @@ def _window(flat: Tensor, box: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Te
     least, most = flat.aminmax(dim=0)
     margin = 0.25 * (most - least)
     margin = margin.where(margin > 1e-3 * margin.max(), margin.max() or 1.0)
-    return lower.where(lower.isfinite(), least - margin), upper.where(
-        upper.isfinite(), most + margin
-    )
+    lower = lower.where(lower.isfinite(), least - margin)
+    return lower, upper.where(upper.isfinite(), most + margin)
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -63,8 +63,12 @@ def read_task(
     options: Options | None = None,
     keeps_graphs: bool = False,
 ) -> Task:
-    """Check the arguments that the entry points share. Call it inside `solver_modes`."""
-    deadline = time.monotonic() + checks.read_limit(max_time, "max_time", 0)
+    """Check the arguments that the entry points share. Call it inside `solver_modes`.
+
+    `method` is a key of `_METHODS`. With `keeps_graphs`, the tensors in `args`, `bounds` and
+    `constraints` keep their autograd graphs, for gradients through the answer.
+    """
+    deadline = time.monotonic() + checks.read_stop(max_time, "max_time")
     checks.check_callable(fun, "fun")
     checks.check_choice(jac, "jac", (None, True, "finite-difference"), or_callable=True)
     checks.check_choice(hess, "hess", (None, "exact", "finite-difference", "hvp"), or_callable=True)
@@ -82,7 +86,8 @@ def read_task(
             "compile=True compiles the batched objective, which vectorized=False turns off. Leave "
             "one of them out."
         )
-    options = _warn_of_ignored(checks.read_options(options), method)
+    options = checks.read_options(options)
+    _warn_of_ignored(options, method)
     if options.engine == "native" and vectorized is False:
         raise ValueError(
             "`options` asks for engine='native', which runs `fun` without calling it, and "
@@ -101,6 +106,7 @@ def read_task(
     problems, seed = len(flat), checks.read_seed(seed)
     engine: Choice = options.engine
     if compile and layout.device.type == "cpu" and engine != "torch":
+        # On the CPU, compile=True asks for machine code and not for `torch.compile`.
         engine, compile = "soon" if engine == "auto" else engine, False
     module = ModuleStandIn(x0, compile) if isinstance(x0, nn.Module) else None
     samples = checks.read_samples(samples)
@@ -124,12 +130,10 @@ def read_task(
         mode="vmap" if vectorized is None else "vectorized" if vectorized else "loop",
         engine=engine,
         compile=compile,
-        gtol=None if gtol is None else checks.read_limit(gtol, "gtol", 0),
-        max_evals=checks.read_limit(max_evals, "max_evals", 1, whole=True),
+        gtol=None if gtol is None else checks.read_stop(gtol, "gtol"),
+        max_evals=checks.read_stop(max_evals, "max_evals"),
         deadline=deadline,
-        patience=None
-        if patience is None
-        else checks.read_limit(patience, "patience", 0, whole=True),
+        patience=None if patience is None else checks.read_stop(patience, "patience"),
         options=options,
         callback=callback,
         progress=progress,
@@ -141,7 +145,7 @@ def read_task(
     return task if keeps_graphs else task.detached()
 
 
-def _warn_of_ignored(options: Options, method: str) -> Options:
+def _warn_of_ignored(options: Options, method: str) -> None:
     title, read = _METHODS[method]
     changed = (name for name, value in vars(options).items() if value != getattr(Options, name))
     if ignored := [f"`{name}`" for name in changed if name not in read]:
@@ -149,11 +153,10 @@ def _warn_of_ignored(options: Options, method: str) -> Options:
             f"`options` sets {', '.join(ignored)}, which {title} ignores. Leave that out.",
             UserWarning,
         )
-    return options
 
 
 def _read_args(args: Any, name: str, problems: int | None, device: torch.device) -> tuple[Any, ...]:
-    """The further arguments of a function. `name` is the keyword that holds them."""
+    """Check a function's further arguments, from the keyword `name`. A batch sets `problems`."""
     title = "`args`" if name == "args" else f"`args` of an item of `{name}`"
 
     def prepare(tensor: Tensor) -> Tensor:
@@ -165,7 +168,7 @@ def _read_args(args: Any, name: str, problems: int | None, device: torch.device)
                     "shared data."
                 )
             tensor = tensor.to(device)
-        return tensor.clone() if tensor.is_inference() else tensor
+        return tensor.clone() if tensor.is_inference() else tensor  # Autograd needs the copy.
 
     check_size(args, name, is_copied=False)
     args = args if isinstance(args, tuple) else (args,)  # As in SciPy.

@@ -13,6 +13,8 @@ from .._options import Options
 from .._problem.constraints import Constraint
 from .._problem.layout import Layout, as_tensor
 
+_DEFAULT_OPTIONS = Options()
+
 
 def check_callable(value: Any, name: str, optional: bool = False) -> None:
     if not callable(value) and not (optional and value is None):
@@ -42,6 +44,12 @@ def read_limit(value: Any, name: str, least: float, whole: bool = False) -> floa
     return number
 
 
+def read_stop(value: Any, name: str) -> float:
+    """`read_limit` for one of the keywords that stop a search."""
+    least = {"gtol": 0, "target": -math.inf, "max_evals": 1, "max_time": 0, "patience": 0}[name]
+    return read_limit(value, name, least, whole=name in ("max_evals", "patience"))
+
+
 def read_samples(samples: Any) -> int | None:
     if samples is not None and (isinstance(samples, bool) or not isinstance(samples, Integral)):
         raise TypeError(f"`samples` must be the number of draws, or None; got {samples!r}.")
@@ -58,9 +66,6 @@ def read_catch(catch: Any) -> tuple[type[Exception], ...] | None:
             f"() catches nothing. Got {catch!r}."
         )
     return kinds
-
-
-_DEFAULT_OPTIONS = Options()
 
 
 def read_options(options: Any) -> Options:
@@ -95,7 +100,7 @@ def read_seed(seed: Any) -> int:
 
 
 def read_target(target: Any, layout: Layout, problems: int) -> Tensor | None:
-    """(problems,) in the type and on the device of `x0`."""
+    """(problems,) the target of each problem, in the dtype and on the device of `x0`."""
     if target is None:
         return None
     exact = as_tensor(target, "target", torch.float64, "cpu").detach()

@@ -130,7 +130,7 @@ def least_squares_batch(
     """Make many independent fits in the same batched calls.
 
     `fun` is as in `least_squares`, for one point of one problem. The problems are given as in
-    `minimize_batch`. One whose data hold NaN ends with the status `NONFINITE`, and spares the rest.
+    `minimize_batch`. A fit whose data hold NaN ends as `NONFINITE`, and the other fits go on.
 
     Returns
     -------
@@ -155,16 +155,19 @@ def _fit(fun: Function, x0: Any, loss: str, f_scale: float, **shared: Any) -> Re
 
 
 def _as_fit(loss: str, f_scale: float, task: Task) -> Task:
+    """From a task whose `fun` gives residuals, to one whose `fun` gives their loss."""
     checks.check_choice(loss, "loss", tuple(LOSSES))
     f_scale = f_scale.item() if isinstance(f_scale, torch.Tensor) and not f_scale.ndim else f_scale
     if isinstance(f_scale, bool) or not isinstance(f_scale, Real) or not 0 < f_scale < math.inf:
         raise ValueError(f"`f_scale` must be a positive number, not {f_scale!r}.")
-    jac = None if isinstance(task.jac, str) else task.jac
-    fit = Fit(task.fun, jac, task.layout, loss, float(f_scale))
-    return replace(task, fun=fit.value, jac=task.jac if jac is None else True, fit=fit)
+    own_jac = None if isinstance(task.jac, str) else task.jac
+    fit = Fit(task.fun, own_jac, task.layout, loss, float(f_scale))
+    # Given the user's Jacobian, `fit.value` returns the gradient too.
+    return replace(task, fun=fit.value, jac=task.jac if own_jac is None else True, fit=fit)
 
 
 def _places(residuals: Any) -> str:
+    """Words for an error, which say which residuals are not finite."""
     if not isinstance(residuals, torch.Tensor) or not residuals.ndim:
         return ""
     places = np.argwhere(~np.isfinite(to_host(residuals))).tolist()

@@ -98,9 +98,9 @@ def minimize(
         For a `fun` that draws from torch's generator: minimise its mean over this many draws,
         which are the same at every point. `message` gives the answer's mean on fresh ones.
     vectorized
-        `None`: find by probing whether `vmap`, a tape of its operations or rows of points give
-        what plain calls give, or else loop. `True`: `fun` takes a leading batch dimension and
-        returns one value a row. `False`: call `fun` itself at every point.
+        `None`: batch `fun` by `vmap`, by a recording of its operations or by passing rows of
+        points, whichever first agrees with plain calls, or else loop. `True`: `fun` takes a leading
+        batch dimension and returns one value a row. `False`: call `fun` itself at every point.
     compile
         On the CPU, run `fun` as machine code from the first round where that is possible, and not
         only once the search has proved long. On other devices, compile it with `torch.compile`.
@@ -114,9 +114,9 @@ def minimize(
     max_time
         Seconds, overrun by at most one batched call or one factorisation.
     patience
-        Generations without improvement before stopping. `math.inf` spends the budgets whole.
-        `None` stops soon if independent starts agree, waits longer where it meets many minima, and
-        limits the total work.
+        Generations without improvement before stopping. With `math.inf`, only a budget or the
+        target stops the search. With `None`, the search stops soon if independent starts agree,
+        waits longer if it meets many minima, and limits its total work.
     seed
         An int, a `torch.Generator`, or `None` for fresh entropy. The same seed and inputs give the
         same result unless `max_time` is given. The global generators are left alone.
@@ -126,7 +126,7 @@ def minimize(
         Show a progress bar. `None`: in a terminal or notebook, after two seconds.
     checkpoint
         A file that is replaced after each generation. If it exists, the same call goes on from it
-        and ends as an unbroken run would. A larger budget continues a run that had spent its own.
+        and ends as an unbroken run would. A run that a budget ended goes on with a larger budget.
     differentiable
         Let `x` and `fun` of the result carry gradients to the tensors in `args`, `bounds` and
         `constraints`, and to those that the functions close over, by the implicit function theorem.
@@ -135,7 +135,7 @@ def minimize(
         its own seed and a share of `max_evals`, they exchange the best point after each generation,
         and all get the same result.
     options
-        An `Options` for the rest.
+        An `Options`, for the settings that few callers need.
 
     Returns
     -------
@@ -147,7 +147,7 @@ def minimize(
     Interrupted
         On Ctrl-C. Its `result` is the best so far.
     Exception
-        Any other that ends the search surfaces as itself, and has such a `result` too.
+        Any other error that ends the search surfaces as itself, and has such a `result` too.
 
     Examples
     --------

@@ -23,7 +23,7 @@ _RUNNING = "The search is still running."
 
 
 def build_result(task: Task, found: Summary) -> Result:
-    """The best so far. It shares no tensor with the search."""
+    """The best so far, as a `Result` that shares no tensor with the search."""
     layout, feasible = task.layout, found.feasible
     finite = found.fun.isfinite() & (found.maxcv < math.inf)
     low = found.fun <= (-math.inf if task.target is None else task.target)
@@ -34,6 +34,7 @@ def build_result(task: Task, found: Summary) -> Result:
     status = np.where(running, int(Status.CALLBACK), found.status)
     status[(status == Status.SETTLED) & ~feasible] = Status.INFEASIBLE
     flaws = found.findings[:, OF_ANSWER, 0]
+    # A value that meets the target only by its rounding error is no success.
     at_target &= (flaws != Flaw.ROUNDING) | (found.status == Status.TARGET)
     status[at_target & feasible] = Status.TARGET
     is_minimum = found.is_minimum & (status != Status.UNBOUNDED)
@@ -72,7 +73,7 @@ def build_result(task: Task, found: Summary) -> Result:
 
 
 def _message(task: Task, found: Summary, status: np.ndarray, success: np.ndarray) -> str:
-    def of(problem: int) -> str:
+    def message_of(problem: int) -> str:
         finding, rejected = map(Finding.from_row, found.findings[problem])
         if finding.flaw != Flaw.NONE:
             x, value = to_host(found.x[problem]), float(found.fun[problem])
@@ -88,8 +89,10 @@ def _message(task: Task, found: Summary, status: np.ndarray, success: np.ndarray
         return text + evidence(*found.starts[problem]) * bool(is_shown)
 
     if not task.is_batch:
-        return of(0)
+        return message_of(0)
+    # A batch explains its first problem with each kind of flaw, and its first rejected point.
     flaws = found.findings[..., 0]
     kinds, firsts = np.unique(flaws[:, OF_ANSWER] * ~success, return_index=True)
     shown = {*firsts[kinds > 0], *np.flatnonzero(flaws[:, OF_REJECTED])[:1]}
-    return " ".join([tally(status, success), *(f"Problem {k}: {of(k)}" for k in sorted(shown))])
+    examples = (f"Problem {problem}: {message_of(problem)}" for problem in sorted(shown))
+    return " ".join([tally(status, success), *examples])

@@ -1,31 +1,31 @@
 """`residuals`, `covariance` and `stderr` of a fit, computed when they are first read."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_device
 from .._backends.context import solver_modes
 from .._backends.jacobians import Pullback, jacobian
 from .._implicit.entries import Entries
 from .._problem.fitting import Fit
-from .._problem.layout import Layout, as_tensor, is_leaf, read_start
+from .._problem.layout import Layout, as_tensor, map_leaves, read_start
 from .._problem.tags import LaneTags
 from .._run import Task
 from .._status import silenced
-from .._trees import rebuild
 
-_COPIES = 16  # Of a Jacobian, that are alive while it is formed and factorised.
+_COPIES = 16  # Forming and factorising a Jacobian takes this many times its own memory.
 _NAMES = ("residuals", "covariance", "stderr")
 
 
 class Uncertainty:
+    """Pickled results name this class, and hold its three cached properties."""
+
     def __init__(self, task: Task, x: Tensor) -> None:
         """`x` (problems, n) are the answers."""
         self._task, self._x = task, x
@@ -73,29 +73,25 @@ class Model:
         self._task, self._x, self._space = task.unlimited(), x, task.space()
         self._fit: Fit = task.fit
         self._entries = Entries(self._task)
-        self.output: Layout  # Of what `fun` returns.
+        self.output: Layout  # The structure that `fun` returns, which the first call sets.
         self._function = self._task.batched(self._call, "fun", lambda output, _: output)
-        self.residuals(x[:1], self._tags(0, 1))
+        self.residuals(x[:1], LaneTags.of(np.arange(1), x.device))
 
     def _call(self, x: Any, *args: Any) -> Tensor:
-        """(..., m), or with `jac` (..., n + 1, m)."""
+        """The residuals (..., m). With `jac`, Jᵀ and then the residuals (..., n + 1, m)."""
         output, residuals, rows = self._fit.parts(x, *args)
         if not hasattr(self, "output"):
-            template = _zeros_like(output, residuals.ndim - 1, self._task.layout)
-            self.output = read_start(template, False)[0]
+            zeros_like = partial(_zeros_like, self._task.layout, residuals.ndim - 1)
+            self.output = read_start(map_leaves(zeros_like, output), False)[0]
         return residuals if rows is None else torch.cat([rows, residuals.unsqueeze(-2)], dim=-2)
 
     def parts(self, rows: int) -> Iterator[tuple[Tensor, LaneTags]]:
-        """The answers, in parts for which so many `rows` of residuals fit in memory."""
+        """The answers, in parts that fit in memory if each needs a matrix of `rows` x m."""
         each = _COPIES * rows * (self.output.n + rows) * self._x.itemsize
         size = max(1, int(self._task.memory / 3 / each))
         for start in range(0, len(self._x), size):
             x = self._x[start : start + size]
-            yield x, self._tags(start, len(x))
-
-    def _tags(self, start: int, count: int) -> LaneTags:
-        problems = np.arange(start, start + count)
-        return LaneTags(problems, to_device(problems, self._x.device))
+            yield x, LaneTags.of(np.arange(start, start + len(x)), x.device)
 
     def residuals(self, x: Tensor, tags: LaneTags) -> Tensor:
         if not x.requires_grad:  # `fun` may take a gradient itself.
@@ -104,22 +100,23 @@ class Model:
         return found if self._fit.jac is None else found[:, -1]
 
     def covariance(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """(lanes, n, n). For a robust loss it is Huber's (1973), which is s²(JᵀJ)⁻¹ for squares."""
+        """(lanes, n, n) the estimate of Huber (1973), which for plain squares is s²(JᵀJ)⁻¹."""
         residuals, rows, error = self._linearised(x, tags)
-        is_known = (residuals.isfinite().all(1) & rows.isfinite().all(2).all(1)).view(-1, 1, 1)
-        rows = rows.masked_fill(self._space.is_fixed[tags.index].unsqueeze(2), 0.0)
-        inverse, is_open, rank = _inverse(rows.where(is_known, 0.0), self._normals(x, tags), error)
+        is_fixed = self._space.is_fixed[tags.index].unsqueeze(2)  # (lanes, n, 1)
+        is_finite = (residuals.isfinite().all(1) & rows.isfinite().all(2).all(1)).view(-1, 1, 1)
+        rows = rows.masked_fill(is_fixed | ~is_finite, 0.0)
+        normals = self._equality_normals(x, tags).masked_fill(is_fixed, 0.0)
+        inverse, is_undetermined, rank = _inverse(rows, normals, error)
         first, second = self._fit.influence(residuals)
         freedom = (residuals.shape[1] - rank).view(-1, 1, 1)
         variance = (first.square().sum(1) / second.mean(1).square()).view(-1, 1, 1) / freedom
-        is_free = ~self._space.is_fixed[tags.index]
-        is_open = is_open.unsqueeze(1) | is_open.unsqueeze(2) | (freedom == 0)
-        whole = (inverse * variance).masked_fill(is_open, math.inf)
-        whole = whole.where(is_free.unsqueeze(1) & is_free.unsqueeze(2), 0.0)
-        return whole.where(is_known, math.nan).to(x.dtype)
+        is_infinite = is_undetermined.unsqueeze(1) | is_undetermined.unsqueeze(2) | (freedom == 0)
+        whole = (inverse * variance).masked_fill(is_infinite, math.inf)
+        whole = whole.masked_fill(is_fixed | is_fixed.mT, 0.0)
+        return whole.where(is_finite, math.nan).to(x.dtype)
 
     def _linearised(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor, float]:
-        """r (lanes, m), Jᵀ (lanes, n, m), and the relative error of that."""
+        """r (lanes, m), Jᵀ (lanes, n, m), and the relative error of Jᵀ."""
         eps = self._space.eps
         if self._fit.jac is not None:
             both = self._function(x.clone(), tags).detach()
@@ -128,13 +125,13 @@ class Model:
             leaf = x.detach().clone().requires_grad_()
             residuals = self.residuals(leaf, tags)
             rows = _checked_jacobian(residuals, leaf, eps)
-            # A search falls back to differences where the gradient is NaN.
+            # If autograd gives NaN for finite residuals, differences replace it, as in a search.
             if (rows.isfinite().all(2).all(1) == residuals.isfinite().all(1)).all():
                 return residuals.detach(), rows, eps
         return self.residuals(x, tags).detach(), self._differences(x, tags), eps ** (2 / 3)
 
     def _differences(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """Central, and shorter on one side beside a bound."""
+        """Jᵀ (lanes, n, m) by central differences. A bound shortens the step on its side."""
         space = self._space
         length = x.abs().maximum(space.reach(x, tags) * 1e-3) * space.eps ** (1 / 3)
         rows = []
@@ -145,15 +142,17 @@ class Model:
             rows.append((rise / run).where(run > 0, 0.0))
         return torch.stack(rows, dim=1)
 
-    def _normals(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """(lanes, n, equalities) the gradients of the constraints that always hold exactly."""
+    def _equality_normals(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes, n, equalities) the gradients of the equality constraints."""
         entries, leaf = self._entries, x.detach().clone().requires_grad_()
-        normals = jacobian(entries(leaf, tags)[:, entries.lower == entries.upper], leaf, True)
-        return normals.masked_fill(self._space.is_fixed[tags.index].unsqueeze(2), 0.0)
+        return jacobian(entries(leaf, tags)[:, entries.lower == entries.upper], leaf, True)
 
 
 def _checked_jacobian(residuals: Tensor, leaf: Tensor, eps: float) -> Tensor:
-    """A custom backward may have no derivative of its own, which only the quicker way needs."""
+    """Jᵀ in n passes if one plain backward pass confirms that, and otherwise in m.
+
+    The n passes differentiate the backward pass, which a custom backward may not support.
+    """
     with suppress(RuntimeError, NotImplementedError):
         rows = jacobian(residuals, leaf)
         v = torch.arange(rows.shape[2], dtype=rows.dtype, device=rows.device).square().sin() + 1.5
@@ -164,9 +163,10 @@ def _checked_jacobian(residuals: Tensor, leaf: Tensor, eps: float) -> Tensor:
 
 
 def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tensor, Tensor]:
-    """(JᵀJ)⁻¹ along the constraints, the variables that J leaves open, and its rank.
+    """(JᵀJ)⁻¹ along the constraints, the variables that J does not determine, and the rank of J.
 
-    It comes from the singular values of J with columns of unit length, as JᵀJ has half the digits.
+    `rows` (lanes, n, m) is Jᵀ, with the relative `error`. `normals` is (lanes, n, equalities).
+    Forming JᵀJ would lose half the digits, so this takes the SVD of J with columns of unit length.
     """
     (lanes, n, m), dtype, device = rows.shape, rows.dtype, rows.device
     if dtype != torch.float64:  # Float64 is slow on most devices, or missing.
@@ -174,25 +174,22 @@ def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tenso
     length = rows.norm(dim=2, keepdim=True)
     length = length.where(length > 0, 1.0)
     rows, across = rows / length, rows.new_zeros(lanes, n, 0)
-    if normals.shape[2]:
+    if normals.shape[2]:  # `across` is an orthonormal basis of the normals, projected out of J.
         across, sizes, _ = torch.linalg.svd(normals / length, full_matrices=False)
         across = across * (sizes > sizes[:, :1] * error**0.5).unsqueeze(1)
         rows = rows - across @ (across.mT @ rows)
     padded = torch.cat([rows, across, rows.new_zeros(lanes, n, max(n - m, 0))], dim=2)
     axes, sizes, _ = torch.linalg.svd(padded, full_matrices=False)
     is_null = (sizes <= sizes[:, :1] * (error * 4 * math.sqrt(n))).unsqueeze(1)
-    is_open = (axes * is_null).norm(dim=2) > error**0.4
+    is_free = (axes * is_null).norm(dim=2) > error**0.4
     factor = (axes / sizes.unsqueeze(1)).masked_fill(is_null, 0.0)
     factor = (factor - across @ (across.mT @ factor)) / length
     rank = n - is_null.sum((1, 2)) - across.square().sum((1, 2)).round()
-    return (factor @ factor.mT).to(dtype).to(device), is_open.to(device), rank.to(dtype).to(device)
+    return (factor @ factor.mT).to(dtype).to(device), is_free.to(device), rank.to(dtype).to(device)
 
 
-def _zeros_like(output: Any, lead: int, layout: Layout) -> Any:
-    """The structure of `output`, without its first `lead` dimensions."""
-    if not is_leaf(output):
-        items = output.values() if isinstance(output, Mapping) else output
-        return rebuild(output, [_zeros_like(item, lead, layout) for item in items])
+def _zeros_like(layout: Layout, lead: int, output: Any) -> Tensor:
+    """Zeros in the shape of one array of residuals, without its first `lead` dimensions."""
     tensor = as_tensor(output, "fun", None, layout.device)
     dtype = layout.dtype.to_complex() if tensor.is_complex() else layout.dtype
     return torch.zeros(tensor.shape[lead:], dtype=dtype, device=layout.device)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any, NamedTuple
@@ -38,24 +37,26 @@ class Box(NamedTuple):
 def read_bounds(bounds: Any, layout: Layout, problems: int | None) -> Box | None:
     """The box that `bounds` describes, or `None` if it is open. `problems` is set for a batch.
 
-    It keeps the graph of any limit that has one.
+    A limit that requires a gradient keeps its autograd graph.
     """
     if bounds is None:
         return None
-    first, *others = _readings(bounds, layout)
-    boxes = []
-    for reading in others:
-        with suppress(TypeError, ValueError):
-            boxes.append(_box(*reading, layout, problems))
-    with suppress(TypeError, ValueError) if boxes else nullcontext():
-        boxes.append(_box(*first, layout, problems))
+    boxes, errors = [], []
+    for lower, upper, is_flat in _readings(bounds, layout):
+        try:
+            sides = ((lower, -math.inf), (upper, math.inf))
+            boxes.append(Box(*(_side(*side, is_flat, layout, problems) for side in sides)))
+        except (TypeError, ValueError) as error:
+            errors.append(error)
+    if not boxes:
+        raise errors[0]
     box = boxes[0] if len(boxes) == 1 else _the_ordered_reading(boxes, bounds)
     _check_room(box, problems)
     return box if (box.lower.isfinite() | box.upper.isfinite()).any() else None
 
 
 def _readings(bounds: Any, layout: Layout) -> list[tuple[Any, Any, bool]]:
-    """The ways to read `bounds`, as (lower, upper, whether they run over the flat variables)."""
+    """The ways to read `bounds`, each as (lower, upper, whether those list the flat variables)."""
     if isinstance(bounds, Bounds):
         return [(bounds.lower, bounds.upper, False)]
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -69,7 +70,7 @@ def _readings(bounds: Any, layout: Layout) -> list[tuple[Any, Any, bool]]:
         )
     as_sides = len(bounds) == 2
     as_pairs = len(bounds) == layout.n and all(map(_is_pair, bounds))
-    if as_sides and as_pairs:
+    if as_sides and as_pairs:  # With two variables, the kinds of container may settle it.
         if isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds):
             as_sides = False
         elif isinstance(bounds, tuple) and all(isinstance(b, (Tensor, np.ndarray)) for b in bounds):
@@ -96,7 +97,7 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _the_ordered_reading(boxes: list[Box], bounds: Any) -> Box:
-    """Settle a 2 x 2 table, whose rows may be the sides or the variables."""
+    """For a 2 x 2 table, whose rows may be sides or variables: the box with lower < upper."""
     ordered = [box for box in boxes if (box.lower < box.upper).all()]
     if len(ordered) == 1 or (ordered and all(map(torch.equal, *ordered))):
         return ordered[0]
@@ -105,13 +106,6 @@ def _the_ordered_reading(boxes: list[Box], bounds: Any) -> Box:
         "`bounds` is 2 x 2, and not exactly one reading of it has lower < upper throughout. "
         f"Write Bounds(lower=[{a}, {b}], upper=[{c}, {d}]) if its rows are the sides, or "
         f"[({a}, {b}), ({c}, {d})] if its rows are the variables."
-    )
-
-
-def _box(lower: Any, upper: Any, flat: bool, layout: Layout, problems: int | None) -> Box:
-    return Box(
-        _side(lower, -math.inf, flat, layout, problems),
-        _side(upper, math.inf, flat, layout, problems),
     )
 
 
@@ -134,7 +128,7 @@ def _side(side: Any, open_end: float, flat: bool, layout: Layout, problems: int 
         limits = _limits(side, open_end, whole, layout, problems)
         if len({leaf.dtype for leaf in layout.leaves}) == 1:
             return limits
-        rounded = layout.unflatten(limits, typed=False)  # Each to its leaf's dtype.
+        rounded = layout.unflatten(limits, typed=False)  # Rounds each limit to its leaf's dtype.
         return layout.flatten(rounded, "bounds", (len(limits),))
     parts = _by_leaf(layout.skeleton, side)
     columns = [_limits(value, open_end, leaf, layout, problems) for leaf, value in parts]
@@ -151,7 +145,7 @@ def _runs_over_all(side: Any, layout: Layout) -> bool:
 
 
 def _by_leaf(skeleton: Any, side: Any) -> Iterator[tuple[Leaf, Any]]:
-    """The limits of each leaf. A number or array in place of a container holds for all in it."""
+    """Each leaf with its limits. A number or array given for a container limits all its leaves."""
     if isinstance(skeleton, Leaf):
         yield skeleton, side
         return
@@ -192,6 +186,7 @@ def _limits(
 
 
 def _close_open_ends(value: Any, open_end: float) -> Any:
+    """`value` with the infinity `open_end` in place of each `None`."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, (list, tuple)):

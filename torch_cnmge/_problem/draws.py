@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-_GLOBAL_GENERATOR = threading.RLock()  # Runs in several threads share it.
+_GLOBAL_GENERATOR = threading.RLock()  # Runs in several threads share torch's generators.
 
 
 def _global_generators(device: torch.device) -> list[torch.Generator]:
-    """Those that code on `device` may draw from."""
+    """The generators that code on `device` may draw from."""
     on_card = [torch.cuda.default_generators[device.index or 0]] if device.type == "cuda" else []
     return [torch.default_generator, *on_card]
 
@@ -47,11 +47,15 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Draws:
-    """One seed for each draw, so that a rejection sampler in one cannot shift the next."""
+    """The draws of `samples`.
+
+    Each has its own seed, because a rejection sampler uses a varying count of random numbers, and
+    would otherwise change all later draws.
+    """
 
     seeds: tuple[int, ...]
 
     @staticmethod
     def of(count: int, seed: int, stream: int = 0) -> "Draws":
-        """Different streams of one seed are independent."""
+        """`count` draws. Those of different streams are independent, even with the same `seed`."""
         return Draws(tuple(np.random.SeedSequence([seed, stream]).generate_state(count).tolist()))

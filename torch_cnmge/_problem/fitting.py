@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._trees import Function
-from .layout import Layout, as_tensor, is_leaf
-from .outputs import flatten_output
+from .layout import Layout, is_leaf
+from .outputs import flatten_output, read_matrix
 
 # rho(z) / z for z = (r / f_scale)², with SciPy's names. Each tends to 1 as z tends to 0.
 LOSSES: dict[str, Callable[[Tensor], Tensor] | None] = {
@@ -23,7 +23,7 @@ LOSSES: dict[str, Callable[[Tensor], Tensor] | None] = {
 
 @dataclass(frozen=True)
 class Fit:
-    """Its methods are called as the user's `fun` is."""
+    """A fit with m residuals. `value`, `scaled` and `parts` are called as `fun` is."""
 
     fun: Function
     jac: Function | bool | None  # The user's own Jacobian, or `True` if `fun` returns it too.
@@ -32,7 +32,7 @@ class Fit:
     f_scale: float
 
     def value(self, x: Any, *args: Any) -> Any:
-        """The sum of squares, and with `jac` its gradient too."""
+        """The loss, which is the sum of the squares of `scaled`. With `jac`, also its gradient."""
         if self.jac is None:
             return self.scaled(x, *args).square().sum(-1)
         both = self.scaled(x, *args).unflatten(-1, (self.layout.n + 1, -1))
@@ -40,19 +40,22 @@ class Fit:
         return products[..., -1], self.layout.unflatten(2 * products[..., :-1], typed=False)
 
     def scaled(self, x: Any, *args: Any) -> Tensor:
-        """(..., m) residuals whose squares sum to the loss. With `jac`, the rows of Jᵀ go first."""
+        """(..., m) residuals, scaled so that their squares sum to the loss.
+
+        With `jac` the result is (..., (n + 1) * m): the n rows of Jᵀ, and then the residuals.
+        """
         _, residuals, rows = self.parts(x, *args)
         scaled = self.under_loss(residuals)
         if rows is None:
             return scaled
-        rows = (
-            rows if scaled is residuals else rows * _slope(self.under_loss, residuals)[..., None, :]
-        )
+        if scaled is not residuals:  # The chain rule, through the loss.
+            slopes = torch.func.grad(lambda r: self.under_loss(r).sum())(residuals)
+            rows = rows * slopes[..., None, :]
         return torch.cat([rows.flatten(-2), scaled], dim=-1)
 
     def parts(self, x: Any, *args: Any) -> tuple[Any, Tensor, Tensor | None]:
-        """The residuals as they were returned, and as (..., m); and any Jᵀ (..., n, m)."""
-        output, matrix, lead = self.fun(x, *args), None, self.lead_of(x)
+        """The residuals as `fun` returned them, the same as (..., m), and any Jᵀ (..., n, m)."""
+        output, matrix, lead = self.fun(x, *args), None, self._lead_of(x)
         if self.jac is True:
             if not isinstance(output, (tuple, list)) or len(output) != 2:
                 raise TypeError("With jac=True, `fun` must return (residuals, Jacobian).")
@@ -64,7 +67,10 @@ class Fit:
         residuals = flatten_output(output, "fun", self.layout, lead)
         if residuals.shape[-1] == 0:
             raise ValueError("`fun` returned no residuals. Check that its data are not empty.")
-        return output, residuals, None if matrix is None else self._rows(matrix, residuals)
+        if matrix is not None:
+            shape = (*residuals.shape, self.layout.n)
+            matrix = read_matrix(self.layout, matrix, "jac", shape, "residual").mT
+        return output, residuals, matrix
 
     def under_loss(self, residuals: Tensor) -> Tensor:
         ratio = LOSSES[self.loss]
@@ -80,26 +86,9 @@ class Fit:
         (first,) = torch.autograd.grad(loss, leaf, create_graph=True)
         return first.detach(), torch.autograd.grad(first.sum(), leaf)[0]
 
-    def lead_of(self, x: Any) -> tuple[int, ...]:
+    def _lead_of(self, x: Any) -> tuple[int, ...]:
         """The dimensions that `x` has beyond those of `x0`."""
         if isinstance(x, torch.nn.Module):
             return ()
         first = x if is_leaf(x) else self.layout.pair_up(x, "x")[0]
         return tuple(first.shape[: first.ndim - len(self.layout.leaves[0].shape)])
-
-    def _rows(self, matrix: Any, residuals: Tensor) -> Tensor:
-        layout = self.layout
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix  # SciPy's sparse ones
-        matrix, shape = as_tensor(matrix, "jac", layout.dtype, layout.device), residuals.shape
-        is_turned = matrix.shape[-2:] == (layout.n, shape[-1]) and 1 < layout.n != shape[-1] > 1
-        if matrix.numel() != residuals.numel() * layout.n or is_turned:
-            raise ValueError(
-                f"`jac` returned shape {tuple(matrix.shape)}. Return {(*shape, layout.n)}, with a "
-                "row for each residual and a column for each flattened variable."
-            )
-        return matrix.reshape(*shape, layout.n).mT
-
-
-def _slope(function: Callable[[Tensor], Tensor], at: Tensor) -> Tensor:
-    """Of an elementwise function."""
-    return torch.func.grad(lambda values: function(values).sum())(at)

@@ -1,7 +1,7 @@
 """Translation between the user's structure of `x0` and flat real vectors."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from numbers import Number
@@ -17,7 +17,7 @@ _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
 
 def is_leaf(tree: Any) -> bool:
-    """Whether `tree` is one array: anything but a container, or a nested list of numbers."""
+    """Whether `tree` is one array and not a container. A nested list of numbers is one array."""
     if isinstance(tree, (list, tuple)):
         return not hasattr(tree, "_fields") and all(
             isinstance(item, Number) or (isinstance(item, (list, tuple)) and is_leaf(item))
@@ -26,23 +26,30 @@ def is_leaf(tree: Any) -> bool:
     return not isinstance(tree, Mapping)
 
 
-def has_subclass(tensor: Tensor) -> bool:
+def map_leaves(change: Callable[[Any], Any], tree: Any) -> Any:
+    """The containers of `tree`, with `change` applied to each array in them."""
+    if is_leaf(tree):
+        return change(tree)
+    items = tree.values() if isinstance(tree, Mapping) else tree
+    return rebuild(tree, [map_leaves(change, item) for item in items])
+
+
+def _has_subclass(tensor: Tensor) -> bool:
     """Whether `tensor` is of a subclass that only changes how torch functions treat it."""
     kind = type(tensor)
-    # One with its own dispatch holds its numbers elsewhere, and there is no plain tensor under it.
+    # A subclass with its own dispatch keeps its numbers elsewhere, so it has no plain form.
     return kind not in (Tensor, nn.Parameter) and kind.__torch_dispatch__ is _PLAIN_DISPATCH
 
 
 def _is_group(value: Any) -> bool:
     """Whether `value` is on a Lie group, as PyPose's SE3 is, so that its entries are not free."""
-    return isinstance(value, Tensor) and not getattr(
-        getattr(value, "ltype", None), "on_manifold", True
-    )
+    kind = getattr(value, "ltype", None)
+    return isinstance(value, Tensor) and not getattr(kind, "on_manifold", True)
 
 
 def plain(tensor: Tensor) -> Tensor:
     """`tensor` without its subclass, whose rules the solver's arithmetic need not keep."""
-    return Tensor.as_subclass(tensor, Tensor) if has_subclass(tensor) else tensor
+    return Tensor.as_subclass(tensor, Tensor) if _has_subclass(tensor) else tensor
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class Leaf:
     shape: tuple[int, ...]
     dtype: torch.dtype
     subclass: type[Tensor] | None = None
-    attributes: dict[str, Any] | None = field(default=None, compare=False)  # Of such a tensor.
+    attributes: dict[str, Any] | None = field(default=None, compare=False)  # A subclass's own.
     is_group: bool = False  # The variables are the logarithm of a Lie group's element.
 
     @property
@@ -72,13 +79,13 @@ class Layout:
 
     @property
     def eps(self) -> float:
-        """Of the narrowest type among the leaves, to which `fun` sees some variables rounded."""
+        """The epsilon of the narrowest dtype in `x0`, to which some variables are rounded."""
         return max(torch.finfo(leaf.dtype).eps for leaf in self.leaves)
 
     def unflatten(self, flat: Tensor, *, copy: bool = False, typed: bool = True) -> Any:
         """(..., n) to the user's structure, each tensor with the same leading dimensions.
 
-        `typed` gives each its subclass, which suits points and not gradients.
+        With `typed`, each tensor gets the subclass that it had in `x0`. A gradient should not.
         """
         if isinstance(self.skeleton, Leaf):
             return _restore(flat.clone() if copy else flat, self.skeleton, typed)
@@ -110,7 +117,7 @@ class Layout:
         for leaf, value in zip(self.leaves, self.pair_up(tree, name), strict=True):
             value = value.Log() if leaf.is_group and _is_group(value) else value
             part = as_tensor(value, name, leaf.dtype, self.device)
-            if not has_shape(part, lead, leaf.shape):
+            if not _has_shape(part, lead, leaf.shape):
                 raise ValueError(
                     f"`{name}` has shape {tuple(part.shape)} where {lead + leaf.shape} is "
                     "needed. Give it the shape of `x0`."
@@ -120,8 +127,8 @@ class Layout:
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
 
-def has_shape(tensor: Tensor, lead: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Whether `tensor` is (*lead, *shape), but for sizes of one or a flattened `shape`."""
+def _has_shape(tensor: Tensor, lead: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether `tensor` is (*lead, *shape), allowing for sizes of one and a flattened `shape`."""
     if tensor.shape == lead + shape:
         return True
     found = [size for size in tensor.shape if size != 1]
@@ -167,8 +174,8 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
         )
     tensors: list[Tensor] = []
     like = next((plain(t) for t in tensors_in(x0) if t.is_floating_point()), None)
-    skeleton = _read_tree(x0, like, batched, tensors)
-    leaves = list(_match(skeleton, skeleton, "x0"))
+    skeleton = map_leaves(lambda array: _read_leaf(array, like, batched, tensors), x0)
+    leaves = [leaf for _, leaf in _paths(skeleton, "x0")]
     if sum(tensor.numel() for tensor in tensors) == 0:
         raise ValueError("`x0` is empty. Give at least one variable.")
     lead = tuple(tensors[0].shape[:batched])
@@ -193,25 +200,24 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     return layout, flat
 
 
-def _read_tree(tree: Any, like: Tensor | None, batched: bool, tensors: list[Tensor]) -> Any:
-    """The skeleton of `tree`, whose tensors are appended to `tensors`."""
-    if not is_leaf(tree):
-        items = tree.values() if isinstance(tree, Mapping) else tree
-        return rebuild(tree, [_read_tree(item, like, batched, tensors) for item in items])
-    is_group = _is_group(tree)
-    tree = tree.Log() if is_group else tree
-    is_foreign = like is not None and not isinstance(tree, Tensor)
-    tensor = as_tensor(tree, "x0", None, like.device if like is not None and is_foreign else None)
-    if like is not None and is_foreign and not (hasattr(tree, "dtype") or tensor.is_complex()):
-        tensor = as_tensor(tree, "x0", like.dtype, like.device)  # Numbers take the tensors' dtype.
+def _read_leaf(value: Any, like: Tensor | None, batched: bool, tensors: list[Tensor]) -> Leaf:
+    """Describe one array of `x0`, and append it to `tensors`. `like` is the first real tensor."""
+    is_group = _is_group(value)
+    value = value.Log() if is_group else value
+    if like is None or isinstance(value, Tensor):
+        tensor = as_tensor(value, "x0", None, None)
+    else:  # Arrays and numbers go to the device of `like`, and real numbers take its dtype too.
+        tensor = as_tensor(value, "x0", None, like.device)
+        if not (hasattr(value, "dtype") or tensor.is_complex()):
+            tensor = as_tensor(value, "x0", like.dtype, like.device)
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.to(torch.get_default_dtype())
     if tensor.layout != torch.strided or tensor.is_nested or tensor.is_meta:
         raise TypeError("`x0` holds a sparse, nested or meta tensor. Give ordinary dense ones.")
     tensors.append(tensor.detach())
     shape = tuple(tensor.shape[batched:])
-    if isinstance(tree, Tensor) and has_subclass(tree):
-        return Leaf(shape, tensor.dtype, type(tree), dict(vars(tree)), is_group)
+    if isinstance(value, Tensor) and _has_subclass(value):
+        return Leaf(shape, tensor.dtype, type(value), dict(vars(value)), is_group)
     return Leaf(shape, tensor.dtype)
 
 
@@ -229,6 +235,7 @@ def _restore(flat: Tensor, leaf: Leaf, typed: bool) -> Tensor:
 
 
 def _fill(skeleton: Any, values: Iterator[Any]) -> Any:
+    """`skeleton` with the next of `values` in place of each leaf."""
     if isinstance(skeleton, Leaf):
         return next(values)
     items = skeleton.values() if isinstance(skeleton, dict) else skeleton
@@ -236,6 +243,7 @@ def _fill(skeleton: Any, values: Iterator[Any]) -> Any:
 
 
 def _paths(skeleton: Any, path: str) -> Iterator[tuple[str, Leaf]]:
+    """Each leaf, with the Python expression that reaches it from `path`."""
     if isinstance(skeleton, Leaf):
         yield path, skeleton
     elif hasattr(skeleton, "_fields"):

@@ -1,4 +1,8 @@
-"""Checks on what the user's functions return. Each is a `Reader` once its layout is bound."""
+"""Checks on what the user's functions return.
+
+`lead` is the leading shape that an output should have: () for one point, or (lanes,). A `read_`
+function with its first arguments bound is a `Reader`.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -63,19 +67,28 @@ def split_pair(pair: Any) -> tuple[Any, Any]:
     return pair[0], pair[1]
 
 
-def read_hessian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
-    """What `hess` returned, as (*lead, n, n)."""
-    if hasattr(value, "toarray"):  # SciPy's sparse matrices
-        value = value.toarray()
-    matrix = as_tensor(value, "hess", layout.dtype, layout.device)
+def read_matrix(layout: Layout, value: Any, name: str, shape: tuple[int, ...], rows: str) -> Tensor:
+    """The Jacobian or Hessian that `name` returned, as `shape`. `rows` says what a row is for."""
+    value = value.toarray() if hasattr(value, "toarray") else value  # SciPy's sparse matrices
+    matrix = as_tensor(value, name, layout.dtype, layout.device)
     matrix = matrix if matrix.layout == torch.strided else matrix.to_dense()
-    shape = (*lead, layout.n, layout.n)
-    if matrix.numel() != math.prod(shape) or (lead > (1,) and matrix.shape[:1] != lead):
+    *lead, m, n = shape
+    is_transposed = matrix.shape[-2:] == (n, m) and 1 < n != m > 1
+    lacks_lanes = name == "hess" and lead > [1] and matrix.shape[:1] != shape[:1]
+    if matrix.numel() != math.prod(shape) or is_transposed or lacks_lanes:
         raise ValueError(
-            f"`hess` returned shape {tuple(matrix.shape)}. Return {shape}, over the flattened "
-            "variables."
+            f"`{name}` returned shape {tuple(matrix.shape)}. Return {shape}, with a row for each "
+            f"{rows} and a column for each flattened variable."
         )
-    return matrix.reshape(shape).clone()
+    return matrix.reshape(shape)
+
+
+def read_hessian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    return read_matrix(layout, value, "hess", (*lead, layout.n, layout.n), "variable").clone()
+
+
+def read_jacobian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+    return read_matrix(layout, value, "jac", (*lead, layout.n, layout.n), "equation")
 
 
 def flatten_output(value: Any, name: str, layout: Layout, lead: tuple[int, ...]) -> Tensor:
@@ -97,7 +110,7 @@ def flatten_output(value: Any, name: str, layout: Layout, lead: tuple[int, ...])
 
 
 def read_residual(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
-    """What `fun` returned, as (*lead, n)."""
+    """What the `fun` of `roots` returned, as (*lead, n)."""
     residual = flatten_output(value, "fun", layout, lead)
     if residual.shape[-1] != layout.n:
         raise ValueError(
@@ -105,14 +118,3 @@ def read_residual(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
             "needs a square system. For any other, minimize the sum of squares."
         )
     return residual
-
-
-def read_jacobian(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
-    """What `jac` returned, as (*lead, n, n)."""
-    matrix, n = as_tensor(value, "jac", layout.dtype, layout.device), layout.n
-    if matrix.numel() != math.prod(lead) * n * n:
-        raise ValueError(
-            f"`jac` returned shape {tuple(matrix.shape)}. Return {(*lead, n, n)}, with one row "
-            "for each equation."
-        )
-    return matrix.reshape(*lead, n, n)

@@ -14,7 +14,11 @@ from .tags import LaneTags
 
 
 class Space(Stateful):
-    """Geometry shared by the gate and the solvers. Tensors are (problems, n)."""
+    """The geometry that the gate and the solvers share. Its tensors are (problems, n).
+
+    `size` is the typical magnitude of each variable. The search corrects it where the function
+    shows it to be far wrong, and `start_size` keeps it as it was when the first descents began.
+    """
 
     saved = ("size", "start_size")
     xp: Namespace = Torch
@@ -32,12 +36,11 @@ class Space(Stateful):
         if box is not None:
             width = box.upper - box.lower
             size = size.minimum(width).where(width > 0, size)
-        self.size = size  # The search corrects it where the function shows it to be far out.
-        self.start_size = size  # As it was when the first descents began.
+        self.size = self.start_size = size
         self._view: tuple[Tensor, Tensor, Space] | None = None
 
     def view(self, xp: Namespace) -> "Space":
-        """With arrays of `xp`, for reading. The methods that take an `Array` work on those."""
+        """A read-only copy that holds arrays of `xp`, for the methods that take an `Array`."""
         if xp is self.xp:
             return self
         held = self._view
@@ -61,7 +64,7 @@ class Space(Stateful):
         return (self.box.lower == self.box.upper).expand_as(self.x0)
 
     def resize(self, size: Tensor, tags: LaneTags) -> None:
-        """Set the sizes of distinct problems, one for each lane, where `size` is positive."""
+        """Set the sizes to `size` (lanes, n) where that is positive. Each problem has one lane."""
         size = size.where((size > 0) & (size < math.inf), tags.gather(self.size))
         self.size = size if tags.index is None else self.size.index_copy(0, tags.index, size)
 
@@ -120,7 +123,7 @@ class Space(Stateful):
         return self._inside(x + self.xp.where(forward, step, -step), tags)
 
     def inward(self, x: Array, step: Array, tags: LaneTags) -> Array:
-        """The step to that neighbour, as the type represents it; 0 where x is fixed."""
+        """(lanes, n) the step from `x` to its `neighbour`, after rounding; 0 where x is fixed."""
         return self.neighbour(x, step, tags) - x
 
 
@@ -128,7 +131,7 @@ class Space(Stateful):
 def distances(a: Array, b: Array, size: Array | float) -> Array:
     """(..., i, j) the largest difference between the points `a` (..., i, n) and `b` (..., j, n).
 
-    It is relative far from zero, and in units of `size` near it.
+    A difference is measured in units of `size` near zero, and relative to |x| far from zero.
     """
     a, b = ((x / size).abs_().log1p_().copysign_(x) for x in (a, b))
     return torch.cdist(a, b, p=math.inf)

@@ -15,10 +15,10 @@ from .module import ModuleStandIn
 
 @dataclass(frozen=True)
 class GivenStarts:
-    """Flat starts, with a row for each problem."""
+    """The starts that the user gave, or that a module can draw, flattened for each problem."""
 
     points: Tensor | None = None  # (problems, count, n)
-    initialiser: Callable[[], Tensor] | None = None  # Gives (problems, n).
+    initialiser: Callable[[], Tensor] | None = None  # Draws one start, (problems, n).
     is_own: bool = False  # Whether the initialiser is the user's, and not a module's.
     unset: Tensor | None = None  # (n,) the variables that the initialiser leaves at x0
 
@@ -54,9 +54,10 @@ def read_starts(
 
     if callable(starts) and not isinstance(starts, nn.Module):
         given = GivenStarts(initialiser=lambda: flatten(starts()), is_own=True)
-        given.draw(1, torch.Generator(layout.device))  # So that a fault shows before any work.
+        given.draw(1, torch.Generator(layout.device))  # A faulty initialiser fails here, early.
         return given
     given = GivenStarts()
+    # A module draws starts by `reset_parameters`, which may cover only some of its parameters.
     if module is not None and (covered := module.resettable()):
         pairs = zip(module.start, layout.leaves, strict=True)
         unset = torch.cat([torch.full((leaf.size,), name not in covered) for name, leaf in pairs])
@@ -77,7 +78,7 @@ def read_starts(
 
 
 def _trainable(point: Any, module: ModuleStandIn) -> dict[str, Any]:
-    """The variables out of a module like `x0`, or out of its `state_dict`."""
+    """The trainable parameters of `point`, which is a module like `x0` or its `state_dict`."""
     if isinstance(point, nn.Module):
         point = dict(point.named_parameters(remove_duplicate=False))
     if not isinstance(point, Mapping) or not module.start.keys() <= point.keys():

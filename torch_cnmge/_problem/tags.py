@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._arrays import Array, to_device
@@ -14,7 +15,7 @@ class ProblemCounts(NamedTuple):
     """The distinct problems of some lanes. Bookkeeping visits these, not the whole batch."""
 
     problems: np.ndarray  # (distinct,) ascending
-    counts: np.ndarray  # (distinct,) their lanes
+    counts: np.ndarray  # (distinct,) the number of lanes of each
     place: np.ndarray  # (lanes,) where each lane's problem stands in `problems`
 
 
@@ -23,16 +24,21 @@ class LaneTags:
     """What a lane carries besides its point: its problem, and its multipliers if constrained.
 
     The problem numbers are also kept on the host, so that budgets need no wait on the device.
-    A single problem needs none at all.
+    The lanes of a single problem need no problem numbers.
     """
 
-    host: np.ndarray | None = None  # (lanes,)
-    index: Tensor | None = None  # (lanes,)
+    host: np.ndarray | None = None  # (lanes,) the problem of each lane
+    index: Tensor | None = None  # (lanes,) the same, on the device
     penalty: Tensor | None = None  # (lanes, 3, constraints): see `ConstraintSet.penalty`
+
+    @staticmethod
+    def of(problems: np.ndarray, device: torch.device) -> "LaneTags":
+        """One lane for each of `problems`."""
+        return LaneTags(problems, to_device(problems, device))
 
     @cached_property
     def by_problem(self) -> ProblemCounts:
-        """Only for the lanes of a batch."""
+        """The lanes grouped by problem. Only the lanes of a batch have this."""
         host = self.host
         assert host is not None
         if (host[1:] < host[:-1]).any():
@@ -46,7 +52,7 @@ class LaneTags:
         return ProblemCounts(host[starts[:-1]], counts, np.arange(len(counts)).repeat(counts))
 
     def gather(self, per_problem: Array) -> Array:
-        """(problems, ...) to something that broadcasts to (lanes, ...)."""
+        """Each lane's row of `per_problem` (problems, ...). It broadcasts to (lanes, ...)."""
         if self.index is None or self.host is None:
             return per_problem if self.index is None else per_problem[self.index]
         if isinstance(per_problem, np.ndarray):

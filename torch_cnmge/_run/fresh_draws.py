@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_device, to_host
+from .._arrays import to_host
 from .._problem.draws import Draws
 from .._problem.outputs import read_value
 from .._problem.tags import NO_TAGS, LaneTags
@@ -26,8 +26,7 @@ def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> str:
     """
     assert task.draws is not None
     count = len(task.draws.seeds)
-    problems = np.arange(len(x))
-    tags = LaneTags(problems, to_device(problems, x.device)) if len(x) > 1 else NO_TAGS
+    tags = LaneTags.of(np.arange(len(x)), x.device) if len(x) > 1 else NO_TAGS
     unlimited = task.unlimited()
     if not can_map and task.mode == "vmap":
         unlimited = replace(unlimited, mode="loop")

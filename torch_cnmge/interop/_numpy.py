@@ -27,16 +27,16 @@ def to_tensor(value: Any) -> Tensor:
 
 
 class PointByPoint:
-    """`fun` and `jac` as one vectorised function. This loop costs a tenth of the gate's own."""
+    """`fun` and `jac` as one vectorised function, with a tenth of the overhead of plain calls."""
 
     def __init__(self, fun: NumpyFunction, jac: NumpyFunction | None, max_time: float) -> None:
-        self._fun, self._jac, self._max_time = fun, jac, max_time
+        self.fun, self.jac, self._max_time = fun, jac, max_time
         self._deadline: float | None = None
         self.skipped = 0  # Points that came after the deadline, and were given NaN.
         self.nhev = 0
 
     def counted(self, hess: Callable[..., Any]) -> Callable[..., Any]:
-        """SciPy's `nhev` counts calls of `hess` or `hessp`, and not products."""
+        """`hess` or `hessp`, with each call counted in `nhev`, which is how SciPy counts."""
 
         def call(*arguments: Any) -> Any:
             self.nhev += 1
@@ -48,21 +48,21 @@ class PointByPoint:
         """(lanes, n) to values (lanes,), and with `jac` their gradients too."""
         points = to_array(x)
         values, is_single = np.full(len(points), np.nan), False
-        gradients = np.full(points.shape if self._jac else 0, np.nan)
+        gradients = np.full(points.shape if self.jac else 0, np.nan)
         for row, point in enumerate(points):
             if self._deadline is None:
                 self._deadline = time.monotonic() + self._max_time
             elif time.monotonic() > self._deadline:
                 self.skipped += len(points) - row
                 break
-            values[row] = value = _entries(self._fun(point.copy()), 1, _BAD_VALUE)[0]
+            values[row] = value = _entries(self.fun(point.copy()), 1, _BAD_VALUE)[0]
             is_single = value.dtype.kind == "f" and value.dtype.itemsize < 8
-            # At once, because SciPy's `jac=True` remembers only the last point.
-            if self._jac is not None:
-                gradients[row] = _entries(self._jac(point), len(point), _BAD_GRADIENT)
-        # The search takes its precision from the type of the first value.
+            # `jac` follows `fun` at once, as SciPy's `jac=True` remembers only the last point.
+            if self.jac is not None:
+                gradients[row] = _entries(self.jac(point), len(point), _BAD_GRADIENT)
+        # The search learns the precision of `fun` from the dtype of its first call, on one point.
         f = torch.from_numpy(values.astype(np.float32) if is_single and len(x) == 1 else values)
-        return f if self._jac is None else (f, torch.from_numpy(gradients))
+        return f if self.jac is None else (f, torch.from_numpy(gradients))
 
 
 def _entries(value: Any, size: int, complaint: str) -> np.ndarray:
@@ -88,7 +88,11 @@ def with_hessian(
 
 
 def differenced(fun: NumpyFunction, lower: np.ndarray, upper: np.ndarray) -> Pullback:
-    """Second-order differences of `fun` that stay between `lower` and `upper` (n,)."""
+    """Second-order differences of `fun` that stay between `lower` and `upper` (n,).
+
+    The slope is that of the parabola through x, `near` and `far`. These two lie on either side of
+    x where there is room, and otherwise both on the side that has more room.
+    """
 
     def gradient(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         used = weights != 0  # An entry that is not asked for may be NaN.
@@ -114,6 +118,8 @@ def differenced(fun: NumpyFunction, lower: np.ndarray, upper: np.ndarray) -> Pul
 
 
 class _Vector(torch.autograd.Function):
+    """See `with_jacobian`. The Jacobian at a point is kept for further backward passes."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, fun: NumpyFunction, pullback: Pullback) -> Tensor:
         ctx.points, ctx.pullback, ctx.products = to_array(x).reshape(-1, x.shape[-1]), pullback, {}

@@ -14,7 +14,7 @@ from .._points import Points
 from .._problem.bounds import Bounds
 from .._result import Result
 from .._status import Status
-from ._numpy import to_array, to_tensor
+from ._numpy import PointByPoint, to_array, to_tensor
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -24,10 +24,10 @@ _KEYWORDS = (
     *("starts", "catch"),
 )
 _SYNONYMS = {"tol": "gtol", "maxfev": "max_evals", "maxfun": "max_evals"}
-# The gate cannot see what NumPy code costs, and would take its calls to be free.
+# The search cannot see what NumPy code costs, so the adapter sets its width and its default budget.
 _LANES, _DEFAULT_CALLS, _DEFAULT_GRADIENTS = 4, 200_000, 1000
-_SUCCESS, _OUT_OF_BUDGET, _NO_MINIMUM = 0, 1, 2
-_STOPPED_BY_CALLBACK = 99  # As SciPy's own methods report it.
+# SciPy's `status`. Its own methods also report a stop by the callback as 99.
+_SUCCESS, _OUT_OF_BUDGET, _NO_MINIMUM, _STOPPED_BY_CALLBACK = 0, 1, 2, 99
 
 
 def scipy_method(
@@ -96,24 +96,33 @@ def scipy_method(
     if maxiter == np.inf and not keywords.keys() & {"max_evals", "max_time", "patience"}:
         calls_per_gradient = 1 if callable(jac) else 2 * len(start) + 1
         keywords["max_evals"] = max(_DEFAULT_CALLS, _DEFAULT_GRADIENTS * calls_per_gradient)
-    objective, loop = problem.read_objective(
-        fun,
-        args if isinstance(args, tuple) else (args,),
-        *(jac, hess, hessp),
-        n=len(start),
-        constrained=bool(conditions),
-        max_time=checks.read_limit(keywords.get("max_time"), "max_time", 0),
-    )
-    monitor = _Monitor(callback, maxiter)
+    max_time = checks.read_stop(keywords.get("max_time"), "max_time")
+    args = args if isinstance(args, tuple) else (args,)
+    fun, jac, hess, hessp = (problem.with_args(f, args) for f in (fun, jac, hess, hessp))
+    loop = PointByPoint(fun, jac, max_time)
+    if conditions:  # The Hessian of `fun` lacks the curvature of the constraints.
+        hess = hessp = None
+    is_stopped = False
+
+    def after_generation(result: Result) -> bool:
+        nonlocal is_stopped
+        is_stopped = callback is not None and _callback_stops(callback, _convert(result))
+        return is_stopped or result.nit >= maxiter
+
     result = minimize(
         x0=to_tensor(start),
         bounds=Bounds(lower, upper),
         constraints=conditions,
-        callback=monitor if monitor.is_needed else None,
-        **objective,
+        callback=after_generation if callback is not None or maxiter < np.inf else None,
+        **problem.read_objective(loop, hess, hessp, len(start)),
         **keywords,
     )
-    answer = monitor.conclude(result)
+    answer = _convert(result)
+    if is_stopped:
+        message = "`callback` stopped the search."
+        answer.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
+    elif result.status is Status.CALLBACK:
+        answer.message = "`maxiter` generations are done. Raise it to search for longer."
     answer.nfev, answer.nhev = answer.nfev - loop.skipped, loop.nhev
     if callable(jac):
         answer.njev = answer.nfev
@@ -132,58 +141,31 @@ def _read_options(options: dict[str, Any], warn: Callable[[str], None]) -> dict[
     settings = {f.name: given.pop(f.name) for f in fields(Options) if f.name in given}
     if given:
         warn(f"Unknown solver options: {', '.join(given)}. See help(scipy_method).")
-    keywords.setdefault("catch", ())  # From here, the caller's code would look like a library.
+    # `minimize` sees only the adapter, and would take the user's own `raise` for a library's.
+    keywords.setdefault("catch", ())
     if keywords.get("method") != "paper":
         settings.setdefault("lanes", _LANES)
     return {**keywords, "options": Options(**settings)}
 
 
-class _Monitor:
-    """Calls SciPy's kind of callback, counts generations, and knows which stopped the search."""
-
-    def __init__(self, callback: Callable[..., Any] | None, maxiter: float) -> None:
-        self._notify = None if callback is None else _unify(callback)
-        self._maxiter = maxiter
-        self._callback_stopped = False
-        self.is_needed = callback is not None or maxiter < np.inf
-
-    def __call__(self, result: Result) -> bool:
-        if self._notify is not None:
-            try:
-                self._callback_stopped = self._notify(_convert(result))
-            except StopIteration:
-                self._callback_stopped = True
-        return self._callback_stopped or result.nit >= self._maxiter
-
-    def conclude(self, result: Result) -> "OptimizeResult":
-        answer = _convert(result)
-        if self._callback_stopped:
-            message = "`callback` stopped the search."
-            answer.update(success=False, status=_STOPPED_BY_CALLBACK, message=message)
-        elif result.status is Status.CALLBACK:
-            answer.message = "`maxiter` generations are done. Raise it to search for longer."
-        return answer
-
-
-def _unify(callback: Callable[..., Any]) -> Callable[["OptimizeResult"], bool]:
-    """Any of SciPy's signatures, as a function of the state that says whether to stop."""
+def _callback_stops(callback: Callable[..., Any], state: "OptimizeResult") -> bool:
+    """Call a callback that has any of SciPy's signatures. Returns whether it asked to stop."""
     try:
-        parameters = list(inspect.signature(callback).parameters.values())
+        parameters = inspect.signature(callback).parameters.values()
     except ValueError:  # Some built-ins have no signature.
-        parameters = []
+        parameters = inspect.Signature().parameters.values()
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     required = [p for p in parameters if p.default is p.empty and p.kind in positional]
-
-    def notify(state: "OptimizeResult") -> bool:
+    try:
         if [p.name for p in parameters] == ["intermediate_result"]:
             callback(intermediate_result=state)
-        elif len(required) == 2:  # That of trust-constr.
+        elif len(required) == 2:  # The signature of trust-constr, which stops by returning True.
             return bool(callback(state.x.copy(), state))
         else:
             callback(state.x)
-        return False
-
-    return notify
+    except StopIteration:
+        return True
+    return False
 
 
 def _convert(result: Result) -> "OptimizeResult":

@@ -1,31 +1,23 @@
 """SciPy's spellings of bounds, constraints and derivatives, read into those of `minimize`."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from .._problem.constraints import Constraint
-from ._numpy import (
-    NumpyFunction,
-    PointByPoint,
-    Pullback,
-    differenced,
-    to_array,
-    to_tensor,
-    with_hessian,
-    with_jacobian,
-)
+from . import _numpy
+from ._numpy import NumpyFunction, PointByPoint, Pullback, to_array, to_tensor
 
-# Beyond these sizes Newton steps use products alone. From `hessp`, a matrix costs n calls.
+# Beyond these numbers of variables, Newton steps use Hessian products and form no matrix.
 _LARGEST_FROM_HESS = 2000
-_LARGEST_FROM_HESSP = 64
+_LARGEST_FROM_HESSP = 64  # From `hessp`, a matrix costs n calls.
 
 
 def warn_of(message: str) -> None:
-    """For functions that `scipy_method` calls: warn at the call of SciPy's `minimize`."""
+    """Warn at the user's call of SciPy. Only for functions that `scipy_method` calls directly."""
     warnings.warn(message, optimize.OptimizeWarning, stacklevel=5)
 
 
@@ -64,8 +56,10 @@ def read_constraints(constraints: Any, lower: np.ndarray, upper: np.ndarray) -> 
     result = []
     for item in items:
         fun, jac, low, high = _parts(item)
-        pullback = _pullback(jac) if callable(jac) else differenced(fun, lower, upper)
-        result.append(Constraint(with_jacobian(fun, pullback), np.ravel(low), np.ravel(high)))
+        pullback = _pullback(jac) if callable(jac) else _numpy.differenced(fun, lower, upper)
+        result.append(
+            Constraint(_numpy.with_jacobian(fun, pullback), np.ravel(low), np.ravel(high))
+        )
     return result
 
 
@@ -85,12 +79,12 @@ def _parts(item: Any) -> tuple[NumpyFunction, Any, Any, Any]:
         raise ValueError(
             "A dict in `constraints` needs a 'type' of 'eq' or 'ineq', and a function as 'fun'."
         )
-    args = item.get("args", ())
-    fun, jac = (_bind(item.get(key), args) for key in ("fun", "jac"))
+    fun, jac = (with_args(item.get(key), item.get("args", ())) for key in ("fun", "jac"))
     return fun, jac, 0.0, 0.0 if kind == "eq" else np.inf
 
 
-def _bind(fun: Any, args: Any) -> Any:
+def with_args(fun: Any, args: Any) -> Any:
+    """`fun` with its last arguments bound, or `None` if it is no function, such as "2-point"."""
     return (lambda *leading: fun(*leading, *args)) if callable(fun) else None
 
 
@@ -118,26 +112,12 @@ def _matrix(value: Any) -> Any:
     return value if is_operator else np.atleast_2d(np.asarray(value, dtype=np.float64))
 
 
-def read_objective(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    *derivatives: Any,
-    n: int,
-    constrained: bool,
-    max_time: float,
-) -> tuple[dict[str, Any], PointByPoint]:
-    """Keywords of `minimize` from SciPy's `jac`, `hess` and `hessp`, and the loop behind them."""
-    value, jac, hess, hessp = (_bind(f, args) for f in (fun, *derivatives))
-    loop = PointByPoint(value, jac, max_time)
+def read_objective(loop: PointByPoint, hess: Any, hessp: Any, n: int) -> dict[str, Any]:
+    """The keywords of `minimize` that give `fun` and its derivatives, in `n` variables."""
+    keywords = {"fun": loop, "jac": True if loop.jac else "finite-difference", "vectorized": True}
+    if not (hess or hessp):
+        return keywords
     hess, hessp = (second and loop.counted(second) for second in (hess, hessp))
-    keywords = {
-        "fun": loop,
-        "jac": True if jac else "finite-difference",
-        "vectorized": True,
-    }
-    # The Hessian of `fun` says nothing of the constraints' curvature, so both are differenced.
-    if constrained or not (hess or hessp):
-        return keywords, loop
 
     def hessian_at(x: np.ndarray) -> NumpyFunction:
         return _matrix(hess(x.copy())).dot if hess else lambda v: hessp(x.copy(), v)
@@ -148,7 +128,7 @@ def read_objective(
         matrix = _matrix(hess(x))
         return matrix.copy() if isinstance(matrix, np.ndarray) else matrix @ np.eye(n)
 
-    if jac and n > (_LARGEST_FROM_HESS if hess else _LARGEST_FROM_HESSP):
-        twice_differentiable = with_hessian(value, jac, hessian_at)
-        return {"fun": twice_differentiable, "hess": "hvp", "vectorized": False}, loop
-    return {**keywords, "hess": lambda x: to_tensor([dense(row) for row in to_array(x)])}, loop
+    if loop.jac and n > (_LARGEST_FROM_HESS if hess else _LARGEST_FROM_HESSP):
+        twice_differentiable = _numpy.with_hessian(loop.fun, loop.jac, hessian_at)
+        return {"fun": twice_differentiable, "hess": "hvp", "vectorized": False}
+    return {**keywords, "hess": lambda x: to_tensor([dense(row) for row in to_array(x)])}
