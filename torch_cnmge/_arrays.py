@@ -19,12 +19,12 @@ from torch import Tensor
 Array: TypeAlias = Any  # A tensor or a NumPy array.
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-LARGEST_ARRAY = 1 << 16  # Entries. Beyond this torch is as quick, and has threads.
-_LARGEST_MATRIX = 8192  # Beyond this NumPy's BLAS starts threads that the caller did not grant.
+LARGEST_ARRAY = 1 << 16  # With more entries, torch is as quick as NumPy, and has threads.
+_LARGEST_MATRIX = 8192  # With more entries, NumPy's BLAS starts threads of its own.
 
 
 class Torch:
-    """Numbers may stand for tensors wherever NumPy allows them."""
+    """The operations on tensors. A number may stand for a tensor wherever NumPy allows that."""
 
     where: Any = staticmethod(torch.where)
     sqrt: Any = staticmethod(torch.sqrt)
@@ -76,7 +76,7 @@ class Torch:
 
     @staticmethod
     def surely_all(mask: Array) -> bool:
-        """Whether all of `mask` holds, so that work can be skipped. False if looking is dear."""
+        """Whether all of `mask` holds, so that work can be skipped. Torch does not look."""
         return False
 
     @staticmethod
@@ -137,7 +137,7 @@ class Torch:
 
 
 class NumPy(Torch):
-    """The same on arrays. Call these inside `quiet_arithmetic`."""
+    """The operations on arrays. Call these inside `quiet_arithmetic`."""
 
     where, sqrt, log, log1p, exp = staticmethod(np.where), np.sqrt, np.log, np.log1p, np.exp
     copysign, minimum, maximum = np.copysign, np.minimum, np.maximum
@@ -151,7 +151,7 @@ class NumPy(Torch):
     def view(tensor: Tensor) -> Array:
         try:
             return tensor.numpy()
-        except (RuntimeError, TypeError):  # It has a graph, or holds its sign apart.
+        except (RuntimeError, TypeError):  # The tensor has a graph, or a lazy negation.
             return tensor.numpy(force=True)
 
     @staticmethod
@@ -173,7 +173,7 @@ class NumPy(Torch):
 
     @staticmethod
     def nan_to_num(a: Array, nan: float, posinf: float | None, neginf: float | None) -> Array:
-        """It may return `a` itself."""
+        """Returns `a` itself if all of it is finite."""
         if _count_nonzero(np.isfinite(a)) == a.size:
             return a
         return torch.nan_to_num(as_tensor(a), nan, posinf, neginf).numpy()
@@ -257,7 +257,7 @@ def namespace(a: Array) -> Namespace:
 
 
 def quickest(tensor: Tensor, copies: int = 1) -> Namespace:
-    """The namespace for work on so many `copies` of `tensor`."""
+    """The namespace for work on that many `copies` of `tensor`."""
     is_small = tensor.numel() * copies <= LARGEST_ARRAY
     return NumPy if is_small and tensor.is_cpu and type(tensor) is Tensor else Torch
 
@@ -268,7 +268,7 @@ def as_tensor(a: Array) -> Tensor:
     try:
         # Torch warns of an array that was broadcast, as that is read-only.
         return torch.from_numpy(a if a.flags.writeable else a.copy())
-    except ValueError:  # It runs backwards.
+    except ValueError:  # The array has a negative stride.
         return torch.from_numpy(a.copy())
 
 

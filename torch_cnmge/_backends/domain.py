@@ -7,7 +7,7 @@ from .._graph.authorship import Authorship, first_sentence, frames_of, is_ours
 from .._status import warn
 
 _FROM_LIBRARIES = (ValueError, RuntimeError, AssertionError)
-_DEVICE_FAULTS = ("CUDA error", "CUBLAS_STATUS", "CUDNN_STATUS")  # Every later call fails too.
+_DEVICE_FAULTS = ("CUDA error", "CUBLAS_STATUS", "CUDNN_STATUS")  # These end the context.
 
 
 class Domain:

@@ -10,8 +10,8 @@ from torch import Tensor
 class Pullback:
     """v -> vᵀ ∂output/∂leaf, by a backward pass.
 
-    A hook puts v in. Passing it as `grad_outputs` would make torch import SymPy, which takes
-    longer than most searches.
+    A hook hands v to autograd. Passing v as `grad_outputs` would make torch import SymPy, which
+    takes longer than most searches.
     """
 
     def __init__(self, output: Tensor, leaf: Tensor) -> None:
@@ -33,9 +33,22 @@ class Pullback:
         # The copy turns torch's immutable zero tensor, which `abs` gives, into an ordinary one.
         return v.new_zeros(self.leaf.shape) if product is None else product.clone()
 
+    def each(self, vectors: Tensor, check: Callable[[], object] = bool) -> Tensor:
+        """(c, ...) the products with c `vectors`. `check` is called before each backward pass."""
+        if len(vectors) > 2:  # For fewer, vmap costs more than it saves.
+            check()
+            # Some backward passes have no batching rule.
+            with suppress(RuntimeError, MemoryError, UserWarning):
+                return torch.func.vmap(self)(vectors)
+        products = []
+        for vector in vectors:
+            check()
+            products.append(self(vector))
+        return torch.stack(products)
+
 
 def pushforward(output: Tensor, leaf: Tensor) -> Pullback:
-    """v -> J v. Jᵀu is linear in u, so a backward pass through it gives that.
+    """v -> J v. Jᵀu is linear in u, so a backward pass from Jᵀu to u gives J v.
 
     Torch's forward mode would need a rule in every library's autograd functions.
     """
@@ -61,12 +74,9 @@ def gram(residuals: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     return (residuals * residuals).sum(-1), rows @ both.mT
 
 
-def _along_axes(product: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+def _along_axes(product: Pullback, like: Tensor) -> Tensor:
     """(size, ...) the products with each unit vector along the last axis of `like`."""
     if (size := like.shape[-1]) == 0:
         return product(like).unsqueeze(0)[:0]
     axes = torch.eye(size, dtype=like.dtype, device=like.device)
-    axes = axes.view(size, *[1] * (like.ndim - 1), size).expand(size, *like.shape)
-    with suppress(RuntimeError, UserWarning):  # Some backward passes have no batching rule.
-        return torch.func.vmap(product)(axes)
-    return torch.stack([product(axis) for axis in axes])
+    return product.each(axes.view(size, *[1] * (like.ndim - 1), size).expand(size, *like.shape))

@@ -23,7 +23,7 @@ _SAME_IN_TORCH = {
     *("index_select", "diagonal", "all", "any", "reshape"),
 }
 _REPLACED: dict[str, Function] = {
-    # A replay has other strides than the recording, which a view may not allow.
+    # A view may be impossible with the strides that a replay has, so these reshape.
     "view.default": torch.reshape,
     "_unsafe_view.default": torch.reshape,
     "_reshape_alias.default": lambda tensor, shape, _: tensor.reshape(shape),
@@ -77,7 +77,7 @@ class Replay:
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         # The copies are ordinary tensors, which share no memory with the inputs or each other.
-        if inputs[0].shape[0] == 1:  # This rounds as a plain call does.
+        if inputs[0].shape[0] == 1:  # One lane needs no lane axis.
             with torch.inference_mode():
                 results = self._one_lane.run(*(t[0] for t in inputs))
             return [t.unsqueeze(0).clone() for t in results]

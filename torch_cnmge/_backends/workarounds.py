@@ -89,7 +89,7 @@ def involves_numpy(error: Exception) -> bool:
 
 
 def may_be_refusal(error: Exception) -> bool:
-    """Whether a batched tensor can cause `error`. The user's own classes always pass through."""
+    """Whether a batched tensor can cause `error`. An error of the user's own class never counts."""
     kinds = (RuntimeError, TypeError, ValueError, AssertionError, AttributeError, IndexError)
     package = type(error).__module__.partition(".")[0]
     is_known = isinstance(error, (*kinds, Warning)) and package in ("builtins", "torch", "numpy")

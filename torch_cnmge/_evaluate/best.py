@@ -53,7 +53,7 @@ class Incumbent(Stateful, Generic[Rows]):
         self._pending: list[Rows] = []
         self._pending_entries = 0
         self._lowest: float | None = None  # The best rank of one problem on the CPU, once read.
-        self._leader: tuple[Rows, int] | None = None  # A batch and its row that has that rank.
+        self._leader: tuple[Rows, int] | None = None  # The batch and the row with that rank.
 
     def offer(self, seen: Rows, tags: LaneTags) -> None:
         """Consider `seen`, whose tensors must not be changed in place afterwards."""
@@ -97,7 +97,7 @@ class Incumbent(Stateful, Generic[Rows]):
         return self._held
 
     def forget(self, problems: Tensor) -> None:
-        """Let any point replace those of `problems`."""
+        """Let the next finite point replace the best point of each of `problems`."""
         self.read()
         self._lowest = None
         self._held = self._held._replace(rank=self._held.rank.index_fill(0, problems, torch.inf))
@@ -112,7 +112,7 @@ class Incumbent(Stateful, Generic[Rows]):
         super().load_state_dict(state, device)
 
     def _merge_by_problem(self, seen: Rows, tags: LaneTags) -> None:
-        """Touches only the problems of these rows."""
+        """Merge the rows of a batch. The work does not grow with the problems that have no row."""
         rank, self._lowest = seen[0], None
         problems = to_device(tags.by_problem.problems, rank.device)
         place = to_device(tags.by_problem.place, rank.device)

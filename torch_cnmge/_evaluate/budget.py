@@ -22,7 +22,7 @@ class Budget(Stateful):
     saved = ("spent", "status", "njev", "nhev", "reserved")
 
     def __init__(self, problems: int, max_evals: float = math.inf, deadline: float = math.inf):
-        self.max_evals = max_evals  # For each problem.
+        self.max_evals = max_evals  # The limit of each problem.
         self.deadline = deadline  # On the clock of time.monotonic.
         self.began = time.monotonic()
         self.spent = np.zeros(problems, dtype=np.int64)
@@ -30,7 +30,7 @@ class Budget(Stateful):
         self.reserved = 0  # Evaluations of each problem that are kept back for a last check.
         self.njev = 0
         self.nhev = 0
-        self._last_running = problems - 1  # While it runs, no other need be looked at.
+        self._last_running = problems - 1  # While this problem runs, `check` looks at no other.
 
     @property
     def nfev(self) -> int:
@@ -71,7 +71,7 @@ class Budget(Stateful):
         return bool((tags.by_problem.counts <= self._rooms(tags.by_problem.problems)).all())
 
     def would_overrun(self, tags: LaneTags, rows: int) -> bool:
-        """Whether rows that were admitted no longer fit, as others have cost more than one."""
+        """Whether admitted rows no longer fit, as earlier rows cost several evaluations each."""
         if tags.host is None:
             return bool(self.spent.item(0) + rows > self.max_evals)
         problems, counts, _ = tags.by_problem
@@ -91,7 +91,7 @@ class Budget(Stateful):
         if (wanted <= rooms).all():
             return None
         self.stop(Status.MAX_EVALS, problems[wanted > rooms])
-        turn = np.empty(rows, dtype=np.int64)  # Of each row among those of its problem.
+        turn = np.empty(rows, dtype=np.int64)  # Each row's place among its problem's rows.
         firsts = wanted.cumsum() - wanted
         turn[np.argsort(place, kind="stable")] = np.arange(rows) - firsts.repeat(wanted)
         return np.flatnonzero(turn < rooms[place])
@@ -103,7 +103,7 @@ class Budget(Stateful):
             self.spent[tags.by_problem.problems] += tags.by_problem.counts
 
     def spare_call(self, room: int) -> bool:
-        """Count a call that no lane made, if some problem has `room` for more beside it."""
+        """Count a recording as an evaluation, if some problem has more than `room` left."""
         rooms = self._rooms(slice(None))
         if has_room := bool(rooms.max() > room):
             self.spent[rooms.argmax()] += 1
@@ -117,5 +117,6 @@ class Budget(Stateful):
         return (self._rooms(problems) / counts)[place]
 
     def _rooms(self, problems: np.ndarray | slice) -> np.ndarray:
+        """The evaluations that each of `problems` has left."""
         rooms = (self.max_evals - self.reserved - self.spent[problems]).clip(min=0)
         return np.where(self.status[problems] == RUNNING, rooms, 0)

@@ -21,20 +21,22 @@ from .objective import Evaluation, Objective, ranked
 HessianSource = Batched | Literal["auto", "exact", "finite-difference", "hvp"]
 Product = Callable[[Tensor], Tensor]
 
-_PAPER_STEP = 2e-8  # In float64.
+_PAPER_STEP = 2e-8  # The paper's step for differencing a gradient, in float64.
 
 
 class Curvature(Stateful):
-    """Hessians and their products. `precise` asks for exact ones where the choice is open.
+    """Hessians and their products, at points that must be inside the box.
 
-    The points `x` that its methods are given must be inside the box.
+    Unless the user chose a source, Hessians are differenced, and `precise` asks for exact ones.
     """
 
     saved = ("exact_works",)
 
     def __init__(self, objective: Objective, source: HessianSource = "auto") -> None:
         self.objective, self.source = objective, source
-        self.exact_works: bool | None = None  # Found out at the first use.
+        self.exact_works: bool | None = (
+            None  # Whether torch's second derivative is right, once tried.
+        )
         eps = objective.space.eps
         # Differences of a gradient that is itself differenced need a longer step.
         noisy = objective.derivative.is_differenced
@@ -43,7 +45,7 @@ class Curvature(Stateful):
         self.step = eps ** (1 / 3) if noisy else rescaled
 
     def on(self, objective: Objective) -> "Curvature":
-        """The same differences, of the gradients that another gate gives."""
+        """A copy that differences the gradients of another gate."""
         twin = copy.copy(self)
         twin.objective, twin.source = objective, "finite-difference"
         return twin
@@ -101,6 +103,7 @@ class Curvature(Stateful):
             here, hessian = self.dense(x, tags)
             return here, lambda v: torch.bmm(hessian, v.unsqueeze(2)).squeeze(2)
         fits = len(x) <= objective.rows_that_fit(3) and objective.budget.has_room(tags, len(x))
+        # The first `_is_exact` spends evaluations, so the budget is asked again after it.
         if fits and self._is_exact(x, tags, True) and objective.budget.has_room(tags, len(x)):
             objective.budget.check_clock()
             try:
@@ -182,7 +185,7 @@ class Curvature(Stateful):
         )
         doubt = float((far - 2 * near + start).norm() + 8 * space.eps * start.norm())
         if not math.isfinite(doubt):
-            return  # This point can tell nothing; the next may.
+            return  # Nothing can be told at this point, so the next call tries again.
         exact = self._exact(x, tags, move)
         if exact is None:
             return
@@ -203,7 +206,7 @@ class Curvature(Stateful):
                 partial(self._exact_products, probes=probes), shapes, x, tags, weight=3
             )
         except (RuntimeError, MemoryError) as error:
-            # If the fault is in `fun` itself, differencing will meet it again.
+            # An error of `fun` itself surfaces when the differences are taken.
             self._note_failure(error, 1)
             return None
 
@@ -230,11 +233,5 @@ class Curvature(Stateful):
             objective.budget.nhev += rows
             value, grad = objective.charged(x, tuple(outputs), tags)
             return *objective.record(x, value, grad, tags), images
-        f, grad, leaf = self.objective.gradient_with_graph(x, tags)
-        pullback = Pullback(grad, leaf)
-        size = max(1, self.objective.rows_that_fit(2) // len(x))
-        parts = []
-        for part in probes.split(size):
-            parts.append(self.objective.pull_back(pullback, part, leaf))
-            self.objective.budget.nhev += len(part) * len(x)
-        return f, grad.detach(), (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1)
+        f, grad, leaf = objective.gradient_with_graph(x, tags)
+        return f, grad.detach(), objective.pull_back(grad, leaf, probes)

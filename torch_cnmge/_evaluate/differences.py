@@ -1,4 +1,4 @@
-"""What values at neighbouring points tell of a function that autograd cannot follow."""
+"""Derivatives and rounding errors from the values at neighbouring points."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._backends.caller import Outputs
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 from .gate import Gate
 
-Values = Callable[[Tensor, LaneTags], Tensor]  # (lanes, n) to (lanes,)
+Values = Callable[[Tensor, LaneTags], Tensor]  # Evaluates points (lanes, n).
 
 
 def differenced(
@@ -44,11 +45,23 @@ def differenced(
             b = sides[1][:, columns]
             slope_b = rises[1] / b
             slope = (slope_a * b - slope_b * a) / (b - a)
-            # At the edge of the domain, one side has to do.
+            # At the edge of the domain, the slope comes from the side that is inside.
             slope = slope.where(slope.isfinite(), slope_a.where(slope_a.isfinite(), slope_b))
         slopes.append(slope.masked_fill(a == 0, 0.0))
     assert value is not None
     return value, torch.cat(slopes, dim=1)
+
+
+def forward_jacobian(values: Values, x: Tensor, moved: Tensor, tags: LaneTags) -> Outputs:
+    """The values (lanes, m) of a vector function, and its transposed Jacobians (lanes, n, m).
+
+    Each variable in turn goes from `x` to `moved` (lanes, n). One that does not move gives NaN.
+    """
+    lanes, n = x.shape
+    axes = torch.eye(n + 1, n, dtype=torch.bool, device=x.device)
+    stencil = moved.unsqueeze(1).where(axes, x.unsqueeze(1)).flatten(0, 1)
+    around = values(stencil, tags.repeat(n + 1)).unflatten(0, (lanes, n + 1))
+    return around[:, -1], (around[:, :-1] - around[:, -1:]) / (moved - x).unsqueeze(2)
 
 
 def nearest_step(space: Space) -> float:

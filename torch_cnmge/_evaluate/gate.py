@@ -3,8 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +11,7 @@ from torch import Tensor
 from .._arrays import is_out_of_memory, to_device, to_host
 from .._backends.batched import Batched
 from .._backends.caller import Job
+from .._backends.jacobians import Pullback
 from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
 from .._saving import Stateful
@@ -20,13 +19,13 @@ from .._status import logger
 from .budget import Budget
 from .memory import Footprint, keep_freed_blocks
 
-# (x, tags, *more) to a tuple of tensors, all with one row for each lane.
-Kernel = Callable[..., tuple[Tensor, ...]]
+# A kernel maps (x, tags) to tensors that each have one row for each lane.
+Kernel = Callable[[Tensor, LaneTags], tuple[Tensor, ...]]
 
-_PLAIN_CALLS = 4  # As many as a batch may bring with it and still count as one call.
-_OPERATIONS_OF_A_SAVE = 4  # Forward and backward, for each tensor that autograd saves.
-_SHARE_OF_TIME = 0.125
-_SHORT_SECONDS = 0.02  # A call that nobody would notice.
+_PLAIN_CALLS = 4  # A batch in which this many lanes need a plain call still counts as one call.
+_OPERATIONS_OF_A_SAVE = 4  # Operations, forward and backward, for each tensor that autograd saves.
+_SHARE_OF_TIME = 0.125  # One call may take this share of what is left of `max_time`,
+_SHORT_SECONDS = 0.02  # or this many seconds if that is more.
 
 
 class Gate(Stateful):
@@ -38,19 +37,18 @@ class Gate(Stateful):
         fun.engine.spare_call = budget.spare_call
         keep_freed_blocks()
         self.footprint = Footprint()
-        self.on_check: Callable[[], None] | None = None  # Told whenever a wait is allowed.
+        self.on_check: Callable[[], None] | None = None  # Redraws the progress bar.
         self.row_limit = math.inf  # Lowered when a batch runs out of memory.
-        self.calls = 0  # Of kernels.
-        self._maps_backward = True
+        self.calls = 0  # The number of times that a kernel has run.
         self._timed = (1, 0.0)  # The rows and the seconds of a recent large call, under `max_time`.
 
     def equip(self, function: Batched) -> None:
-        """Tell one of the gate's functions the bounds, and its machine code's share of memory."""
+        """Tell one of the gate's functions the bounds, the precision and its share of memory."""
         function.box, function.engine.eps = self.space.box, self.space.eps
         function.engine.memory = self.memory / (2 if function is self.fun else 8)
 
     def allow_native(self, function: Batched, job: Job, example: Tensor, tags: LaneTags) -> None:
-        """Let `function` be recorded at `example` (1, n), once that pays or is asked for."""
+        """Turn on the engine of `function`, to record at `example` (1, n), or log why not."""
         engine, space, footprint = function.engine, self.space, self.footprint
         if engine.choice == "torch":
             engine.refuse(function.name, "`options` asks for engine='torch'")
@@ -90,7 +88,7 @@ class Gate(Stateful):
         return int(max(1, min(rows, _PLAIN_CALLS / max(self.fun.plain_share, 1e-9))))
 
     def rows_that_fit(self, weight: int = 1) -> int:
-        """Rows of one call, if each takes `weight` times the memory of a gradient."""
+        """The most rows of one call, if each takes `weight` times the memory of a gradient."""
         # The rest of the cap is for the solvers' own state.
         rows = self.memory / 3 / self.bytes_per_point
         return max(1, int(min(rows, self.row_limit) // weight))
@@ -118,7 +116,6 @@ class Gate(Stateful):
         shapes: tuple[tuple[int, ...], ...],
         x: Tensor,
         tags: LaneTags,
-        *more: Tensor,
         weight: int = 1,
     ) -> tuple[Tensor, ...]:
         """Apply `kernel` to `x` (lanes, n), which must have been through `Space.project`.
@@ -129,38 +126,27 @@ class Gate(Stateful):
         """
         rows = self.budget.admit(tags, x.shape[0])
         if rows is None:
-            return self._in_chunks(kernel, shapes, x, tags, more, weight)
+            return self._in_chunks(kernel, shapes, x, tags, weight)
         outputs = tuple(x.new_full((len(x), *shape), math.nan) for shape in shapes)
         if len(rows):
             index = to_device(rows, x.device)
-            more = tuple(t[index] for t in more)
-            parts = self._in_chunks(kernel, shapes, x[index], tags.take(rows), more, weight)
+            parts = self._in_chunks(kernel, shapes, x[index], tags.take(rows), weight)
             for output, part in zip(outputs, parts, strict=True):
                 output.index_copy_(0, index, part)
         self.budget.check()
         return outputs
 
-    def count_call(self, x: Tensor, output: Tensor) -> None:
-        """Under `max_time`, wait for it: calls that are only queued would all pass the clock."""
-        self.calls += 1
-        if not x.is_cpu and self.budget.deadline < math.inf:
-            to_host(output.detach().flatten()[:1])
+    def pull_back(self, output: Tensor, leaf: Tensor, vectors: Tensor) -> Tensor:
+        """(lanes, c, n) each of `vectors` (c, n) times the Jacobians of `output` (lanes, n)."""
+        pullback, parts = Pullback(output, leaf), []
+        for part in vectors.split(max(1, self.rows_that_fit(2) // len(leaf))):
+            in_lanes = part.unsqueeze(1).expand(-1, *leaf.shape)
+            parts.append(pullback.each(in_lanes, self.budget.check_clock))
+            self.budget.nhev += len(part) * len(leaf)
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1)
 
-    def pull_back(self, backward: Callable[[Tensor], Tensor], vectors: Tensor, x: Tensor) -> Tensor:
-        """(c, lanes, n) `backward` of each of `vectors` (c, n), in one pass if vmap allows."""
-        vectors, rows = vectors.unsqueeze(1).expand(-1, *x.shape), []
-        if self._maps_backward and len(vectors) > 2:
-            self.budget.check_clock()
-            with suppress(RuntimeError, MemoryError, UserWarning):
-                return torch.func.vmap(backward)(vectors)
-            self._maps_backward = False
-        for vector in vectors:
-            self.budget.check_clock()
-            rows.append(backward(vector))
-        return torch.stack(rows)
-
-    def rows_of_a_call(self, weight: int = 1) -> int:
-        """As many as fit in memory, and in a small share of the time that is left."""
+    def _rows_of_a_call(self, weight: int = 1) -> int:
+        """As many rows as fit in memory, and in a small share of the time that is left."""
         if self.is_looped:
             return 1
         most = self.rows_that_fit(weight)
@@ -168,7 +154,7 @@ class Gate(Stateful):
             return most
         rows, seconds = self._timed if self._timed[1] else (1, self.fun.caller.seconds)
         allowed = max(_SHARE_OF_TIME * (self.budget.deadline - time.monotonic()), _SHORT_SECONDS)
-        # No call takes longer than in proportion to a smaller one.
+        # The time of a call grows at most in proportion to its rows.
         return int(max(1, min(most, rows * max(allowed / seconds, 0.5))))
 
     def _in_chunks(
@@ -177,11 +163,10 @@ class Gate(Stateful):
         shapes: tuple[tuple[int, ...], ...],
         x: Tensor,
         tags: LaneTags,
-        more: tuple[Tensor, ...],
         weight: int,
     ) -> tuple[Tensor, ...]:
-        def rows(part: slice) -> tuple[Any, ...]:
-            return (x[part], tags.take(part), *(t[part] for t in more))
+        def rows(part: slice) -> tuple[Tensor, LaneTags]:
+            return x[part], tags.take(part)
 
         pieces, done, total = [], 0, x.shape[0]
         while done < total:
@@ -191,20 +176,23 @@ class Gate(Stateful):
                 if is_capped and self.budget.would_overrun(tags.take(rest), total - done):
                     pieces.append(self.run(kernel, shapes, *rows(rest), weight=weight))
                     break
-            size, start = min(self.rows_of_a_call(weight), total - done), time.monotonic()
-            lanes: Any = (x, tags, *more) if size == total else rows(slice(done, done + size))
+            size, start = min(self._rows_of_a_call(weight), total - done), time.monotonic()
+            lanes = (x, tags) if size == total else rows(slice(done, done + size))
             try:
                 pieces.append(kernel(*lanes))
                 done += size
-                self.count_call(lanes[0], pieces[-1][0])
+                self.calls += 1
+                if not x.is_cpu and self.budget.deadline < math.inf:
+                    # Wait for the device, as calls that are only queued would all pass the clock.
+                    to_host(pieces[-1][0].detach().flatten()[:1])
                 if 2 * size >= self._timed[0]:
                     self._timed = size, time.monotonic() - start
                 continue
             except (RuntimeError, MemoryError) as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
-            # Here the traceback has let go of its tensors. The rest is admitted anew, as the
-            # kernel may have been charged before it failed.
+            # Outside the `except` block, the traceback has let go of its tensors. The remaining
+            # rows are admitted anew, as the kernel may have been charged before it failed.
             self.halve(size, weight)
             pieces.append(self.run(kernel, shapes, *rows(slice(done, None)), weight=weight))
             break

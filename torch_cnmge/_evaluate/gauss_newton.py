@@ -2,7 +2,6 @@
 
 import copy
 from contextlib import suppress
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -20,33 +19,34 @@ from .._status import logger
 from .._trees import Function
 from .budget import SearchStopped
 from .curvature import Curvature, Product
+from .differences import forward_jacobian
 from .noticing import OtherBranch, notice
 from .objective import Evaluation, Objective, ranked
 from .probing import Probe
 
-# Where the Jacobian comes from. With "products" it is never formed.
+# Where the Jacobian comes from. With "products", only its products with vectors are formed.
 Source = Literal["autograd", "returned", "differences", "products"]
 
-_DISTANCES = (0.03, -0.1)  # Of the points at which a function is examined, in its reach.
-_MOST_NOTICED, _LARGEST_DENSE = 256, 2000  # Variables.
-_ROWS_OF_A_PASS = 1.5  # Of J, that cost as much as one gradient.
+_DISTANCES = (0.03, -0.1)  # From x0 to the points where `fun` is examined, in `Space.reach`.
+_MOST_NOTICED, _LARGEST_DENSE = 256, 2000  # Numbers of variables.
+_ROWS_OF_A_PASS = 1.5  # This many rows of J cost as much as one gradient.
 
 
 class GaussNewton(Curvature):
-    """It calls the residuals in place of `fun`, and offers their sums of squares to the gate."""
+    """Calls the residuals r in place of `fun` = rᵀr + `constant`, and tells the gate each value."""
 
     def __init__(self, objective: Objective, points: Tensor, problem: int) -> None:
-        """It is set up at `points` (any, n) of one problem, the first of which is its start."""
+        """`fun` is examined at `points` (any, n) of one problem. The first point is the start."""
         super().__init__(objective)
         self._points, self._problem = points, problem
         self._tags = objective.tags_of(np.array([problem]))
-        self.constant, self.m = 0.0, 0
-        self.holds = True  # Until `fun` turns out to have other branches.
+        self.constant, self.m = 0.0, 0  # m is the number of residuals.
+        self.holds = True  # False once a call has taken a branch with other squares.
         self.jacobians: Source = "autograd"
 
     @staticmethod
     def of(objective: Objective) -> "GaussNewton | None":
-        """For a fit, or for an objective that turns out to be one."""
+        """For a fit, or an objective that is noticed to be a sum of squares; otherwise `None`."""
         space, is_given = objective.space, objective.residuals is not None
         is_plain = objective.derivative.by_autograd and not objective.fun.is_compiled
         if not is_given and not (is_plain and space.n <= _MOST_NOTICED):
@@ -60,13 +60,13 @@ class GaussNewton(Curvature):
         if not (len(usable) and found._read(counted=True) and found._prepare()):
             return None
         objective.squares = "given" if is_given else "noticed"
-        objective.budget.reserved = 1  # For `Recheck`, which compares the best value with `fun`.
+        objective.budget.reserved = 1  # For `Confirmed`, which compares the best value with `fun`.
         logger.info("`fun` is a sum of %d squares, with Jacobians by %s.", found.m, found.jacobians)
         return found
 
     @property
     def gradients(self) -> int:
-        """About how many cost as much as one matrix."""
+        """About how many gradients cost as much as one matrix."""
         n = self.objective.space.n
         if self.jacobians == "differences":
             return -(-(n + 1) // self.objective.evals_per_gradient)
@@ -74,11 +74,11 @@ class GaussNewton(Curvature):
 
     @property
     def entries(self) -> int:
-        """That a lane holds outside the gate's own chunks."""
+        """The numbers that a lane holds, apart from those that the gate's chunks account for."""
         return 4 * (self.objective.space.n + 1) * self.m * (self.jacobians == "differences")
 
     def on(self, objective: Objective) -> "GaussNewton":
-        """The same matrices, from a gate whose `fun` stands for the residuals."""
+        """A copy on another gate, whose `fun` stands for the residuals."""
         twin = copy.copy(self)
         twin.objective, twin.fun = objective, objective.fun
         return twin
@@ -100,7 +100,10 @@ class GaussNewton(Curvature):
 
     def _matrices(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
         if self.jacobians == "differences":
-            return self._recorded(x, tags, self._differenced(x, tags))
+            space = self.objective.space
+            moved = space.neighbour(x, space.precision.half * space.reach(x, tags), tags)
+            residuals, rows = forward_jacobian(self._residuals_at, x, moved, tags)
+            return self._recorded(x, tags, gram(residuals, rows.nan_to_num(0.0, 0.0, 0.0)))
         shapes = (), x.shape[1:], x.shape[1:] * 2
         return self.objective.run(self._kernel, shapes, x, tags, weight=self._weight)
 
@@ -124,6 +127,7 @@ class GaussNewton(Curvature):
 
     @property
     def _weight(self) -> int:
+        """The memory of one Jacobian, in that of gradients."""
         return 2 + min(self.objective.space.n, self.m)
 
     @property
@@ -145,24 +149,16 @@ class GaussNewton(Curvature):
         f, g = self.objective.record(x, outputs[0] + self.constant, block[:, :, -1].clone(), tags)
         return f, g, block[:, :, :-1].contiguous()
 
-    def _differenced(self, x: Tensor, tags: LaneTags) -> Outputs:
-        objective, (lanes, n), space = self.objective, x.shape, self.objective.space
-
+    def _residuals_at(self, x: Tensor, tags: LaneTags) -> Tensor:
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
             residuals = self.fun(x, tags).detach()
-            objective.budget.charge(tags, len(x))
+            self.objective.budget.charge(tags, len(x))
             return (residuals,)
 
-        moved = space.neighbour(x, space.eps**0.5 * space.reach(x, tags), tags)
-        axes = torch.eye(n + 1, n, dtype=torch.bool, device=x.device)
-        stencil = moved.unsqueeze(1).where(axes, x.unsqueeze(1)).flatten(0, 1)
-        (around,) = objective.run(kernel, ((self.m,),), stencil, tags.repeat(n + 1))
-        around = around.reshape(lanes, n + 1, self.m)
-        rows = (around[:, :-1] - around[:, -1:]) / (moved - x).unsqueeze(2)
-        return gram(around[:, -1], rows.nan_to_num(0.0, 0.0, 0.0))
+        return self.objective.run(kernel, ((self.m,),), x, tags)[0]
 
     def _read(self, counted: bool) -> bool:
-        """Find the function that gives the residuals."""
+        """Find the function that gives the residuals. Returns whether there is one."""
         objective, own, tags = self.objective, self.objective.fun, self._tags
         self._residuals: Function | None = objective.residuals
         if self._residuals is None:
@@ -185,11 +181,14 @@ class GaussNewton(Curvature):
             yield x
 
     def _first_call(self) -> Outputs:
-        """Make the function anew, and call it at the start."""
+        """Make `self.fun` anew from the residuals, and call it at the start."""
         own, mode = self.objective.fun, self.objective.fun.mode
         assert self._residuals is not None
         layout = own.flat.layout
-        read = partial(_flattened, layout)
+
+        def read(output: Any, lead: tuple[int, ...]) -> Tensor:
+            return flatten_output(output, "fun", layout, lead)
+
         self.fun = Batched(
             FlatFunction(self._residuals, read, layout, own.flat.args),
             own.name,
@@ -238,7 +237,7 @@ class GaussNewton(Curvature):
             return False
 
     def _has_autograd(self) -> bool:
-        """A custom backward may have no derivative of its own, or a wrong one."""
+        """Whether autograd's 2 Jᵀr is the gradient. A custom backward may not allow that."""
         self.jacobians = "autograd"
         self._charge(self._points[:1])
         try:
@@ -252,7 +251,7 @@ class GaussNewton(Curvature):
         return not to_host(is_wrong.any())
 
     def _is_in_range(self) -> bool:
-        """JᵀJ can overflow or vanish in float32 where the gradient does not."""
+        """Whether JᵀJ neither overflows nor vanishes, as it can in float32."""
         space = self.objective.space
         if space.dtype == torch.float64:
             return True
@@ -278,7 +277,10 @@ class GaussNewton(Curvature):
             fun.example = own.example
 
     def _matches_starts(self) -> bool:
-        """Weights may differ from problem to problem, and rows may have been mixed up."""
+        """Whether the residuals give `fun`'s values in every problem, and on several rows.
+
+        The weights were read in one problem, and on one row.
+        """
         objective, space = self.objective, self.objective.space
         if space.problems == 1 and self.fun.mode != "vectorized":
             return True
@@ -316,7 +318,3 @@ class GaussNewton(Curvature):
         found._first_call()
         found.fun.load_state_dict(state["mode"], space.size[:1])
         return found
-
-
-def _flattened(layout: Any, output: Any, lead: tuple[int, ...]) -> Tensor:
-    return flatten_output(output, "fun", layout, lead)

@@ -21,8 +21,8 @@ from .memory import Footprint, TooLarge, Tracing, measuring
 from .modes import choose_modes
 from .objective import Objective
 
-_NEIGHBOURS = 8
-_VECTORS_OF_A_LANE = 16  # The least that a descent holds.
+_NEIGHBOURS = 8  # The points around a start at which a usable gradient is sought.
+_VECTORS_OF_A_LANE = 16  # Every descent holds at least this many vectors of n numbers.
 _NO_GRADIENT = (
     "`fun` returned a value with no gradient. Build it from torch operations on its argument (for "
     "a module, the copy that it is given), without .item(), .detach(), no_grad or NumPy; or pass "
@@ -34,7 +34,8 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     """Evaluate the start of each problem, whatever the time, and choose how `fun` is called.
 
     The first call is a plain one, so that a bug in `fun` surfaces with a plain traceback.
-    `checked` is as in `choose_modes`, and with one problem leaves that choice to the caller.
+    `checked` is as in `choose_modes`. If it is set and there is one problem, the caller must call
+    `choose_modes` later, so that an easy problem can end before any probe.
     """
     space = objective.space
     tags = objective.tags_of(np.arange(space.problems))
@@ -125,9 +126,7 @@ def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor
     # A function that works in float32 resolves no more than that, whatever the type of x.
     is_single = str(dtypes[-1]).endswith(("float32", "float16"))
     if is_single and space.dtype == torch.float64:
-        is_computed = (
-            objective.has_graph or not objective.derivative.by_autograd
-        )  # And not a mere constant.
+        is_computed = objective.has_graph or not objective.derivative.by_autograd
         if is_computed and value.isfinite():
             space.eps = objective.fun.engine.eps = torch.finfo(torch.float32).eps
     return value, grad
@@ -154,7 +153,7 @@ def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Ten
         except RuntimeError as error:
             if "numpy() on Tensor that requires grad" in str(error):
                 raise ValueError(_NO_GRADIENT) from error
-            if "saved tensor hooks" not in str(error):  # Which torch.func.grad does not allow.
+            if "saved tensor hooks" not in str(error):  # torch.func.grad refuses such hooks.
                 raise
         objective.footprint = Footprint()
     with Tracing(objective.footprint, x):
@@ -198,7 +197,7 @@ def _refusal(objective: Objective) -> ValueError:
 
 
 def _seek_gradient(objective: Objective, problem: int) -> None:
-    """Its start has no usable gradient. Tell bad luck from a function that never has one."""
+    """A start has no usable gradient. Try points nearby; if none has one, raise or difference."""
     space, budget = objective.space, objective.budget
     tags, row = objective.tags_of(np.array([problem])), slice(problem, problem + 1)
     generator = torch.Generator(space.device).manual_seed(0)

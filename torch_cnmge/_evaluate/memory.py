@@ -1,4 +1,8 @@
-"""What one evaluation costs, measured in tensors and never by a clock."""
+"""What one evaluation costs, measured in tensors and never by a clock.
+
+The first call is measured, and not a recorded graph, because the cost decides whether a recording
+fits in memory at all.
+"""
 
 import math
 import weakref
@@ -19,8 +23,8 @@ from .._trees import tensors_in
 # Entries that one operation handles in about the time that launching it takes.
 _ENTRIES_PER_LAUNCH = {"cpu": 8_000}
 _ACCELERATOR_ENTRIES_PER_LAUNCH = 500_000
-_COSTLY = 50  # Entries for each variable, which is what a step of L-BFGS touches.
-_SMALL = 1024  # Entries of a tensor that is not worth a closer look.
+_COSTLY = 50  # A step of L-BFGS touches about this many entries for each variable.
+_SMALL = 1024  # A tensor with no more entries is never taken for a weight, and is cheap to copy.
 
 
 @dataclass
@@ -31,13 +35,14 @@ class Footprint(Stateful):
     tensors: int = 0
     varying: int = 0  # Entries that depend on the point, and so are held once for each lane.
     shared: int = 0  # Entries of data and of weights that are not searched.
-    held: int = 0  # Of the varying entries, those that are alive now
-    peak: int = 0  # and the most that were alive together.
-    overhead: int = 0  # The fixed cost of a call in saved tensors' worth, where a probe found it.
-    has_custom_function: bool = False  # Of autograd, whose inside no count shows.
+    held: int = 0  # The varying entries that are alive now.
+    peak: int = 0  # The most varying entries that were alive together.
+    overhead: int = 0  # `launches`, as corrected by the probes.
+    has_custom_function: bool = False  # An `autograd.Function` hides its work from these counts.
 
     @property
     def launches(self) -> int:
+        """The fixed cost of a call, in units of one operation with its backward pass."""
         return self.overhead or self.tensors + 2
 
     def hold(self, entries: int) -> None:
@@ -74,7 +79,7 @@ class TooLarge(MemoryError):
 
 @contextmanager
 def measuring(footprint: Footprint, limit: float = math.inf) -> Iterator[None]:
-    """Add to `footprint` whatever autograd saves inside the block, keeping `limit` entries."""
+    """Add to `footprint` what autograd saves inside the block. Keep at most `limit` entries."""
 
     def pack(tensor: Tensor) -> _Saved:
         footprint.tensors += 1
@@ -120,7 +125,7 @@ def _is_weight(tensor: Tensor) -> bool:
 
 
 class Tracing(TorchFunctionMode):
-    """Adds to `footprint` the tensors that are computed from `x`, where autograd saves none."""
+    """Adds to `footprint` the tensors that are computed from `x`, in a call without autograd."""
 
     def __init__(self, footprint: Footprint, x: Tensor) -> None:
         super().__init__()
@@ -165,7 +170,7 @@ def keep_freed_blocks() -> None:
 
 
 def default_memory(device: torch.device) -> float:
-    """Bytes. From the card's size, not from what is free, so that runs can be repeated."""
+    """In bytes. It follows a card's size, and not its free memory, so that runs repeat."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory / 4
     return 2.0**30 if device.type == "cpu" else 2.0**31

@@ -30,12 +30,16 @@ class OtherBranch(Exception):
 
 
 class _Squaring(TorchFunctionMode):
-    """Lists what is squared. It spells out the operations that square and sum in one."""
+    """Lists the tensors that a call squares. It spells out norms, inner products and `mse_loss`.
+
+    This watches true calls, and not a recorded graph, because a function must also give its
+    residuals where it is never recorded: with `vectorized` set, or around an adaptive solver.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.squares: list[tuple[Tensor, Tensor]] = []  # Each tensor, and its square.
-        self._lengths: dict[int, tuple[Tensor, Tensor, Any]] = {}  # A norm, of what, and along.
+        self._lengths: dict[int, tuple[Tensor, Tensor, Any]] = {}  # Norm, argument and axes.
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -75,12 +79,12 @@ def _is_two(name: str, exponent: Any) -> bool:
 
 
 class SumOfSquares(NamedTuple):
-    """`fun` in that form."""
+    """A function that was found to be Σ w r² + d."""
 
     fun: Function
-    factors: dict[int, Tensor]  # √w, by the place of a square among all that a call takes.
+    factors: dict[int, Tensor]  # √w for each square that counts, by its place in the call.
     constant: float
-    squares: int  # All that a call takes.
+    squares: int  # The number of squares that a call takes, inner ones included.
 
     def residuals(self, *args: Any) -> list[Tensor]:
         with _Squaring() as seen:
@@ -101,10 +105,10 @@ class _Sample(NamedTuple):
 def notice(
     flat: FlatFunction, points: Iterable[Tensor], data: Sequence[Tensor]
 ) -> SumOfSquares | None:
-    """A `SumOfSquares` if `flat` is the same one at all `points`, and otherwise `None`.
+    """A `SumOfSquares` if `flat` is the same such sum at all `points`, and otherwise `None`.
 
-    A weight is the derivative of the value by a square. The graph shows the form at one point, and
-    the others show what it cannot: weights that were detached, and branches.
+    A weight is the derivative of the value by a square. Autograd's graph shows the form at one
+    point. Further points reveal branches, and weights that depend on x but were detached.
     """
     points = iter(points)
     samples = [_sample(flat, next(points), data)]
@@ -151,7 +155,7 @@ def _sample(flat: FlatFunction, x: Tensor, data: Sequence[Tensor]) -> _Sample:
 
 
 def _outer_squares(value: Tensor, squares: dict[Any, int]) -> list[int]:
-    """Those of which `value` is a linear function; none if x reaches it in any other way."""
+    """The squares of which `value` is a linear function; none if x reaches it in another way."""
     pending: list[Any] = [value.grad_fn] * (value.grad_fn is not None)
     seen = set(pending)
     while pending:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs
-from .._backends.jacobians import Pullback
 from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
 from .budget import Budget, SearchStopped
 from .derivative import Derivative
+from .differences import forward_jacobian
 from .gate import Gate
 from .memory import Tracing
 from .objective import Evaluation, ranked
@@ -34,7 +34,7 @@ class Residual(Gate):
         return self.derivative.function is not None or self.derivative.is_returned
 
     def inspect(self) -> None:
-        """Call `fun` plainly at the start, so that a bug surfaces as itself, and note its cost."""
+        """Call `fun` plainly at the start, so that a bug has a plain traceback. Note the cost."""
         leaf = self.space.x0.clone().requires_grad_(self.derivative.by_autograd)
         with Tracing(self.footprint, leaf):
             value = self._call(leaf, NO_TAGS)
@@ -58,34 +58,29 @@ class Residual(Gate):
 
     def evaluate(self, x: Tensor, tags: LaneTags) -> Evaluation:
         """The residual at `x` (lanes, n), after moving it inside the box."""
-        x, n = self.space.project(x, tags), self.space.n
-        (value,) = self.run(
-            lambda part, tags: (self._call(part, tags).detach()[:, :n],), ((n,),), x, tags
-        )
-        return _evaluation(x, value)
+        x = self.space.project(x, tags)
+        return _evaluation(x, self._residuals(x, tags))
 
     def linearise(
         self, x: Tensor, tags: LaneTags, central: bool = False
     ) -> tuple[Evaluation, Tensor]:
-        """The same, and the Jacobians (lanes, n, n). Differences are forward unless `central`."""
+        """The evaluation and the Jacobians (lanes, n, n). Differences are forward or `central`."""
         space, n = self.space, self.space.n
         x = space.project(x, tags)
         if self.derivative.function is not None:
             value, matrix = self.evaluate(x, tags).g, self.derivative.function(x, tags).detach()
         elif self.derivative.is_returned:
-            (both,) = self.run(
-                lambda *lanes: (self._call(*lanes).detach(),), ((n + n * n,),), x, tags
-            )
+            both = self._outputs(x, tags)
             value, matrix = both[:, :n], both[:, n:].reshape(-1, n, n)
         elif self.derivative.by_autograd:
             return self.sums_of_rows(x, tags, torch.eye(n, dtype=x.dtype, device=x.device))
         else:
-            step = space.inward(x, space.eps**0.5 * space.reach(x, tags), tags)
-            value = self.evaluate(x, tags).g
-            matrix = self._differences(x, tags, value, step)
-            if central:  # Where one side is outside the box or the domain, the other serves.
-                both = torch.stack([matrix, self._differences(x, tags, value, -step)])
-                matrix = both.where(both.isfinite(), torch.nan).nanmean(0)
+            step = space.inward(x, space.precision.half * space.reach(x, tags), tags)
+            ends = (space.project(x + side * step, tags) for side in (1, -1)[: 1 + central])
+            sides = [forward_jacobian(self._residuals, x, moved, tags) for moved in ends]
+            # Where one side is outside the box or the domain, the other side serves alone.
+            both = torch.stack([rows.mT for _, rows in sides])
+            value, matrix = sides[0][0], both.where(both.isfinite(), torch.nan).nanmean(0)
         return _evaluation(x, value), matrix.nan_to_num(0.0, 0.0, 0.0)
 
     def sums_of_rows(self, x: Tensor, tags: LaneTags, marks: Tensor) -> tuple[Evaluation, Tensor]:
@@ -94,11 +89,13 @@ class Residual(Gate):
         value, sums = self.run(kernel, (x.shape[1:], marks.shape), x, tags, weight=3)
         return _evaluation(x, value), sums.nan_to_num(0.0, 0.0, 0.0)
 
-    def _differences(self, x: Tensor, tags: LaneTags, value: Tensor, step: Tensor) -> Tensor:
-        n = x.shape[1]
-        there = self.evaluate((x.unsqueeze(1) + step.diag_embed()).view(-1, n), tags.repeat(n))
-        taken = there.x.view(-1, n, n).diagonal(dim1=1, dim2=2) - x
-        return ((there.g.view(-1, n, n) - value.unsqueeze(1)) / taken.unsqueeze(2)).mT
+    def _residuals(self, x: Tensor, tags: LaneTags) -> Tensor:
+        return self._outputs(x, tags)[:, : self.space.n]
+
+    def _outputs(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes, n) residuals, followed by the flat Jacobians if `fun` returns those too."""
+        size = self.space.n * (1 + self.space.n * self.derivative.is_returned)
+        return self.run(lambda *lanes: (self._call(*lanes).detach(),), ((size,),), x, tags)[0]
 
     def _call(self, x: Tensor, tags: LaneTags) -> Tensor:
         value = self.fun(x, tags, eager=x.requires_grad)
@@ -114,13 +111,7 @@ class Residual(Gate):
             return values, sums
         leaf = x.detach().requires_grad_()
         value = self._call(leaf, tags)
-        if not value.requires_grad:  # A branch of `fun` that returns a constant.
-            return value, x.new_zeros(len(x), *axes.shape)
-        size = max(1, self.rows_that_fit(2) // len(x))
-        pullback = Pullback(value, leaf)
-        parts = [self.pull_back(pullback, part, leaf) for part in axes.split(size)]
-        self.budget.nhev += rows
-        return value.detach(), torch.cat(parts).transpose(0, 1)
+        return value.detach(), self.pull_back(value, leaf, axes)
 
 
 def _evaluation(x: Tensor, value: Tensor) -> Evaluation:

@@ -25,8 +25,8 @@ try:
 except ImportError:  # Without it nothing is recorded, and the loop takes over.
     TorchDispatchMode = None  # type: ignore[assignment, misc]
 
-_MOST_STEPS = 400_000  # At about 500 bytes each while it is recorded.
-_LONG = 100
+_MOST_STEPS = 400_000  # Each takes about 500 bytes during a recording.
+_LONG = 100  # A call with more operations is abandoned once it is known to be unrecordable.
 _EXPORTS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
 _SUMS = ("add", "sub", "rsub", "neg", "clone", "stack", "view", "reshape", "expand")
 _SCALINGS = ("mul", "div", "sum", "mean", "_to_copy")
@@ -45,7 +45,7 @@ class Recording(NamedTuple):
     reads: int
     leaks_floats: bool  # Whether any float was read, if only to be logged.
     drawn: list[Tensor]  # Each (draws, ...). One row of each is among the last inputs.
-    held_bytes: int  # That one call wrote.
+    held_bytes: int  # The memory of the tensors that the call made.
 
     @property
     def forward_graph(self) -> Graph:

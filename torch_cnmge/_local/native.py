@@ -42,20 +42,21 @@ from .solver import (
     run_lanes,
 )
 
-# In microseconds: what machine code saves on a round in Python, what it saves for each entry of the
-# round's points, and building one round.
-_ROUND, _ENTRY, _BUILD = 150.0, 0.015, 120_000.0
-_LARGEST_LONE = 512  # Variables of a descent that is quicker even with most of its lanes idle.
-_CHECKS_OF_A_RACE = 4  # In a block, after which the lanes learn of each other.
+# In microseconds: what machine code saves on each round, and on each entry of a round's points.
+_ROUND, _ENTRY = 150.0, 0.015
+_BUILD = 120_000.0  # The microseconds to compile one round.
+_LARGEST_LONE = 512  # Up to this many variables, machine code is quicker even on a single lane.
+_CHECKS_OF_A_RACE = 4  # Racing lanes learn of each other after this many stopping tests.
 _KEPT_ROUNDS = 32
-_rounds: OrderedDict[Hashable, Round] = OrderedDict()  # They hold nothing of the user's.
+
+_rounds: OrderedDict[Hashable, Round] = OrderedDict()  # A round holds no user's data.
 _lock = threading.Lock()
 
 
 def descend_by_quickest(
     solver: Any, recipe: RoundRecipe | None, gate: Objective, x: Tensor, tags: LaneTags, goal: Goal
 ) -> LocalResult:
-    """`run_lanes`, in machine code once such rounds have taken as long as compiling them would."""
+    """`run_lanes`, or the same in machine code once the time lost in Python repays compiling."""
     if recipe is None or not (gate.shows_fun_itself and gate.fun.engine.is_on):
         return run_lanes(solver, gate, x, tags, goal)
     engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
@@ -107,7 +108,7 @@ class _Descents:
         self._problems = np.zeros(len(x), np.int64) if host is None else host.astype(np.int64)
         self._ends = LaneState(Lanes(gate.space, self._tags, self._goal), x, f, g)
         self._progress = Progress(*map(torch.clone, first_progress(f)))
-        self._charged = np.zeros(len(x), dtype=np.int64)  # Rounds.
+        self._charged = np.zeros(len(x), dtype=np.int64)  # Each lane's rounds in the budget.
         first_norm = solver.gradient_norm(self._ends)
         try:
             round = self._round(state, callee)
@@ -115,7 +116,7 @@ class _Descents:
             gate.fun.engine.give_up(kind)
             gate.fun.engine.refuse(gate.fun.name, first_sentence(error)[:-1], "The descent on ")
         else:
-            if gate.fun.engine.is_on:  # An audit at the starts may have stopped it.
+            if gate.fun.engine.is_on:  # An audit at the starts may have turned it off.
                 self._in_blocks(round, state, callee)
         return self._finished(first_norm)
 
@@ -214,7 +215,7 @@ class _Descents:
     def _audit(self) -> None:
         """Now and then, compare where some lanes ended with plain calls."""
         recipe, ends, tags = self._recipe, self._ends, self._tags
-        if recipe.job is Job.OUTPUT:  # A round keeps no residuals. `Recheck` compares their sum.
+        if recipe.job is Job.OUTPUT:  # A round keeps no residuals. `Confirmed` checks their sum.
             return
         outputs = (ends.f - recipe.offset, ends.g.clone())[: 1 + (recipe.job is Job.GRADIENT)]
         unseen = np.flatnonzero(np.isfinite(ends.f.numpy()) & (self._charged > 0))

@@ -27,7 +27,7 @@ from .._problem.space import Space
 from .._problem.tags import NO_TAGS
 from .solver import Check, Goal, Lanes, LaneState, LaneStatus, Solver
 
-_CHECKED_ROUNDS = 2
+_CHECKED_ROUNDS = 2  # The rounds on which the machine code is compared with torch.
 
 
 class RoundRecipe(NamedTuple):
@@ -46,11 +46,11 @@ class RoundRecipe(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Of a lane, each (1,). With the solver's state, this is what a round carries to the next."""
+    """How far a lane has got, each (1,). Rounds pass this on with the solver's state."""
 
     rounds: Tensor
     checks: Tensor
-    checked_f: Tensor  # At the last check.
+    checked_f: Tensor  # The value at the last stopping test.
     status: Tensor
     has_missed: Tensor  # Whether a trial point was off the recorded path.
     is_done: Tensor
@@ -68,7 +68,7 @@ class Given(NamedTuple):
     upper: Tensor
 
 
-BY_LANE = Given._fields.index("size")  # The fields from there on are the same in a whole problem.
+BY_LANE = Given._fields.index("size")  # From this field on, a problem's lanes share one row.
 
 
 class Round(NamedTuple):
@@ -123,7 +123,7 @@ class _LaneFunction:
 
     def __init__(self, recipe: RoundRecipe, flags: int) -> None:
         self._bowl: Any = partial(_bowl, recipe.job, recipe.residuals, flags)
-        update_wrapper(self._bowl, _bowl)  # A node needs a name.
+        update_wrapper(self._bowl, _bowl)  # A node of a graph needs a named function.
         self._count = recipe.outputs
         self.holds, self.engine = list[Tensor](), Engine("torch")
 
@@ -139,15 +139,13 @@ class _LaneFunction:
 
 
 class _LaneGate(Objective):
-    """It only counts. The budgets and the best point are settled after each block of rounds."""
+    """A gate that only counts. The true gate is told of each block of rounds afterwards."""
 
     def __init__(self, space: Space, function: Any) -> None:
         super().__init__(function, space, Budget(1), math.inf)
 
-    def run(
-        self, kernel: Any, shapes: Any, x: Tensor, tags: Any, *more: Any, weight: int = 1
-    ) -> Any:
-        return kernel(x, tags, *more)
+    def run(self, kernel: Any, shapes: Any, x: Tensor, tags: Any, weight: int = 1) -> Any:
+        return kernel(x, tags)
 
     def offer(self, seen: Any, tags: Any) -> None:
         pass
