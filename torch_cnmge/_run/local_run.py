@@ -28,7 +28,12 @@ from .task import Task
 
 
 class LocalRun(Stateful):
-    """A search, and all else that its next generation and its result depend on."""
+    """A search, with everything else that its next generation and its result depend on.
+
+    The search's values may come from a recording of `fun`, and a callback may change `fun`. So
+    `Confirmed` checks each new answer by a true call. If the two values differ, this class restarts
+    the search from the true one.
+    """
 
     saved = (
         *("search", "objective", "curvature", "_confirmed"),
@@ -41,7 +46,7 @@ class LocalRun(Stateful):
         self._confirmed = Confirmed(search, task.deadline)
         self._history_fun: list[Tensor] = []
         self._history_nfev: list[int] = []
-        self._has_changed = False  # Whether `fun` has, during the run.
+        self._has_changed = False  # Whether `fun` has been seen to change during the run.
 
     @staticmethod
     def start(task: Task, recipe: Recipe) -> "LocalRun":
@@ -59,24 +64,26 @@ class LocalRun(Stateful):
             # A recording does not see what a callback has changed. This check is not counted, so
             # that a callback which changes nothing leaves the search as it is.
             self._confirm(again=self.budget.running, is_counted=False)
+        is_first = not self._history_nfev
         with suppress(SearchStopped):
-            if not self._history_nfev:
+            if is_first:
                 self.search.settle_fixed()
             self.objective.check_stops()
-            if not self._history_nfev:
+            if is_first:
                 check_before_target(self.objective)
                 self.search.open()
             if self.search.confirms_values and not self.objective.fun.is_chosen:
                 choose_modes(self.objective, checked=True)
             self._reserve_time()
             self.search.advance()
-            if not self._history_nfev:
+            if is_first:
                 check_repeatable(self.objective)
         self.search.check_target()
         if self.objective.fun.is_unproven and self.objective.careful.any():
-            self.objective.fun.fall_back(None)  # Careful calls are plain ones.
+            # Ranking values with their rounding error takes plain calls, so stop batching.
+            self.objective.fun.fall_back(None)
         self._confirm_new()
-        if self._history_nfev and not self.budget.running.any():
+        if not is_first and not self.budget.running.any():
             self._check_unchanged()
 
     def confirm_after_error(self) -> None:
@@ -105,7 +112,7 @@ class LocalRun(Stateful):
         return False
 
     def _check_unchanged(self) -> None:
-        """At the end, as a callback may have changed `fun` since the best value was found."""
+        """At the end of the run, check the best value again: a callback may have changed `fun`."""
         budget, objective = self.budget, self.objective
         stale = (budget.status == Status.SETTLED) & (budget.spent < budget.max_evals)
         if objective.is_noisy or objective.careful.any() or objective.fun.caller.is_late:
@@ -133,11 +140,10 @@ class LocalRun(Stateful):
         return f"median best={float(values.nanmedian()):.6g}, running={self.budget.running.sum()}"
 
     def summary(self) -> Summary:
-        """Its tensors may be the search's own, and change when that goes on."""
+        """The summary may share tensors with the search, which change in the next generation."""
         budget, (minima, parents) = self.budget, self.search.pools()
-        best, is_minimum = (
-            self._confirmed.answer if self._confirmed.is_needed else self.search.answer()
-        )
+        answer = self._confirmed.answer if self._confirmed.is_needed else self.search.answer()
+        best, is_minimum = answer
         history = self._history_fun
         return Summary(
             x=best.x,
@@ -180,20 +186,12 @@ class LocalRun(Stateful):
         """Go on from what another search found: its answer, minima, parents and counts."""
         feasible = to_device(saved.feasible, saved.fun.device)
         rank = self.objective.rank(ranked(saved.fun), saved.maxcv, feasible)
-        answer = Answer(
-            Candidate(rank, saved.x, saved.fun, saved.grad, saved.maxcv), saved.is_minimum
-        )
-        self._restart_from(answer, saved.minima, saved.parents)
+        best = Candidate(rank, saved.x, saved.fun, saved.grad, saved.maxcv)
+        self._restart_from(Answer(best, saved.is_minimum), saved.minima, saved.parents)
         self.search.verdict.findings = saved.findings.copy()
         self.search.restore_counts(*saved.starts.T)
-        counts = {
-            "spent": saved.nfev,
-            "status": saved.status,
-            "njev": saved.njev,
-            "nhev": saved.nhev,
-            "reserved": 0,
-        }
-        self.budget.load_state_dict(to_plain(counts), rank.device)
+        self.budget.spent, self.budget.status = saved.nfev.copy(), saved.status.copy()
+        self.budget.njev, self.budget.nhev, self.budget.reserved = saved.njev, saved.nhev, 0
         self.objective.fun.engine.evals = saved.native_evals
         self._history_fun, self._history_nfev = list(saved.history_fun), saved.history_nfev.tolist()
 
@@ -215,6 +213,6 @@ class LocalRun(Stateful):
             caller.deadline = self.budget.deadline
 
     def _functions(self) -> list[Batched]:
-        """The user's functions that have a mode."""
+        """All of the user's functions. Each saves its own mode and recordings."""
         source = self.curvature.source
         return [*self.objective.functions, *([source] if isinstance(source, Batched) else [])]
