@@ -20,6 +20,7 @@ nav:
       - When something goes wrong: troubleshooting.md
   - Background:
       - The method: method.md
+      - The verdict: verdict.md
       - The published method: paper.md
       - Benchmarks: benchmarks.md
   - Reference: reference.md

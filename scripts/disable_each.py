@@ -28,8 +28,8 @@ from torch_cnmge._search import conclusion, default, kinks, tuning
 from torch_cnmge._search.operators.table import OPERATORS
 from torch_cnmge._search.refine import Refinement
 from torch_cnmge._search.stopping import Stopping
-from torch_cnmge._verify import verdict
-from torch_cnmge._verify.scans import Scans
+from torch_cnmge._verify import examination, noise
+from torch_cnmge._verify.scans import Axes
 from torch_cnmge._verify.verdict import Verdict
 
 
@@ -64,8 +64,8 @@ PARTS = {
     **{op.name: (partial(copy_parents, op.name), "search/test_operators.py") for op in OPERATORS},
     **{solver.__name__: (standing_still(solver), tests) for solver, tests in SOLVERS.items()},
     "PiecewiseNewton": rule(PiecewiseNewton, "descend", run_lanes, "linalg/test_sparse.py"),
-    "smoothing": rule(kinks._Check, "by_smoothing", lambda *_: None, "local/test_kinks.py"),
-    "kink restarts": rule(kinks._Check, "by_restarts", lambda *_: None, "local/test_kinks.py"),
+    "smoothing": rule(kinks._Proof, "by_smoothing", lambda *_: None, "local/test_kinks.py"),
+    "kink restarts": rule(kinks._Proof, "by_restarts", lambda *_: None, "local/test_kinks.py"),
     "cutoff": rule(descent, "_CATCH_UP", 1e300, DESCENTS),
     "race": rule(descent, "_RACE_PLACES", 10**9, DESCENTS),
     "divergence": rule(descent, "has_diverged", lambda space, x, f, tags: f != f, DESCENTS),
@@ -77,9 +77,9 @@ PARTS = {
     "restarts": rule(Stopping, "restarts", never),
     "unbounded": rule(Verdict, "is_unbounded", never),
     "singularity": rule(Refinement, "has_no_limit", never),
-    "rounding error": rule(verdict, "doubt", lambda value, *_: value * 0, VERDICT),
-    "noise": rule(Verdict, "_reproduce", lambda *a: (a[4], a[4] < 0), VERDICT),
-    "scans": rule(Scans, "_axes", lambda *_: (), VERDICT),
+    "rounding error": rule(examination, "doubt", lambda value, *_: value * 0, VERDICT),
+    "noise": rule(noise.Noise, "is_random", property(lambda self: self.error < 0), VERDICT),
+    "scans": rule(Axes, "__len__", lambda _: 0, VERDICT),
     "sizes of zeros": rule(default, "measure_sizes", lambda *_: None, VERDICT),
     "finished minima": rule(conclusion, "finish_minima", lambda *_: None, VERDICT),
     "no finite value": rule(tuning, "GENERATIONS_WITHOUT_VALUE", 10**9),

@@ -10,8 +10,9 @@ from scipy import optimize
 from torch.nn import functional
 
 from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
-from torch_cnmge._local.smoothing.operations import Kinks
-from torch_cnmge._local.smoothing.twins import Twins
+from torch_cnmge._graph.authorship import Authorship
+from torch_cnmge._graph.kinks import may_have_kinks, smoothed
+from torch_cnmge._graph.recording import record
 
 F64 = torch.float64
 QUICK = {"patience": 0, "options": Options(lanes=1)}
@@ -45,21 +46,32 @@ OPERATIONS = {
 }
 
 
+def graph_of(fun, x):
+    return record(lambda x: (fun(x),), [x], Authorship(fun)).graph
+
+
 @pytest.mark.parametrize("operation", OPERATIONS.values(), ids=OPERATIONS)
 def test_a_smooth_form_equals_its_operation_once_the_multipliers_are_right(operation):
     x = torch.tensor([[0.3, -1.2, 0.7], [-0.4, 0.9, 2.0]], dtype=F64, requires_grad=True)
+    graph = graph_of(operation, x)
+    slopes = smoothed(graph, [x], ())[2]
+    smooth, right = smoothed(graph, [x], (slopes, torch.ones_like(slopes)))[0], operation(x)
+    torch.testing.assert_close(smooth, right)
+    torch.testing.assert_close(*(torch.autograd.grad(t.sum(), x) for t in (smooth, right)))
+    assert not smoothed(graph, [x], (0 * slopes + 0.5, slopes.abs() + 30))[0].allclose(right)
 
-    def call(*state):
-        with Twins(kinks := Kinks(*state)) as twins:
-            value = operation(x)
-        assert value.equal(operation(x))
-        return twins.twin_of(value), torch.cat(kinks.slopes)
 
-    slopes = call()[1]
-    twin, right = call(slopes, torch.ones_like(slopes))[0], operation(x)
-    torch.testing.assert_close(twin, right)
-    torch.testing.assert_close(*(torch.autograd.grad(t.sum(), x) for t in (twin, right)))
-    assert not call(0 * slopes + 0.5, slopes.abs() + 30)[0].allclose(right)
+@pytest.mark.parametrize(
+    "kinked",
+    [*OPERATIONS.values(), hidden_abs, lambda x: x.square() ** 0.5, lambda x: x.sort().values],
+)
+def test_a_graph_shows_whether_there_may_be_kinks(kinked):
+    def smooth(x):
+        return (x @ x.T).exp()[0].square().sum() + torch.stack([x[1], x[0].sin()]).logsumexp(0)
+
+    x = torch.tensor([[0.3, -1.2, 0.7], [-0.4, 0.9, 2.0]], dtype=F64)
+    assert not may_have_kinks(graph_of(smooth, x))
+    assert may_have_kinks(graph_of(lambda x: smooth(x).sum() + kinked(x).sum(), x))
 
 
 def regression(n, seed=0):

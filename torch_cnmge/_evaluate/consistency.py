@@ -1,4 +1,4 @@
-"""Two faults that would give a wrong answer in silence: noise, and a gradient that is not one."""
+"""Spot checks at the start, for two silent faults: a random value, and a wrong gradient."""
 
 import math
 import time
@@ -11,10 +11,10 @@ from .._status import Status, warn
 from .budget import RUNNING
 from .objective import Objective
 
-_ROUNDING = 1e-5  # Batched kernels round differently, and in float32 too if `fun` casts.
+_ROUNDING = 1e-5  # Relative. Batched kernels round differently, and `fun` may work in float32.
 _SEGMENT = 4e-3  # The length, as a share of `Space.reach`, over which slopes are compared.
 _PLACES = (0.5, 0.0, 1.0, 0.43, 0.57)  # On that segment: the middle, a far and a near pair.
-_BUDGET_FOR_GRADIENT = 100
+_BUDGET_FOR_GRADIENT = 100  # With a smaller `max_evals`, the gradient is not checked.
 
 
 def check_value(objective: Objective, tries: int = 2) -> bool:
@@ -98,7 +98,7 @@ def check_gradient(objective: Objective) -> None:
 
 
 def _may_spend(objective: Objective, points: int) -> bool:
-    """Whether the first problem has the budget. One that has just settled is checked too."""
+    """Whether the first problem can afford these points, even if it has just settled."""
     budget = objective.budget
     return (
         budget.status[0] in (RUNNING, Status.SETTLED)

@@ -23,7 +23,7 @@ from .budget import Budget, SearchStopped
 from .derivative import AUTOGRAD, Derivative
 from .differences import differenced, neighbours_error, sampled_error
 from .gate import Gate
-from .rounding import Tracer, doubt
+from .rounding import doubt, traced_error
 
 _LEAP, _PAIRS_OF_A_RECORD = 1e-2, 8  # A share of the best value, and see `_sampled_error`.
 
@@ -48,7 +48,7 @@ class Objective(Gate):
 
     saved = (
         *("budget", "best", "footprint", "row_limit", "calls"),
-        *("screens", "space", "rejections", "hides_errors", "first_noise", "squares"),
+        *("screens", "space", "rejections", "first_noise", "squares"),
     )
     constraint_functions: Sequence[Batched] = ()
     constraint_tol = 0.0
@@ -80,8 +80,6 @@ class Objective(Gate):
         self.start_grad = unknown  # (problems, n) the same
         # (problems,) how often a best point was set aside, as it had won by its rounding error.
         self.rejections = np.zeros(space.problems, dtype=np.int64)
-        self._tracer = Tracer(fun)
-        self.hides_errors = False  # Whether values have shown errors that the tracer missed.
         self._unraised: Tensor | None = None  # The values of a careful call, until it is offered.
         self._zeros, violation = cache(rank.new_zeros(()).expand), torch.zeros_like(rank)
         self.best = Incumbent(Candidate(rank, space.x0, unknown[:, 0], unknown, violation))
@@ -127,13 +125,6 @@ class Objective(Gate):
     def is_noisy(self) -> bool:
         return self.first_noise > 0
 
-    @property
-    def is_traced(self) -> bool:
-        """Whether rounding errors come from autograd, which a long or large call cannot afford."""
-        is_large = self.footprint.fills_device(self.space.n, self.space.device)
-        is_visible = self.derivative.by_autograd and not self.hides_errors
-        return is_visible and self.fun.caller.watch is None and not is_large
-
     def evaluate(self, x: Array, tags: LaneTags, rough: bool = False) -> Evaluation:
         """Value and gradient at `x` (lanes, n), after moving it inside the box."""
         return self.evaluate_inside(self.space.view(namespace(x)).project(x, tags), tags, rough)
@@ -170,22 +161,24 @@ class Objective(Gate):
         return Evaluation(x, *self.run(kernel, ((), (self.space.n,)), x, tags))
 
     def measure(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        """(lanes,) new values of `fun` itself at `x`, and their rounding errors, or else 0."""
+        """(lanes,) new values of `fun` itself at `x`, and their `traced_error`."""
 
-        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-            if self.is_traced:
-                outputs, error = self._tracer.run(Job.GRADIENT, x, tags)
-            else:
-                leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
-                outputs, error = self.fun.run(self.job, leaf, tags), torch.zeros_like(x[:, 0])
-            value, grad = self.charged(x, outputs, tags)
+        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
+            leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
+            value, grad = self.charged(x, self.fun.true_call(self.job, leaf, tags), tags)
             # Batched kernels round differently, and the lowest value seen is the one reported.
             if self.job is not Job.OUTPUT and not self._is_careful(tags):
                 self.record(x, value, grad, tags)
-            return value, error
+            return (value,)
 
-        value, error = self.run(kernel, ((), ()), x, tags, weight=2)
-        return value, error
+        return self.run(kernel, ((),), x, tags)[0], self.traced_error(x, tags)
+
+    def traced_error(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes,) rounding errors by the graph of the best point; NaN where that cannot serve."""
+        first, call = tags.take(slice(1)), None
+        if self.derivative.by_autograd:
+            call = self.graph_at(first.gather(self.best.read().x), first)
+        return traced_error(call, x, self.fun.data_of(tags, len(x)), self.rows_that_fit(4))
 
     @on_tensors
     def screen(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
@@ -241,21 +234,22 @@ class Objective(Gate):
         """`fun`, whose values in careful problems are raised by their rounding errors."""
         if not self._is_careful(tags):
             return self.fun.run(job, x, tags)
-        if self.is_traced:
-            outputs, error = self._tracer.run(job, x, tags)
-        else:
-            outputs = self.fun.run(job, x, tags)
-            error = self._sampled_error(x.detach(), self._read(outputs)[0], tags)
-        value = outputs[0].detach()
+        outputs = self.fun.true_call(job, x, tags)
+        value, x = outputs[0].detach(), x.detach()
+        error = torch.full_like(value, math.inf)
+        if self.budget.has_room(tags.repeat(2), 2 * len(x)):  # A recording counts as a call.
+            error = self.traced_error(x, tags)
+        if to_host((error.isnan() & value.isfinite()).any()):
+            error = self._sampled_error(x, value, tags).where(error.isnan(), error)
         if tags.host is not None:
             error = error.where(to_device(self.careful[tags.host], x.device), 0.0)
         self._unraised = value
-        return value + doubt(value, error, self.space.eps), *outputs[1:]
+        return value + doubt(value, error, self.space.precision), *outputs[1:]
 
     def _sampled_error(self, x: Tensor, value: Tensor, tags: LaneTags) -> Tensor:
         """Among thousands of noisy points some seem smooth by chance, so records get more tries."""
         error = sampled_error(self, self.uncounted_values, x, value, tags)
-        rank, record = value + doubt(value, error, self.space.eps), self.best.read().rank
+        rank, record = value + doubt(value, error, self.space.precision), self.best.read().rank
         is_leap = rank < tags.gather(record - record.abs().nan_to_num(0.0, 0.0) * _LEAP)
         if to_host(is_leap.any()):
             more = sampled_error(self, self.uncounted_values, x, value, tags, _PAIRS_OF_A_RECORD)
@@ -305,12 +299,10 @@ class Objective(Gate):
         )[0].detach()
 
     def uncounted_error(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """(lanes,) the rounding error of `uncounted_values`, by neighbours and by autograd."""
+        """(lanes,) the rounding error of `uncounted_values`, by neighbours and by the graph."""
         values = self.uncounted_values
         error = neighbours_error(self.space, values, x, values(x, tags), tags)
-        return (
-            error.maximum(self._tracer.run(Job.GRADIENT, x, tags)[1]) if self.is_traced else error
-        )
+        return error.fmax(self.traced_error(x, tags))
 
     def watch_target(self, lowest: float = -math.inf) -> None:
         """From now on, stop at the call that meets the target, where looking costs no wait.

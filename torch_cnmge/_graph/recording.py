@@ -142,8 +142,12 @@ def record(
     draws: Draws | None = None,
     memory: float = math.inf,
     deadline: float = math.inf,
+    guarded: bool = True,
 ) -> Recording:
-    """Record `call(*inputs)`, whose first output is the value. Raises `Unrecordable`."""
+    """Record `call(*inputs)`, whose first output is the value. Raises `Unrecordable`.
+
+    If it is not `guarded`, numbers may leave torch unseen, and the graph may be wrong elsewhere.
+    """
     if TorchDispatchMode is None:
         raise Unrecordable("this version of torch cannot record it")
     device = inputs[0].device
@@ -153,9 +157,10 @@ def record(
     inputs = [t.detach().clone().requires_grad_(t.requires_grad) for t in inputs]
     given = [transcript.input(tensor) for tensor in inputs]
     first_draw = nullcontext() if draws is None else seeded(draws.seeds[0], device)
+    exports = _Exports(recorder) if guarded else nullcontext()
     outer, _active.recorder = _active.recorder, recorder
     try:
-        with without_collections(), first_draw, _Exports(recorder), _dispatching_to(recorder):
+        with without_collections(), first_draw, exports, _dispatching_to(recorder):
             outputs = call(*inputs)
     finally:
         _active.recorder = outer
@@ -163,7 +168,7 @@ def record(
         raise Unrecordable(recorder.refusal)
     results = [transcript.aliases.read(output) for output in outputs]
     given += [node for node, _ in transcript.draws]
-    holds, reads = _checks(transcript, results[0], inputs[0].dtype)
+    holds, reads = _checks(transcript, results[0], inputs[0].dtype) if guarded else (None, None)
     checks = [node for node in (holds, reads) if node is not None]
     return Recording(
         graph=Graph.of(given, transcript.builder.nodes, [*results, *checks]),

@@ -16,8 +16,8 @@ from .._options import Options
 from .._search import Answer, Pool, Search
 from .._search.pool import select
 from .._status import Status
+from .._verify.examination import Limits
 from .._verify.poll import Poll
-from .._verify.scans import Limits
 from .._verify.verdict import Verdict, is_far_out
 from .evolution import midpoints, published_seeds, survivors
 from .stationary import PointCollector
@@ -95,7 +95,7 @@ class PaperSearch(Search):
             is_far := to_host(is_far_out(subset, take_rows(objective.best.read(), subset.index)))
         ).any():
             far = subset.where(is_far)
-            if (is_resolved := ~verdict.examine_value(far, is_far=True)).any():
+            if (is_resolved := ~verdict.examine_value(far, may_sample=True)).any():
                 far = far.where(is_resolved)
                 objective.budget.stop(Status.UNBOUNDED, far.problems[verdict.is_unbounded(far)])
         subset = subset.where(

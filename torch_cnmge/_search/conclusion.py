@@ -23,7 +23,7 @@ from .stopping import Stopping
 
 @dataclass(frozen=True)
 class Conclusion:
-    """It has no state of its own, and tells its parts what to keep and what to forget."""
+    """Has no state of its own. It tells the parts of the search what to keep and to forget."""
 
     plan: Plan
     solvers: Solvers
@@ -36,55 +36,61 @@ class Conclusion:
     def conclude(
         self, subset: ProblemSubset, due: np.ndarray, stalled: np.ndarray, is_far: np.ndarray
     ) -> None:
-        """The masks are (problems,). The best point is polished where that is `due`."""
-        objective, problems, stopping = subset.objective, subset.problems, self.stopping
-        is_unbounded, goes_on = self._check_far_points(subset, due, is_far)
-        record = stopping.record[problems]
-        remarks = self.refinement.refine(subset, due & ~is_unbounded & ~goes_on, record)
-        if remarks.is_suspect.any():
-            self._search_carefully(subset.where(remarks.is_suspect))
-        stalled = stalled & ~(goes_on | remarks.is_suspect | remarks.is_moved)
+        """Polish the problems that are `due`, and stop those that have `stalled` or are unbounded.
+
+        The masks are (problems,). `is_far` marks best points beyond the range of the descents.
+        """
+        objective, problems = subset.objective, subset.problems
+        is_unbounded, is_suspect = self._check_unpolished(subset, due, is_far)
+        record = self.stopping.record[problems]
+        goes_on = is_suspect | self._refine(subset, due & ~is_unbounded & ~is_suspect, record)
+        stalled = stalled & ~goes_on
         # A collapse or a pole is one place, so the search first looks for minima elsewhere.
         is_unbounded |= stalled & self.refinement.has_no_limit(subset, record)
         ending = (stalled | is_unbounded) & objective.budget.running[problems]
         parts = self.plan, self.solvers, self.population, self.generator
         verified = self.refinement.verified
         if ending.any() and finish_minima(*parts, subset.where(ending), verified.read()):
-            # One of them may have turned out to be the lowest.
+            # One of the other minima may have turned out to be the lowest.
             is_sound = self.verdict.flaws[problems] == Flaw.NONE
-            remarks = self.refinement.refine(subset, stalled & is_sound, record)
-            if remarks.is_suspect.any():
-                self._search_carefully(subset.where(remarks.is_suspect))
-            stalled &= ~(remarks.is_suspect | remarks.is_moved)
+            stalled &= ~self._refine(subset, stalled & is_sound, record)
         objective.check_stops()
         objective.budget.stop(Status.UNBOUNDED, problems[is_unbounded])
-        stopping.stop_finished(subset, stalled)
+        self.stopping.stop_finished(subset, stalled)
+
+    def _refine(self, subset: ProblemSubset, due: np.ndarray, record: np.ndarray) -> np.ndarray:
+        """(problems,) whether the verdict gave the search a reason to go on."""
+        remarks = self.refinement.refine(subset, due, record)
+        if remarks.is_suspect.any():
+            self._search_carefully(subset.where(remarks.is_suspect))
+        return remarks.is_suspect | remarks.is_moved
 
     def check_target(self) -> None:
+        """Reopen the problems that have met the target only by rounding error."""
         suspect, objective = self.verdict.examine_target(), self.plan.objective
         if len(suspect):
             objective.budget.status[suspect] = RUNNING
             with suppress(SearchStopped):
                 self._search_carefully(ProblemSubset(objective, suspect))
 
-    def _check_far_points(
+    def _check_unpolished(
         self, subset: ProblemSubset, due: np.ndarray, is_far: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(problems,) whether f is unbounded, and whether it only seemed so."""
+        """(problems,) whether f is unbounded, and whether its best value is rounding error."""
         objective, problems, verdict = subset.objective, subset.problems, self.verdict
         is_far = is_far & objective.budget.running[problems]
         is_suspect, is_unbounded = np.zeros((2, len(problems)), dtype=bool)
         # A costly search polishes late, and should not build on rounding error until then.
         is_new = ~due & (self.stopping.since_record[problems] == 0)
         is_new &= self.plan.profile.polishes_late
-        if (wanted := is_far | (is_new & objective.is_traced)).any():
-            is_suspect[wanted] = verdict.examine_value(subset.where(wanted), None, is_far.any())
+        if (wanted := is_far | is_new).any():
+            is_suspect[wanted] = verdict.examine_value(subset.where(wanted), bool(is_far.any()))
         is_resolved = verdict.flaws[problems] != Flaw.ROUNDING
         if (wanted := is_far & is_resolved).any():
             is_unbounded[wanted] = verdict.is_unbounded(subset.where(wanted))
         if is_suspect.any():
             self._search_carefully(subset.where(is_suspect))
-        if (wanted := is_far & ~is_suspect & ~is_unbounded).any():
+        if (wanted := is_far & ~is_suspect & ~is_unbounded).any():  # A minimum may lie that far.
             far = subset.where(wanted)
             size = far.rows(objective.best.read().x.abs().maximum(subset.space.size))
             subset.space.resize(size, far.tags)
@@ -98,6 +104,7 @@ class Conclusion:
         x0 = subset.rows(subset.space.x0).unsqueeze(1)
         x = torch.cat([best, x0, minima.x.where(minima.f.isfinite().unsqueeze(2), x0)], dim=1)
         tags = subset.tags.repeat(x.shape[1])
+        # A sampled error takes four more values for each point.
         if not objective.budget.has_room(tags.repeat(5), 5 * x.shape[0] * x.shape[1]):
             objective.budget.stop(Status.MAX_EVALS, subset.problems)
             return
@@ -105,7 +112,7 @@ class Conclusion:
         self.refinement.forget(subset)
         population.start_afresh(subset)
         solver = self.solvers.choose(Stage.FINISH, 0)
-        goal = Goal(xtol=subset.space.eps**0.45, gtol=self.plan.gtol)
+        goal = Goal(xtol=subset.space.precision.half, gtol=self.plan.gtol)
         objective.values(x.flatten(0, 1), tags)  # So that there is a best point, whatever happens.
         self.stopping.forget(subset)
         population.admit(subset, subset.descend(solver, x[:, 1:], goal))

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from .._arrays import to_device, to_host
-from .._evaluate import ROUNDING
 from .._evaluate.rounding import doubt
 from .._local import LaneStatus, Sampler
 from .._local.subset import ProblemSubset
-from .._verify.verdict import SUSPECT
+from .._verify.examination import SUSPECT
+from .._verify.noise import resolution
 from . import tuning
 from .plan import Plan
 from .pool import Pool
@@ -19,7 +19,7 @@ from .population import Population, is_flat
 from .refine import Minimum, polish_goal
 from .solvers import Solvers, Stage
 
-_NOISIER = 30  # Times the error of the best minimum.
+_NOISIER = 30  # In a careful search, a minimum may have this many times the error of the best.
 
 
 def finish_minima(
@@ -30,7 +30,7 @@ def finish_minima(
     subset: ProblemSubset,
     verified: Minimum,
 ) -> bool:
-    """Whether any problem had a minimum besides its best, which is `verified`."""
+    """Polish and list the minima. Returns whether any problem had one besides the `verified`."""
     ends = population.ends(subset)
     gap = (ends.f - subset.rows(verified.rank).unsqueeze(1)).abs()
     # A lone end within the noise is the best itself, as when it uses a constraint's tolerance.
@@ -42,10 +42,10 @@ def finish_minima(
     subset, rows = subset.where(wanted > 0), to_device(np.flatnonzero(wanted), ends.f.device)
     count = int(min(filled.max(), 1 + plan.side_gradients / tuning.CALLS_OF_A_POLISH))
     ends, rest = ends.resized(count).of(rows), population.minima.of(subset.index)
-    finished = _polished(plan, solvers, generator, subset, ends)
+    finished = _resolved(subset, _polished(plan, solvers, generator, subset, ends))
     population.forget_minima(subset)
     population.keep_minima(subset, finished)
-    if count < filled.max():  # The objective is costly, and these had negligible gradients.
+    if count < filled.max():  # A costly objective lists the rest as their descents left them.
         population.keep_minima(subset, rest.where(rest.f > ends.f[:, -1:]))
     return True
 
@@ -53,8 +53,8 @@ def finish_minima(
 def _polished(
     plan: Plan, solvers: Solvers, generator: torch.Generator, subset: ProblemSubset, held: Pool
 ) -> Pool:
-    """Polish the minima `held`. Those that go on falling, or are noise, are dropped."""
-    objective, space, solver = subset.objective, subset.space, solvers.choose(Stage.POLISH, 0)
+    """Polish the minima `held`. Those that go on falling are dropped."""
+    space, solver = subset.space, solvers.choose(Stage.POLISH, 0)
     solver = replace(solver, rounds=min(solver.rounds, tuning.LISTING_ROUNDS // solver.cost.order))
     parts = []
     width = max(1, int(plan.vectors * 0.5 / solver.cost.vectors / len(subset.problems)))
@@ -62,27 +62,30 @@ def _polished(
         x = x.where((f < math.inf).unsqueeze(2), held.x[:, :1])
         # A descent that ended on a saddle leaves it after a small push.
         reach = x.abs() + subset.rows(space.size).unsqueeze(1)
-        pushed = x.addcmul(Sampler(generator, x).normal(x.shape[1]), reach, value=space.eps**0.5)
+        pushed = x.addcmul(
+            Sampler(generator, x).normal(x.shape[1]), reach, value=space.precision.half
+        )
         # Differenced Hessians are cheaper, and in float32 too poor for a narrow valley.
         ends = subset.descend(solver, pushed, polish_goal(plan)._replace(exact=space.eps > 1e-10))
         new = Pool(ends.x, ends.f, ends.grad_norm)
         has_ended = to_device(np.asarray(ends.status == LaneStatus.CONVERGED), x.device)
-        is_lower = new.f < f - f.abs() * (ROUNDING * space.eps)
+        is_lower = new.f < f - resolution(f, 0.0, space.eps)
         new = new.where((f < math.inf) & has_ended & is_flat(subset, new))
-        pool = Pool(
+        x, grad_norm = (
             new.x.where(is_lower.unsqueeze(2), x),
-            new.f.where(is_lower, f),
             new.grad_norm.where(is_lower, grad_norm),
         )
-        error = objective.measure(pool.x.flatten(0, 1), subset.tags.repeat(x.shape[1]))[1]
-        parts.append((*pool, error.view_as(f)))
-    *columns, error = (torch.cat(part, dim=1) for part in zip(*parts, strict=True))
-    pool = Pool(*columns)
+        parts.append((x, new.f.where(is_lower, f), grad_norm))
+    return Pool(*(torch.cat(part, dim=1) for part in zip(*parts, strict=True)))
+
+
+def _resolved(subset: ProblemSubset, pool: Pool) -> Pool:
+    """The minima whose values are more than rounding error."""
+    objective, tags = subset.objective, subset.tags.repeat(pool.f.shape[1])
+    error = objective.traced_error(pool.x.flatten(0, 1), tags).view_as(pool.f)
     fall = (subset.rows(objective.start_value).unsqueeze(1) - pool.f).abs()
-    allowed = SUSPECT * fall.fmax(pool.f.abs())
     # Where the formula is known to break down, descents also end as its noise sets in.
     is_careful = to_device(objective.careful[subset.problems], pool.f.device).unsqueeze(1)
-    allowed = (_NOISIER * error.gather(1, pool.f.argmin(1, keepdim=True))).where(
-        is_careful, allowed
-    )
-    return pool.where(~(doubt(pool.f, error, space.eps) > allowed))
+    best_error = error.gather(1, pool.f.argmin(1, keepdim=True))
+    allowed = (_NOISIER * best_error).where(is_careful, SUSPECT * fall.fmax(pool.f.abs()))
+    return pool.where(~(doubt(pool.f, error, subset.space.precision) > allowed))

@@ -1,4 +1,4 @@
-"""Polishing the best point, and deciding whether it is a minimum."""
+"""Polishing the best point, putting it to the verdict, and keeping the lowest that passed."""
 
 import math
 import time
@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._evaluate import ROUNDING, Candidate, Incumbent, choose_rows, take_rows
+from .._evaluate import Candidate, Incumbent, choose_rows, take_rows
 from .._findings import Flaw
 from .._local import Descent, Goal, LaneStatus, LocalResult
 from .._local.solver import keep_lanes
 from .._local.subset import ProblemSubset
 from .._saving import Stateful
+from .._verify.examination import Limits
+from .._verify.noise import resolution
 from .._verify.poll import Poll
-from .._verify.scans import Limits
 from .._verify.verdict import Verdict
 from . import tuning
 from .base import Answer
@@ -40,7 +41,7 @@ class Minimum(NamedTuple):
 
 
 class Remarks(NamedTuple):
-    """(problems,) what the verdict found, that the search must act on."""
+    """(problems,) the findings of the verdict that the search must act on."""
 
     is_suspect: np.ndarray  # The best value may have won by its rounding error.
     is_moved: np.ndarray  # There is a lower point to go on from, or there are better sizes.
@@ -59,7 +60,7 @@ def _has_stood_still(subset: ProblemSubset, seen: Candidate, found: Poll) -> np.
     point, space = found.point, subset.space
     move = ((point.x - seen.x) / space.reach(seen.x, subset.tags)).abs().amax(1)
     is_level = seen.rank - point.rank <= found.noise
-    return to_host((move <= space.eps**0.6) & is_level & ~found.is_steep)
+    return to_host((move <= space.precision.tight) & is_level & ~found.is_steep)
 
 
 @dataclass
@@ -77,9 +78,9 @@ class Refinement(Stateful):
         x0 = self._plan.space.x0
         zero = torch.zeros_like(x0[:, 0])
         self.verified = Incumbent(Minimum(zero + math.inf, x0, zero, x0 * 0, zero, zero))
-        self._flawed_record = np.full(len(x0), math.inf)  # When the best point last had a flaw.
-        self._moves = np.zeros(len(x0), dtype=np.int64)
-        self._calls = 0  # That polishing has taken.
+        self._flawed_record = np.full(len(x0), math.inf)  # The last record that had a flaw.
+        self._moves = np.zeros(len(x0), dtype=np.int64)  # How often a scan sent a problem on.
+        self._calls = 0  # The calls of `fun` that polishing has taken.
 
     @property
     def is_affordable(self) -> bool:
@@ -106,20 +107,20 @@ class Refinement(Stateful):
         return bool(to_host((gap <= tuning.NEAR_TARGET * scale).any()))
 
     def answer(self) -> Answer:
+        """The best point of each problem, and whether it is as low as a verified minimum."""
         objective = self._plan.objective
         best, minimum = objective.best.read(), self.verified.read()
         found = minimum.rank < math.inf
-        rounding = best.rank.abs() * (ROUNDING * objective.space.eps)
-        is_minimum = found & (minimum.rank <= best.rank + minimum.noise + rounding)
+        noise = minimum.noise + resolution(best.rank, 0.0, objective.space.eps)
+        is_minimum = found & (minimum.rank <= best.rank + noise)
         # In a tie the polished point is the better answer, as its gradient is smaller.
         tie = found & objective.is_tie(minimum.rank, best.rank, minimum.noise)
         if objective.target is not None:
             tie &= (minimum.rank <= objective.target) | (best.rank > objective.target)
-        # A differencing point may be the lowest by rounding, and has no gradient of its own.
-        lacks_gradient = (
-            is_minimum & best.grad.isnan().all(1) & (not objective.derivative.by_autograd)
-        )
-        best = best._replace(grad=minimum.grad.where(lacks_gradient.unsqueeze(1), best.grad))
+        if not objective.derivative.by_autograd:
+            # A point of a finite difference may be the lowest by rounding, and has no gradient.
+            lacks_gradient = (is_minimum & best.grad.isnan().all(1)).unsqueeze(1)
+            best = best._replace(grad=minimum.grad.where(lacks_gradient, best.grad))
         return Answer(choose_rows(tie, Candidate(*minimum[:5]), best), to_host(is_minimum))
 
     def refine(self, subset: ProblemSubset, due: np.ndarray, record: np.ndarray) -> Remarks:
@@ -150,13 +151,14 @@ class Refinement(Stateful):
         self._flawed_record[subset.problems] = math.inf
 
     def _polish(self, subset: ProblemSubset, remarks: Remarks) -> None:
+        """Descend from the best point and poll the end. If a neighbour is lower, go on from it."""
         seen = take_rows(subset.objective.best.read(), subset.index)
         parents = self._population.parents
         is_parent = subset.rows(parents.f[:, :1]) <= seen.rank.unsqueeze(1)
         x, goal = subset.rows(parents.x[:, 0]).where(is_parent, seen.x), polish_goal(self._plan)
         for attempt in range(tuning.POLLS):
             solver, x = self._solvers.choose(Stage.POLISH, attempt), x.unsqueeze(1)
-            if attempt and solver.cost.order > 1:  # Its Hessian may be why it failed.
+            if attempt and solver.cost.order > 1:  # Newton's Hessian may be why it stopped short.
                 x = subset.descend(long_lbfgs(self._plan, tuning.RETRY_ROUNDS), x, goal).x
             ends = self._descend(subset, solver, x, goal)
             parts = self._plan, self._solvers, self._generator, self._descend
@@ -177,9 +179,9 @@ class Refinement(Stateful):
     def _judge(
         self, subset: ProblemSubset, found: Poll, finished: np.ndarray, remarks: Remarks
     ) -> None:
-        """Accept the points that pass the verdict, and go on from any lower that it met."""
+        """Accept the points that pass the verdict, and go on from any lower point that it met."""
         plan, problems, device = self._plan, subset.problems, subset.space.device
-        limits = Limits(plan.points, plan.side_gradients, plan.gtol, plan.ranks_by_value)
+        limits = Limits(plan.points, plan.side_gradients, plan.gtol)
         outcome = self._verdict.examine(subset, found, to_device(finished, device), limits)
         is_suspect = outcome.is_suspect
         is_moved = outcome.is_moved & ~is_suspect & (self._moves[problems] < tuning.MOVES)
@@ -190,10 +192,10 @@ class Refinement(Stateful):
             size = outcome.size * to_device(is_moved, device).unsqueeze(1)
             subset.space.resize(size, subset.tags)
             moved = subset.where(is_moved)
-            self.forget(moved)  # Its noise was measured at the old sizes.
+            self.forget(moved)  # The noise of its minimum was measured at the old sizes.
             best = take_rows(subset.objective.best.read(), moved.index)
             self._population.adopt(moved, best.x.unsqueeze(1), best.rank.unsqueeze(1))
-        if subset.objective.careful[problems].any():
+        if subset.objective.careful[problems].any():  # The poll saw values raised by their errors.
             found = found._replace(point=found.point._replace(fun=outcome.value))
         self.accept(subset, found.point, outcome.noise, found.grad_norm, outcome.flaw == Flaw.NONE)
 
@@ -222,7 +224,7 @@ class Refinement(Stateful):
         grad_norm: Tensor,
         kept: np.ndarray,
     ) -> None:
-        """`keep`, and list them as minima."""
+        """`keep` the points, and also list them among the minima."""
         rank = self.keep(subset, point, noise, kept)
         pool = Pool(*(t.unsqueeze(1) for t in (point.x, rank, grad_norm)))
         # The point that violates the constraints least is no minimum.

@@ -31,14 +31,17 @@ def poll_along_constraints(
     (lanes, n), space = here.x.shape, objective.space
     point, never = here._replace(fun=here.rank), torch.zeros_like(is_vertex)
     # The accuracy is what may be left of a variable that is zero at the minimum.
+    found = Poll(
+        point, ends.grad_norm, noise, here.x, never, never, never, noise * space.eps, False
+    )
     if to_host(is_vertex.all()):
-        return Poll(point, ends.grad_norm, noise, here.x, never, never, never, noise * space.eps)
+        return found
     near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
     # Variables on a bound stay there, or their slope would hide the curvature of the rest.
     near = here.x.unsqueeze(1).where(space.on_bounds(here.x, tags).unsqueeze(1), near).flatten(0, 1)
     each, side = tags.repeat(_NEIGHBOURS), multiplier.repeat_interleave(_NEIGHBOURS, 0)
     around = rank_leniently(
-        objective, restore(objective, near, each, 6, space.eps**0.7, side), each
+        objective, restore(objective, near, each, 6, space.precision.fine, side), each
     )
     rank, place = around.rank.view(lanes, -1).min(1)
     lower_x = around.x.view(lanes, -1, n)[torch.arange(lanes, device=place.device), place]
@@ -52,5 +55,5 @@ def poll_along_constraints(
     beaten = (rank < here.rank - noise) & objective.is_feasible(rank)
     usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
     slope = ends.grad_norm * span.mean(1) if residual is None else (residual * span).abs().sum(1)
-    steep = (slope > usual * space.eps**0.3) & objective.is_feasible(here.rank)
-    return Poll(point, ends.grad_norm, noise, lower_x, beaten, steep, never, noise * space.eps)
+    steep = (slope > usual * space.precision.loose) & objective.is_feasible(here.rank)
+    return found._replace(noise=noise, lower_x=lower_x, is_beaten=beaten, is_steep=steep)

@@ -1,4 +1,4 @@
-"""Checking by values alone that a point is a minimum."""
+"""The poll: values at neighbours of a point, which tell a minimum from a saddle or a kink."""
 
 import math
 from typing import NamedTuple
@@ -8,24 +8,26 @@ from torch import Tensor
 
 from .._evaluate import Candidate, Objective
 from .._local.sampler import Sampler
+from .._precision import ROUNDING
 from .._problem.tags import LaneTags
 from .noise import resolution
+from .surroundings import FAR
 
 _NEAREST = 4  # Neighbours a few roundings away.
-_FARTHEST = 1e-2  # Of `Space.reach`.
 
 
 class Poll(NamedTuple):
-    """What the neighbours of one point in each problem showed. Each has a row for each."""
+    """What the neighbours of one point in each problem showed. Tensors have a row for each."""
 
     point: Candidate
     grad_norm: Tensor  # The largest entry of the projected gradient, of the Lagrangian if any.
-    noise: Tensor  # Differences in rank up to this are rounding.
+    noise: Tensor  # A rank that is lower by no more than this is no better.
     lower_x: Tensor  # The lowest neighbour.
     is_beaten: Tensor  # Whether that is lower by more than the noise.
     is_steep: Tensor  # Whether the gradient is large, as it is on a kink.
     is_singular: Tensor  # Whether it is so large that f seems to have no floor.
     accuracy: Tensor | float = 0.0  # How far above the minimum the solver may have left the value.
+    is_unconstrained: bool = True  # If so, any slope or lower value of f speaks against the point.
 
 
 class PollSettings(NamedTuple):
@@ -36,52 +38,48 @@ class PollSettings(NamedTuple):
 
 
 def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSettings) -> Poll:
-    """Try neighbours of `x` (problems, n) at many distances.
-
-    A descent also stops at a saddle, at a kink and where the gradient is NaN. Values alone tell
-    those from a minimum. Neighbours a few roundings away measure the noise in f.
-    """
+    """Try neighbours of `x` (problems, n) at many distances."""
     space, (draw, tries, _, gtol) = objective.space, how
     _, f, grad = objective.evaluate(x, tags)
     # Each neighbour moves a share of the variables by a length. The first few move them all.
-    fixed = draw.uniform(_NEAREST + 2).fill_(_FARTHEST)
-    fixed[:, :_NEAREST] = 8 * space.eps
-    lengths = torch.cat([fixed, draw.log_uniform(tries, math.sqrt(space.eps), _FARTHEST)], dim=1)
+    fixed = draw.uniform(_NEAREST + 2).fill_(FAR)
+    fixed[:, :_NEAREST] = ROUNDING * space.eps
+    lengths = torch.cat([fixed, draw.log_uniform(tries, space.precision.half, FAR)], dim=1)
     shares = torch.cat([fixed + 1, draw.log_uniform(tries, 1, 2 * space.n) / space.n], dim=1)
     values, lower_x = _neighbours(objective, x, tags, how, lengths, shares)
 
-    # The point may lie at the edge of a jump or of the domain, so a few large rises are no noise.
     changes = (values - f.unsqueeze(1)).nan_to_num(0.0, 0.0)
     near, far_rise = changes[:, :_NEAREST], changes[:, _NEAREST : _NEAREST + 2].abs().amin(1)
+    # The point may lie at the edge of a jump or of the domain, so the largest rises are left out.
     noise = 4 * near.abs().sort(1).values[:, 1].maximum(-near.amin(1))
-    # Where f is zero at the minimum, it is resolved against the rise around it.
     noise += resolution(f, far_rise, space.eps)
+
     free, reach = space.free_gradient(x, grad, tags).abs(), space.reach(x, tags)
     slope = free.nan_to_num(0.0)
     scaled_norm = (slope * reach).norm(dim=1)
-    log_slope = (
-        (slope * x).abs().amax(1)
-    )  # It vanishes at a cusp, but not at a pole or a logarithm.
+    log_slope = (slope * x).abs().amax(1)  # It vanishes at a cusp, but not at a pole or logarithm.
     singular = (scaled_norm * space.eps).minimum(log_slope * 10) > 1e-3 * (f.abs() + far_rise)
-    steep = scaled_norm * _FARTHEST > far_rise * space.eps**0.3
+    steep = scaled_norm * FAR > far_rise * space.precision.loose
     if gtol is not None:  # The gradient that was tolerated accounts for some fall.
-        noise += 4 * _FARTHEST * (slope.clamp_max(gtol) * reach).sum(1)
+        noise += 4 * FAR * (slope.clamp_max(gtol) * reach).sum(1)
         steep &= slope.amax(1) > gtol
     point, beaten = Candidate(f, x, f, grad, torch.zeros_like(f)), values.amin(1) < f - noise
     return Poll(point, free.amax(1), noise, lower_x, beaten, steep, singular)
 
 
 def _neighbours(
-    objective: Objective, x: Tensor, tags: LaneTags, how: PollSettings, *plan: Tensor
+    objective: Objective,
+    x: Tensor,
+    tags: LaneTags,
+    how: PollSettings,
+    lengths: Tensor,
+    shares: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Values (problems, count) at random neighbours, and the lowest of them (problems, n).
-
-    `plan` is the lengths and the shares, each (problems, count, 1).
-    """
+    """Values (problems, count) at random neighbours, and the lowest neighbour (problems, n)."""
     draw, centre, n = how.sampler, x.unsqueeze(1), x.shape[1]
     reach = objective.space.reach(x, tags).unsqueeze(1)
     values, lowest_x, lowest = [], centre, torch.full_like(centre[..., :1], math.inf)
-    for length, share in zip(*(t.split(how.at_once, 1) for t in plan), strict=True):
+    for length, share in zip(*(t.split(how.at_once, 1) for t in (lengths, shares)), strict=True):
         count = length.shape[1]
         # The rest move a little too, or a saddle would be left for another on its mirror plane.
         moves = draw.normal(count).mul_((draw.uniform(count, n) < share) + 1e-3)

@@ -1,135 +1,170 @@
-"""Which variables of a point are scanned, and what the scans add up to."""
+"""Values along single variables and along a ray, over many orders of magnitude.
+
+Descents and polls take steps in proportion to the size of x. These scans do not, so they find
+where that size is wrong, and whether a fall has a limit.
+"""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._evaluate import Candidate, take_rows
+from .._evaluate import Candidate
 from .._local.subset import ProblemSubset
-from .axes import SCAN_POINTS, Axis
-from .surroundings import FAR, Surroundings, jumps_without
+from .noise import resolution
 
-_AXES = 8  # Variables that the verdict scans, which takes a call each.
+_OUTWARD = (-0.5, 0, 0.5, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28)  # Decades of the reach.
+_INWARD = (-1, -2, -3, -4, -5, -6, -7, -8, -10, -12, -14, -16, -19, -22, -25, -28)
+_TO_ZERO = (-0.3, -1, -2, -3, -4.5, -6, -8, -10, -13, -16, -math.inf)  # Decades of x.
+SCAN_POINTS = 2 * len(_OUTWARD) + len(_TO_ZERO)
 
-
-class Limits(NamedTuple):
-    """What the scans may take."""
-
-    points: float = 1.0  # That fit in memory.
-    gradients: float = math.inf
-    gtol: float | None = None  # With one, the user accepts a slope.
-    ranks_by_value: bool = True  # As in `Plan`.
+# Shares of the way from x back to the start, and beyond x.
+_BACK, _BEYOND = (0.1, 0.2, 0.3), (-0.02, -0.2, -1.0, -4.0)
+_LONG_WAY = 5  # A variable has gone far once it, or its logarithm, has changed by this much.
 
 
-@dataclass(frozen=True)
-class Scans:
-    """Of one point in each problem. Masks and scores are (problems, n)."""
+class Axes:
+    """Some variables of one point in each problem. Tensors of a scan have a row for each."""
 
-    subset: ProblemSubset
-    point: Candidate
-    noise: Tensor  # (problems,) of f, as the poll found it
-    around: Surroundings
-    limits: Limits
-
-    @cached_property
-    def slope(self) -> Tensor:
-        """How much f changes over the reach of each variable that can go downhill."""
-        space, tags, (_, x, _, grad, _) = self.subset.space, self.subset.tags, self.point
-        return space.free_gradient(x, grad, tags).abs() * space.reach(x, tags)
-
-    @cached_property
-    def score(self) -> Tensor:
-        """Positive for the variables worth a scan: the flat ones first, the tiny, the sloped."""
-        around, slope, limits = self.around, self.slope, self.limits
-        # Many variables with no gradient at all are unused, as the dead units of a network are.
-        is_dead, is_level = around.flat & (slope == 0), around.flat.all(1, keepdim=True)
-        flat = around.flat & (~is_dead | (is_dead.sum(1, keepdim=True) <= _AXES) | is_level)
-        least = (self.noise * (8 / FAR)).maximum(around.scale * 1e-2).unsqueeze(1)
-        sloped = ~(slope <= least) & limits.ranks_by_value  # Constraints can hold a slope.
-        share = (slope / slope.amax(1, keepdim=True)).nan_to_num(1.0)
-        score = (3 + (slope > 0)) * flat + (1 + share) * around.tiny + share * sloped
-        if limits.gtol is not None or limits.gradients < 2 * SCAN_POINTS:
-            score *= is_level | around.is_isolated.unsqueeze(1)
-        return score
-
-    @cached_property
-    def falls_ahead(self) -> Tensor:
-        """(problems,)"""
-        return (self.around.fall_ahead > self.noise) & self.limits.ranks_by_value
-
-    def for_lower(self, floor: Tensor, accuracy: Tensor) -> tuple[Tensor, Tensor]:
-        """Better sizes, or 0; and the variables along which f is lower by more than its noise.
-
-        `floor` (problems,) is that noise, without the part that a wrong size adds to the poll's.
-        On kinks the point may lie higher than the minimum by `accuracy`.
-        """
-        around, noise, felt = self.around, self.noise.unsqueeze(1), 1e3 * floor + 10 * accuracy
-        floor = (floor + accuracy).unsqueeze(1)
-        size, is_lower = torch.zeros_like(self.slope), torch.zeros_like(around.flat)
-        for rows, axis in self._axes(self.score, SCAN_POINTS):
-            is_flat, is_tiny = axis.of(around.flat[rows]), axis.of(around.tiny[rows])
-            # Under constraints, f can also be lowered by using up their tolerance.
-            least = floor[rows].where((is_flat | is_tiny) & self.limits.ranks_by_value, noise[rows])
-            place = rows, axis.column[:, 0]
-            size[place], is_lower[place] = (
-                t[:, 0] for t in axis.scan(is_flat, least, felt[rows, None])
-            )
-        size = size * (around.flat | around.tiny)
-        return size.where(size > 0, self._common_size(felt)), is_lower
-
-    def _common_size(self, felt: Tensor) -> Tensor:
-        """(problems, n) for tiny variables that are too many to scan, if their values matter and a
-        rounding at their present size hides f. Otherwise 0.
-        """
-        around, point = self.around, self.point
-        is_hidden = (self.noise > 0.1 * point.fun.abs()) & (around.rise_at_zero.abs() > felt)
-        is_hidden &= around.tiny.sum(1) > _AXES
-        return (
-            (point.x.abs() * around.tiny).amax(1, keepdim=True) * around.tiny * is_hidden[:, None]
-        )
-
-    def for_no_limit(self, wanted: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """In the `wanted` problems, the variables that run away until the arithmetic fails, those
-        that run away while others are caught in a well of no width, and those at a pole.
-        """
-        subset, x = self.subset, self.point.x
-        # The gradient of the rest is small, unless it is NaN.
-        way = moved(subset, x)
-        score = self.slope.log1p().nan_to_num(1e3, 1e3) + way * subset.space.eps + 1e-30
-        is_steady, is_open, is_pole = (torch.zeros_like(x, dtype=torch.bool) for _ in range(3))
-        for rows, axis in self._axes(score * wanted.unsqueeze(1), SCAN_POINTS // 2):
-            place, noise = (rows, axis.column[:, 0]), floor[rows, None]
-            is_steady[place], is_open[place] = (t[:, 0] for t in axis.runs_away(noise))
-            is_pole[place] = axis.is_pole()[:, 0]
-        is_caught = self.around.is_isolated & is_steady.any(1)
-        if to_host(is_caught.any()):
-            # A variable whose size is far too large would jump out of a proper well too.
-            scale, held = self.around.scale, is_steady | self.around.tiny
-            is_caught &= jumps_without(subset.objective, self.point, subset.tags, held, scale)
-        return is_open, is_steady & is_caught.unsqueeze(1), is_pole
-
-    def _axes(self, score: Tensor, points: int) -> Iterator[tuple[Tensor, Axis]]:
-        """The variables of highest positive score, each with the rows of its problems."""
-        most = int(max(2, min(_AXES, self.limits.gradients / points)))
+    def __init__(
+        self, subset: ProblemSubset, point: Candidate, score: Tensor, most: int, at_once: float
+    ) -> None:
+        """The `most` variables of highest positive `score` (problems, n), in each problem."""
+        self._subset, self._point, self._at_once = subset, point, max(1, int(at_once))
         top, columns = score.topk(min(most, score.shape[1]), dim=1)
-        for turn, wanted in enumerate(to_host(top > 0).T):
-            if not wanted.any():
-                return
-            subset = self.subset.where(wanted)
-            rows = to_device(np.flatnonzero(wanted), score.device)
-            at_once = max(1, int(self.limits.points / len(rows)))
-            point, column = take_rows(self.point, rows), columns[rows, turn : turn + 1]
-            yield rows, Axis(subset.objective, point, subset.tags, column, at_once)
+        self._host_rows, turns = np.nonzero(to_host(top > 0))
+        self._rows = to_device(self._host_rows, score.device)
+        self._columns = columns[self._rows, to_device(turns, score.device)]
+        self._x = self.of(point.x)
+        self._reach = self.of(subset.space.reach(point.x, subset.tags))
+
+    def __len__(self) -> int:
+        return len(self._host_rows)
+
+    def of(self, tensor: Tensor) -> Tensor:
+        """(axes, 1) from a tensor that broadcasts to (problems, n)."""
+        return tensor.expand_as(self._point.x)[self._rows, self._columns].unsqueeze(1)
+
+    def spread(self, found: Tensor) -> Tensor:
+        """(problems, n) from (axes, 1), with zero for the variables that were not scanned."""
+        blank = torch.zeros_like(self._point.x, dtype=found.dtype)
+        return blank.index_put_((self._rows, self._columns), found[:, 0])
+
+    def _look(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """(axes, count) f with each variable at its `places`, and whether that is feasible."""
+        objective, flat = self._subset.objective, places.flatten().nan_to_num()
+        owners, values, feasible = np.arange(len(self)).repeat(places.shape[1]), [], []
+        for start in range(0, len(flat), self._at_once):
+            part = slice(start, start + self._at_once)
+            axes = to_device(owners[part], flat.device)
+            tags = self._subset.tags.take(self._host_rows[owners[part]])
+            wanted = self._point.x[self._rows[axes]]
+            wanted.scatter_(1, self._columns[axes, None], flat[part, None])
+            seen = objective.look(wanted, tags)
+            values.append(seen.f)
+            feasible.append((seen.x == wanted).all(1) & objective.meets_constraints(seen.x, tags))
+        return torch.cat(values).view_as(places), torch.cat(feasible).view_as(places)
+
+    def _rises(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        values, feasible = self._look(places)
+        return values - self.of(self._point.fun.unsqueeze(1)), feasible
+
+    def find_lower(self, is_flat: Tensor, noise: Tensor, felt: Tensor) -> tuple[Tensor, Tensor]:
+        """Look far out where `is_flat`, close by elsewhere, and towards zero. All are (axes, 1).
+
+        Returns the size that each variable should have, or 0; and whether any value was lower
+        than the point's by more than `noise`. A change of `felt` is surely real.
+        """
+        x = self._x
+        steps = self._reach * 10 ** x.new_tensor(_OUTWARD).where(is_flat, x.new_tensor(_INWARD))
+        places = torch.cat([x + steps, x - steps, x * 10 ** x.new_tensor(_TO_ZERO)], dim=1)
+        rises, feasible = self._rises(places)
+        rises = rises.nan_to_num(math.inf, math.inf, math.inf)
+        # A tiny variable that does not act like zero has a scale of its own.
+        matters = ~is_flat & (rises[:, -len(_TO_ZERO) :].abs().amax(1, keepdim=True) > felt)
+        rises = rises.masked_fill(~feasible, math.inf)
+        # Of places that are as low as each other, the first is the nearest.
+        lowest = rises.amin(1, keepdim=True)
+        is_lowest = rises <= lowest + noise.minimum(lowest.abs() / 2)
+        place = places.gather(1, is_lowest.byte().argmax(1, keepdim=True))
+        is_lower = lowest < -noise
+        size = place.abs().where(is_lower, x.abs() * matters)
+        ratio = size / self.of(self._subset.rows(self._subset.space.size))
+        return size * ((ratio < 1e-2) | (is_flat & (ratio > 10))), is_lower
+
+    def run_away(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """(axes, 1) whether f fell steadily on the way here, in the variable or its logarithm;
+        and whether it goes on falling until the arithmetic fails.
+        """
+        subset, x = self._subset, self._x
+        x0, size = (self.of(subset.rows(t)) for t in (subset.space.x0, subset.space.start_size))
+        shares = x.new_tensor(_BACK + _BEYOND)
+        log_way = x0.abs().where(x0 != 0, size).log() - x.abs().log()
+        places = torch.cat([x + shares * (x0 - x), x * (shares * log_way).exp()], dim=1)
+        rises, feasible = (t.view(len(x), 2, -1) for t in self._rises(places))
+        way = torch.cat([x.abs() - x0.abs(), log_way.abs()], dim=1)
+        is_steady = _climbs_evenly(rises[..., : len(_BACK)], noise) & (way >= _LONG_WAY)
+        beyond = rises[..., len(_BACK) :]
+        overflows = ~(beyond > noise.unsqueeze(2)).any(2) & ~beyond[..., -1].isfinite()
+        overflows &= feasible[..., len(_BACK) :].all(2)
+        return is_steady.any(1, keepdim=True), (is_steady & overflows).any(1, keepdim=True)
+
+    def are_at_pole(self) -> Tensor:
+        """(axes, 1) whether f falls by as much in each decade of the distance to the point."""
+        subset, x, eps = self._subset, self._x, self._subset.space.eps
+        steps = self._reach * x.new_tensor([32 * eps ** (1 - k / 7) for k in range(4)])
+        places = x + torch.cat([steps, -steps], dim=1)
+        values, feasible = (t.view(len(x), 2, -1) for t in self._look(places))
+        is_steady = _climbs_evenly(values, resolution(values.abs().amax(2), 0.0, eps))
+        is_steady &= (values[..., 3] >= values[..., 2]) & feasible.all(2)
+        if to_host(is_steady.any()):
+            # Unlike the error of terms that cancel, that of a pole is gone a few roundings away.
+            tags = subset.tags.take(self._host_rows).repeat(2)
+            nearest = self._point.x[self._rows].repeat_interleave(2, 0)
+            columns = self._columns.repeat_interleave(2).unsqueeze(1)
+            nearest.scatter_(1, columns, places[:, ::4].reshape(-1, 1))
+            error = subset.objective.traced_error(subset.space.project(nearest, tags), tags)
+            is_steady &= ~(values[..., 1] - values[..., 0] <= 2 * error.view(-1, 2))
+        # On a bound the fall ends, however steep it is.
+        is_free = ~self.of(subset.space.on_bounds(self._point.x, subset.tags))
+        return is_steady.any(1, keepdim=True) & is_free
 
 
-def moved(subset: ProblemSubset, x: Tensor) -> Tensor:
+def _climbs_evenly(rises: Tensor, noise: Tensor) -> Tensor:
+    """Whether `rises` (axes, ways, count), nearest first, climb as fast near as further out."""
+    climbs = rises.diff(dim=2)
+    is_even = climbs[..., 0] >= 0.8 * climbs[..., 1]
+    return is_even & (climbs[..., :2].amin(2) > noise) & (climbs[..., 0] < math.inf)
+
+
+def travel(subset: ProblemSubset, x: Tensor) -> Tensor:
     """(problems, n) how far each variable is from its start, in logarithms of its size."""
     space = subset.space
     return ((x - subset.rows(space.x0)).abs() / subset.rows(space.start_size)).log1p()
+
+
+def has_gone_far(subset: ProblemSubset, x: Tensor) -> Tensor:
+    """(problems,) whether a variable, or its exponential, is orders of magnitude from its start."""
+    x, x0 = x.abs(), subset.rows(subset.space.x0).abs()
+    way = (x - x0).maximum((x / x0).log().abs().where(x0 > 0, 0.0))
+    return way.amax(1) >= _LONG_WAY
+
+
+def falls_along_ray(subset: ProblemSubset, point: Candidate) -> tuple[Tensor, Tensor]:
+    """(problems,) whether f falls without slowing from the start to `point`; and on beyond it.
+
+    Variables that have moved little beside the furthest stay where they have settled.
+    """
+    way = travel(subset, point.x)
+    is_far = way >= way.amax(1, keepdim=True) / 2
+    x0 = subset.rows(subset.space.x0).where(is_far, point.x).unsqueeze(1)
+    shares = x0.new_tensor([1e-2, 1e-4, 1e-6, 1e-8, 2.0, 1e2, 1e6, 1e12]).unsqueeze(1)
+    wanted = x0 + shares * (point.x.unsqueeze(1) - x0)
+    values = subset.objective.look(wanted.flatten(0, 1), subset.tags.repeat(len(shares))).f
+    f, (before, beyond) = point.fun.unsqueeze(1), values.view(len(x0), -1).split(4, dim=1)
+    is_defined = beyond.isfinite().cumprod(1).bool()  # After -inf or NaN, values say nothing.
+    turns = (beyond >= torch.cat([f, beyond[:, :-1]], dim=1)) & is_defined
+    falls = torch.cat([f, before], dim=1).diff(dim=1)
+    return (falls[:, 0] > 0) & (falls[:, :1] >= falls * 0.99).all(1), ~turns.any(1)

@@ -1,39 +1,60 @@
 """One of the user's functions in its smooth form, with the multipliers of each problem."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._arrays import is_out_of_memory
 from ..._backends.batched import Batched
 from ..._backends.caller import Job, Outputs
-from ..._backends.context import uncompiled
 from ..._backends.engine import Engine
+from ..._backends.replay import quietly
+from ..._graph.graph import Graph
+from ..._graph.interpreter import on_lanes
+from ..._graph.kinks import smoothed
+from ..._graph.recording import record
 from ..._problem.tags import LaneTags
 from ..._status import silenced
-from .operations import Kinks
-from .twins import Twins
-
-
-class Smoothed(NamedTuple):
-    output: Tensor  # (lanes, ...) with a graph if x has one
-    arguments: Tensor  # (lanes, k) of the kinks
-    slopes: Tensor  # (lanes, k) the next multipliers
-    true: Tensor  # (lanes, ...) what the function itself gave, with no graph
 
 
 class SmoothFunction:
-    """Stands in for a `Batched`. A call that meets other kinks than the first did gives NaN."""
+    """Stands in for a `Batched`, and runs its recorded graph with smooth forms for the kinks."""
 
-    def __init__(self, function: Batched, x: Tensor, tags: LaneTags) -> None:
-        """It is called once, at `x` (1, n)."""
-        self._function, self.caller = function, function.caller
-        self.mode, self.engine = "loop", Engine("torch")  # The smooth form is never recorded.
+    def __init__(self, function: Batched, graph: Graph) -> None:
+        self._function, self._graph = function, graph
+        self.engine = Engine("torch")  # The smooth form is never compiled.
+        self.count = 0  # Of the kinks, k.
         self.state: tuple[Tensor, ...] = ()  # The multipliers and the widths, (problems, k) each.
-        first = self._one(x[0], [], [t[0] for t in function.data_of(tags, 1)])
-        self._first, self.count = [t.detach() for t in first], len(first[1])
-        self.last_true = x.detach()[:0, 0]
+        self.true_job: Job | None = None  # If set, each call also runs the function itself.
+        self.true_outputs: Outputs = ()  # Of the last such call.
+
+    @staticmethod
+    def of(function: Batched, x: Tensor, tags: LaneTags, memory: float) -> "SmoothFunction | None":
+        """From one call at `x` (1, n). `None` if that shows no kinks that have smooth forms.
+
+        The graph needs no guards, as an answer from it is accepted only if the function agrees.
+        """
+        caller = function.caller
+
+        def call(*row: Tensor) -> Outputs:
+            point, *data = (tensor.unsqueeze(0) for tensor in row)
+            return (caller.through(caller.row, Job.OUTPUT, point, data)[0][0],)
+
+        x = x.detach().requires_grad_()
+        inputs = [t[0] for t in (x, *function.data_of(tags, 1))]
+        try:
+            recording = record(call, inputs, caller.domain.author, memory=memory, guarded=False)
+            smooth = SmoothFunction(function, recording.graph)
+            output, _, slopes = smooth.survey(x.expand(2, -1), tags.repeat(2))
+            torch.autograd.grad(output.sum(), x)
+        except Exception as error:  # It cannot be recorded, mapped over lanes or differentiated.
+            if caller.domain.author.raised(error):
+                raise
+            return None
+        smooth.count = slopes.shape[1]
+        return smooth if smooth.count else None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._function, name)
@@ -42,50 +63,27 @@ class SmoothFunction:
         """The machine code of the function has its kinks, and so cannot serve."""
 
     def __call__(self, x: Tensor, tags: LaneTags) -> Tensor:
-        found = self.survey(x, tags)
-        self.last_true = found.true.detach()
-        return found.output
+        try:
+            output = self.survey(x, tags)[0]
+        except (RuntimeError, IndexError) as error:  # Some lane is outside the domain.
+            if is_out_of_memory(error):
+                raise
+            output = self.caller.nothing(Job.OUTPUT, x)[0]
+        if self.true_job is None:
+            return output
+        self.true_outputs = self._function.run(self.true_job, x.detach(), tags)
+        return output.where(self.true_outputs[0].isfinite(), math.nan)
 
     def run(self, job: Job, x: Tensor, tags: LaneTags) -> Outputs:
         return self.caller.through(lambda leaf: self(leaf, tags), job, x, ())
 
-    def try_vmap(self, x: Tensor, tags: LaneTags) -> None:
-        """One more call at `x` (1, n), to learn whether lanes can be evaluated together."""
-        if self._together(x, [], self._function.data_of(tags, 1)) is not None:
-            self.mode = "vmap"
-
-    def _together(self, x: Tensor, state: list[Tensor], data: list[Tensor]) -> Smoothed | None:
-        try:
-            with silenced():
-                found = Smoothed(*torch.func.vmap(self._one)(x, state, data))
-        except Exception:  # The loop raises it again if the function is at fault.
-            return None
-        return found if found.slopes.shape[1] == self.count else None
-
-    def survey(self, x: Tensor, tags: LaneTags) -> Smoothed:
+    def survey(self, x: Tensor, tags: LaneTags) -> list[Tensor]:
+        """The smooth output at `x` (lanes, n), and the kinks' arguments and slopes (lanes, k)."""
+        inputs = [x, *self._function.data_of(tags, len(x))]
         state = [tags.gather(t).expand(len(x), -1) for t in self.state]
-        data = self._function.data_of(tags, len(x))
-        if len(x) > 1 and self.mode == "vmap" and (found := self._together(x, state, data)):
-            return found
-        rows = (self._row(x[i], [t[i] for t in state], [t[i] for t in data]) for i in range(len(x)))
-        return Smoothed(*map(torch.stack, zip(*rows, strict=True)))
 
-    def _row(self, x: Tensor, state: list[Tensor], data: list[Tensor]) -> Smoothed:
-        try:
-            found = Smoothed(*self._one(x, state, data))
-            if len(found.slopes) == self.count:
-                return found
-        except Exception as error:
-            if not self.caller.domain.excludes(error):
-                raise
-        return Smoothed(*(t + x[0] * math.nan for t in self._first))
+        def one_lane(*row: Tensor) -> list[Tensor]:
+            return smoothed(self._graph, row[: len(inputs)], row[len(inputs) :])
 
-    def _one(self, x: Tensor, state: list[Tensor], data: list[Tensor]) -> tuple[Tensor, ...]:
-        kinks, rows = Kinks(*state), [t.unsqueeze(0) for t in (x, *data)]
-        with uncompiled(), Twins(kinks) as twins:
-            output = self.caller.row(*rows)
-        twin, none = twins.twin_of(output), x.detach()[:0]
-        if twin is output:
-            return output[0], none, none, output[0].detach()
-        noted = (torch.cat([t.to(x) for t in ts]) for ts in (kinks.arguments, kinks.slopes))
-        return twin[0], *noted, output[0].detach()
+        with silenced():
+            return quietly(torch.enable_grad()(lambda: on_lanes(one_lane, *inputs, *state)))

@@ -1,11 +1,10 @@
-"""Descending a smooth form of f again and again, each time with better multipliers."""
+"""The method of multipliers: descend a smooth form of f, improve its multipliers, and repeat."""
 
 import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,17 +21,18 @@ from ..sampler import Sampler
 from ..solver import Check, Goal, LaneStatus, LocalResult
 from .function import SmoothFunction
 
-_PROBES, _PROBE_LENGTH = 4, 0.01  # That measure how fast the argument of each kink changes.
 CLOSE = 1e-8  # Of the value: how near to the minimum a point on kinks must be shown to lie.
-_UPDATES, _PATIENCE = 60, 8  # In all, and in a row without halving the gap.
-_INEXACT = 1e-5
-_FINER = 1e-4  # Of the rounding of f.
-_FAST, _NARROWER = 0.2, 0.25  # Unless the multipliers settle this fast, the widths shrink so.
+_PROBES, _PROBE_LENGTH = 4, 0.01  # Points that measure how fast each kink's argument changes.
+_UPDATES, _PATIENCE = 60, 8  # Updates in all, and updates in a row that do not halve the gap.
+_INEXACT = 1e-5  # Of the gap: the fall in f at which a descent stops.
+_FINER = 1e-4  # Of the rounding of f: the predicted fall at which `ExactingLbfgs` stops.
+_FAST = 0.2  # Multipliers must move by less than this share of their last move,
+_NARROWER = 0.25  # or else the widths shrink by this factor.
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExactingLbfgs(Lbfgs):
-    """It goes on after the value has settled, as the gap is of first order in the error of x."""
+    """Goes on after the value has settled, as the gap is of first order in the error of x."""
 
     def judge(self, state: Any, last: Check) -> Check:
         check, (space, _, goal) = super().judge(state, last), state.lanes
@@ -40,114 +40,75 @@ class ExactingLbfgs(Lbfgs):
         least = abs(state.f) * (space.eps * _FINER) + (0.0 if goal.ftol is None else goal.ftol)
         moves = (pace > least) & (self.step_size(state) > goal.xtol)
         is_early = moves & (check.status == int(LaneStatus.CONVERGED))
-        return check._replace(
-            status=space.xp.where(is_early, int(LaneStatus.RUNNING), check.status)
-        )
+        status = space.xp.where(is_early, int(LaneStatus.RUNNING), check.status)
+        return check._replace(status=status)
 
 
-class Settings(NamedTuple):
-    solvers: Sequence[Descent[Any]]  # Each goes on from where the one before it has ended.
-    goal: Goal
-    sampler: Sampler
-    width: float  # Of the reach, over which the kinks are rounded at first.
-    trial: int  # Updates within which some descent must converge.
-
-
-@dataclass
 class _Progress:
-    """Of each lane. It steers the updates, so it is on the host."""
+    """How the gap of each lane has fallen. It steers the updates, so it is on the host."""
 
-    width: np.ndarray
-    status: np.ndarray
-    move: np.ndarray  # Of the multipliers in the last update, times the width.
-    first_gap: np.ndarray
-    least_gap: np.ndarray  # As of the last time that it halved,
-    waited: np.ndarray  # and the updates since.
+    def __init__(self, lanes: int, width: float) -> None:
+        self.width = np.full(lanes, width)
+        self.status = np.full(lanes, int(LaneStatus.RUNNING))
+        self.move = np.full(lanes, math.inf)  # Of the multipliers last time, times the width.
+        self.largest_gap = np.full(lanes, math.nan)
+        self._halved_gap = np.full(lanes, math.inf)  # The gap when it last halved,
+        self._waited = np.zeros(lanes, dtype=np.int64)  # and the updates since then.
+
+    def goes_on(self, rows: np.ndarray, descent: np.ndarray, facts: np.ndarray) -> np.ndarray:
+        """A gap above its aim is accepted once it has stopped falling, if it is within noise."""
+        gap, aim, noise, ftol = facts
+        self.largest_gap[rows] = np.fmax(self.largest_gap[rows], gap)
+        halves = gap < self._halved_gap[rows] / 2
+        self._halved_gap[rows[halves]] = gap[halves]
+        self._waited[rows] = waited = (self._waited[rows] + 1) * ~halves
+        is_closed = (gap <= np.where(waited >= 2, noise, aim)) & (ftol <= aim * _INEXACT)
+        self.status[rows] = np.where(is_closed | (descent == LaneStatus.ABANDONED), descent, 0)
+        return (self.status[rows] == LaneStatus.RUNNING) & (waited < _PATIENCE)
 
 
 class Smoothing:
     """A gate to the smooth form of an objective, for one point in each of some problems.
 
-    That form is nowhere above a convex f. So where it is least, its gap to f bounds the error.
+    The smooth form is nowhere above a convex f. So at its minimum, the *gap* between the two
+    bounds how far f lies above its own minimum.
     """
 
     def __init__(self, objective: Objective, x: Tensor, tags: LaneTags) -> None:
-        """The user's functions are called at the first of `x` (lanes, n), to find their kinks."""
+        """The user's functions are recorded at the first of `x` (lanes, n), to find their kinks."""
         self._objective, self.gate = objective, copy.copy(objective)
         self.gate.rejections = np.zeros_like(objective.rejections)
+        self.gate.offer = self._offer_true_values  # type: ignore[method-assign]
         self.functions: list[SmoothFunction] = []  # Those that make kinks in a known way.
-        x, tags = x[:1].detach().requires_grad_(), tags.take(slice(1))
+        x, tags = x[:1], tags.take(slice(1))
 
         def smoothed(function: Batched) -> Any:
-            smooth = SmoothFunction(function, x, tags)
-            if smooth.count == 0:
+            smooth = SmoothFunction.of(function, x, tags, objective.memory / 2)
+            if smooth is None:
                 return function
-            smooth.try_vmap(x, tags)
+            smooth.true_job = objective.job if function is objective.fun else None
             self.functions.append(smooth)
             return smooth
 
         objective.budget.check()
-        if objective.derivative.by_autograd and objective.budget.has_room(tags.repeat(2), 2):
-            self.gate.fun = fun = smoothed(objective.fun)
-            calls = 1 + (fun is not objective.fun)
-            objective.budget.charge(tags.repeat(calls), calls)
+        if objective.derivative.by_autograd and objective.budget.has_room(tags, 1):
+            self.gate.fun = smoothed(objective.fun)
+            objective.budget.charge(tags, 1)
         seam.wrap_constraints(self.gate, smoothed)
-        only_fun = self.functions == [self.gate.fun] and not objective.careful.any()
-        offer = partial(_offer_true, objective, self.functions[0] if only_fun else None)
-        self.gate.offer = offer  # type: ignore[method-assign]
 
-    def descend(self, x: Tensor, tags: LaneTags, how: Settings, noise: Tensor) -> LocalResult:
-        """From `x` (lanes, n). A lane converges once its gap is within `noise` (lanes,).
+    def _offer_true_values(self, seen: Candidate, tags: LaneTags) -> None:
+        """Smooth values never count as the best, but each came with a true value of `fun`."""
+        objective, fun = self._objective, self.functions[0]
+        if self.functions != [self.gate.fun] or objective.careful.any():
+            return  # The rank would need the true constraints, or the rounding error.
+        if fun.true_outputs and len(fun.true_outputs[0]) == len(seen.x):
+            value, grad = fun.true_outputs
+            rank = ranked(value).where(objective.is_feasible(seen.rank), math.inf)
+            objective.offer(seen._replace(rank=rank, fun=value, grad=grad), tags)
 
-        The result has the true ranks.
-        """
-        self._begin(x, tags, how.sampler, how.width)
-        x, rank, norm = x.clone(), torch.full_like(noise, math.inf), torch.zeros_like(noise)
-        rows, ftol, eps = np.arange(len(x)), torch.zeros_like(noise), self.gate.space.eps
-        values = how.width, int(LaneStatus.RUNNING), math.inf, math.nan, math.inf, 0
-        progress, has_converged = _Progress(*(np.full(len(x), v) for v in values)), False
-        for update in range(_UPDATES):
-            index, some = to_device(rows, x.device), tags.take(rows)
-            goal = how.goal._replace(xtol=eps / 2, ftol=ftol[index], exact=False)
-            for solver in how.solvers:
-                ends = seam.descend(solver, self.gate, x[index], some, goal)
-                x[index], norm[index] = ends.x, ends.grad_norm
-            rank[index] = true = seam.rank_of(self._objective, ends.x, some)
-            gap = (true - ends.f).abs().nan_to_num(math.inf, math.inf)
-            aim = noise[index].minimum(true.abs() * max(CLOSE / 4, eps))
-            facts = to_host(torch.stack([gap, aim, noise[index], ftol[index]])).astype(float)
-            goes_on = _judge(progress, rows, ends.status, *facts)
-            has_converged |= bool((ends.status == LaneStatus.CONVERGED).any())
-            if not goes_on.any() or (update + 1 >= how.trial and not has_converged):
-                break
-            move = self._update(ends.x, some, goes_on) * progress.width[rows]
-            is_slow = (move > progress.move[rows] * _FAST) & (ends.status == LaneStatus.CONVERGED)
-            factor = np.where(is_slow & goes_on & (progress.width[rows] > eps**0.6), _NARROWER, 1)
-            self._narrow(some, to_device(factor, x.device, x.dtype))
-            progress.move[rows], progress.width[rows] = move, progress.width[rows] * factor
-            # A descent need not be much more exact than its multipliers are.
-            first = to_device(progress.first_gap[rows], x.device, x.dtype)
-            loose = gap * (gap / first).clamp_max(1.0) * _INEXACT
-            ftol[index] = loose.where(self._objective.is_feasible(true), 0.0).nan_to_num(0.0, 0.0)
-            rows = rows[goes_on]
-        return LocalResult(x, rank, progress.status, norm, norm)
-
-    def _survey(self, function: SmoothFunction, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
-        """The kinks' arguments and slopes, (lanes, k) each. Calls of `fun` are counted."""
-
-        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
-            found = function.survey(x.detach().requires_grad_(), tags)
-            if is_fun:
-                self.gate.budget.charge(tags, len(x))
-            return found.arguments.detach(), found.slopes.detach()
-
-        shapes = (function.count,), (function.count,)
-        is_fun = function is self.gate.fun
-        return self.gate.run(kernel, shapes, x, tags) if is_fun else kernel(x, tags)
-
-    def _begin(self, x: Tensor, tags: LaneTags, draw: Sampler, width: float) -> None:
-        """The multipliers start as the slopes at `x`, and the widths follow the arguments."""
-        space, each = self.gate.space, tags.repeat(1 + _PROBES)
+    def begin(self, x: Tensor, tags: LaneTags, draw: Sampler, width: float) -> None:
+        """Round the kinks over `width` times the reach of `x`, with their slopes as multipliers."""
+        space, each, self._width = self.gate.space, tags.repeat(1 + _PROBES), width
         moves = draw.normal(_PROBES) * (space.reach(x, tags) * _PROBE_LENGTH).unsqueeze(1)
         points = torch.cat([x.unsqueeze(1), x.unsqueeze(1) + moves], dim=1).flatten(0, 1)
         for function in self.functions:
@@ -162,10 +123,63 @@ class Smoothing:
             starts = slopes.nanmean(1).nan_to_num(0.0), units * width
             function.state = tuple(_put(blank, tags, t) for t in starts)
 
-    def _update(self, x: Tensor, tags: LaneTags, goes_on: np.ndarray) -> np.ndarray:
+    def descend(
+        self,
+        solvers: Sequence[Descent[Any]],
+        x: Tensor,
+        tags: LaneTags,
+        goal: Goal,
+        noise: Tensor,
+        trial: int,
+    ) -> LocalResult:
+        """From `x` (lanes, n), until each gap is within `noise` (lanes,). Returns true ranks.
+
+        Each of the `solvers` goes on from the one before it. The method gives up if no descent
+        converges within `trial` updates.
+        """
+        x, rank, norm = x.clone(), torch.full_like(noise, math.inf), torch.zeros_like(noise)
+        rows, ftol, space = np.arange(len(x)), torch.zeros_like(noise), self.gate.space
+        progress, has_converged = _Progress(len(x), self._width), False
+        for update in range(_UPDATES):
+            index, some = to_device(rows, x.device), tags.take(rows)
+            goal = goal._replace(xtol=space.eps / 2, ftol=ftol[index], exact=False)
+            for solver in solvers:
+                ends = seam.descend(solver, self.gate, x[index], some, goal)
+                x[index], norm[index] = ends.x, ends.grad_norm
+            rank[index] = true = seam.rank_of(self._objective, ends.x, some)
+            gap = (true - ends.f).abs().nan_to_num(math.inf, math.inf)
+            aim = noise[index].minimum(true.abs() * max(CLOSE / 4, space.eps))
+            facts = to_host(torch.stack([gap, aim, noise[index], ftol[index]])).astype(float)
+            goes_on = progress.goes_on(rows, ends.status, facts)
+            is_converged = ends.status == LaneStatus.CONVERGED
+            has_converged |= bool(is_converged.any())
+            if not goes_on.any() or (update + 1 >= trial and not has_converged):
+                break
+
+            move = self._update_multipliers(ends.x, some, goes_on) * progress.width[rows]
+            is_slow = (move > progress.move[rows] * _FAST) & is_converged & goes_on
+            factor = np.where(
+                is_slow & (progress.width[rows] > space.precision.tight), _NARROWER, 1
+            )
+            self._narrow(some, to_device(factor, x.device, x.dtype))
+            progress.move[rows], progress.width[rows] = move, progress.width[rows] * factor
+            # A descent need not be much more exact than its multipliers are.
+            largest = to_device(progress.largest_gap[rows], x.device, x.dtype)
+            loose = gap * (gap / largest).clamp_max(1.0) * _INEXACT
+            ftol[index] = loose.where(self._objective.is_feasible(true), 0.0).nan_to_num(0.0, 0.0)
+            rows = rows[goes_on]
+        return LocalResult(x, rank, progress.status, norm, norm)
+
+    def _survey(self, function: SmoothFunction, x: Tensor, tags: LaneTags) -> list[Tensor]:
+        """The kinks' arguments and slopes, (lanes, k) each. They need no call of the function."""
+        size = self.gate.rows_that_fit()
+        parts = [slice(start, start + size) for start in range(0, len(x), size)]
+        found = [function.survey(x[part], tags.take(part))[1:] for part in parts]
+        return [torch.cat(column) for column in zip(*found, strict=True)]
+
+    def _update_multipliers(self, x: Tensor, tags: LaneTags, goes_on: np.ndarray) -> np.ndarray:
         """Take the slopes at `x` as multipliers. Returns how far they moved, as (lanes,)."""
-        wanted = to_device(goes_on, x.device)
-        total = torch.zeros_like(x[:, 0])
+        wanted, total = to_device(goes_on, x.device), torch.zeros_like(x[:, 0])
         for function in self.functions:
             multipliers, widths = function.state
             old, new = tags.gather(multipliers), self._survey(function, x, tags)[1]
@@ -179,27 +193,6 @@ class Smoothing:
             multipliers, widths = function.state
             narrower = tags.gather(widths) * factor.unsqueeze(1)
             function.state = multipliers, _put(widths, tags, narrower)
-
-
-def _offer_true(
-    objective: Objective, fun: SmoothFunction | None, seen: Candidate, tags: LaneTags
-) -> None:
-    """Smooth values never count as the best, but each call of `fun` gave its true value too."""
-    if fun is not None and len(fun.last_true) == len(seen.x):
-        rank = ranked(fun.last_true).where(objective.is_feasible(seen.rank), math.inf)
-        objective.offer(seen._replace(rank=rank, fun=fun.last_true), tags)
-
-
-def _judge(progress: _Progress, rows: np.ndarray, inner: np.ndarray, *facts: Any) -> np.ndarray:
-    """Whether each of `rows` goes on. A gap above its aim is accepted once it stops falling."""
-    gap, aim, noise, ftol = facts
-    progress.first_gap[rows] = np.fmax(progress.first_gap[rows], gap)
-    halves = gap < progress.least_gap[rows] / 2
-    progress.least_gap[rows] = np.where(halves, gap, progress.least_gap[rows])
-    progress.waited[rows] = waited = (progress.waited[rows] + 1) * ~halves
-    is_closed = (gap <= np.where(waited >= 2, noise, aim)) & (ftol <= aim * _INEXACT)
-    progress.status[rows] = np.where(is_closed | (inner == LaneStatus.ABANDONED), inner, 0)
-    return (progress.status[rows] == LaneStatus.RUNNING) & (waited < _PATIENCE)
 
 
 def _put(per_problem: Tensor, tags: LaneTags, per_lane: Tensor) -> Tensor:

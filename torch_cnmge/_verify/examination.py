@@ -1,0 +1,120 @@
+"""The evidence on a polled point. A scan is made only if a check asks for it and it is needed."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._evaluate.rounding import doubt
+from .._local.subset import ProblemSubset
+from .noise import measure_noise, resolution
+from .poll import Poll
+from .scans import SCAN_POINTS, Axes, travel
+from .surroundings import FAR, look_around
+
+SUSPECT = 1e-3  # Of the scale of f. With more error than this, a value may have won by it.
+_AXES = 8  # The most variables of a point that are scanned.
+
+
+class Limits(NamedTuple):
+    """What the scans may take."""
+
+    points: float = 1.0  # That fit in memory.
+    gradients: float = math.inf
+    gtol: float | None = None  # With one, the user accepts a slope.
+
+
+class Examination:
+    """Of one point in each problem. Tensors are (problems,), or (problems, n) if of variables."""
+
+    def __init__(self, subset: ProblemSubset, poll: Poll, has_ended: Tensor, limits: Limits):
+        """`has_ended` says whether the descent to the point had finished."""
+        objective, point, eps = subset.objective, poll.point, subset.space.eps
+        self.subset, self.poll, self.point = subset, poll, point
+        self.has_ended, self._limits = has_ended, limits
+        self.around = around = look_around(objective, point, subset.tags)
+        self.margin = SUSPECT * around.scale
+        is_poll_pure = poll.is_unconstrained and limits.gtol is None  # It holds no tolerances.
+        is_rough = around.roughness.fmax(poll.noise * is_poll_pure) > self.margin
+        self.noise = noise = measure_noise(subset, point, self.margin, is_rough)
+        self.doubt = doubt(point.fun, noise.error, subset.space.precision)
+        self.rounding = 2 * resolution(point.fun, 0.0, eps)
+        # A value that is lower by no more than this is of the same minimum.
+        self.tolerance = poll.noise
+        if is_poll_pure:  # Steep walls inflate the poll's noise.
+            self.tolerance = poll.noise.fmin(self.margin + 4 * noise.bound + self.rounding / 2)
+        self.is_feasible = objective.is_feasible(point.rank) & point.fun.isfinite()
+        self.travel = travel(subset, point.x)
+        # The change of f over the reach of each variable that can go downhill.
+        free_gradient = subset.space.free_gradient(point.x, point.grad, subset.tags)
+        self.slope = free_gradient.abs() * subset.space.reach(point.x, subset.tags)
+        self.falls_ahead = (around.fall_ahead > self.tolerance) & poll.is_unconstrained
+        # So far out, a valley is narrower than a rounding of x, and seems to end.
+        self.is_too_far = self.travel.amax(1) > -math.log(subset.space.precision.half)
+
+    @cached_property
+    def scanned(self) -> tuple[Tensor, Tensor]:
+        """Better sizes for variables, or 0; and the variables along which f is lower."""
+        around, poll = self.around, self.poll
+        axes = self._axes(self._suspicion(), SCAN_POINTS)
+        if not axes:
+            return torch.zeros_like(self.slope), torch.zeros_like(around.flat)
+        # A size that is far too large inflates the poll's noise, and its accuracy on kinks.
+        accuracy = (self.point.fun.abs() * SUSPECT).clamp(max=poll.accuracy)
+        accuracy = accuracy.where(poll.is_steep | poll.is_unconstrained, poll.accuracy)
+        floor = 4 * self.noise.bound + self.rounding
+        felt = (1e3 * floor + 10 * accuracy).unsqueeze(1)
+        is_missized = around.flat | around.tiny
+        # Under constraints, f can also be lowered by using up their tolerance.
+        noise = torch.where(
+            is_missized & poll.is_unconstrained,
+            (floor + accuracy).unsqueeze(1),
+            self.tolerance.unsqueeze(1),
+        )
+        found = axes.find_lower(*map(axes.of, (around.flat, noise, felt)))
+        size, is_lower = map(axes.spread, found)
+        # Tiny variables that are too many to scan share one size, if the present one hides f.
+        is_hidden = (self.tolerance > 0.1 * self.point.fun.abs()) & (around.tiny.sum(1) > _AXES)
+        is_hidden = is_hidden.unsqueeze(1) & (around.rise_at_zero.abs().unsqueeze(1) > felt)
+        shared = (self.point.x.abs() * around.tiny).amax(1, keepdim=True) * around.tiny * is_hidden
+        return size.where((size > 0) & is_missized, shared), is_lower
+
+    @property
+    def is_resized(self) -> Tensor:
+        return self.scanned[0].any(1)
+
+    @property
+    def is_beaten(self) -> Tensor:
+        """Whether a scan, or the step ahead, found a lower value."""
+        return self.scanned[1].any(1) | self.falls_ahead
+
+    @cached_property
+    def fast_axes(self) -> Axes:
+        """The steepest variables of the points at which something is odd. Otherwise none."""
+        around, point = self.around, self.point
+        is_odd = self.poll.is_singular | around.is_isolated | ~self.has_ended | self.is_beaten
+        is_odd |= ~point.grad.isfinite().all(1) | ~around.fall_ahead.isfinite()
+        is_odd |= (self.noise.value - point.fun).abs() + self.doubt > self.margin
+        is_odd &= self.is_feasible & ~self.noise.is_random
+        score = self.slope.log1p().nan_to_num(1e3, 1e3) + self.travel * self.subset.space.eps
+        return self._axes((score + 1e-30) * is_odd.unsqueeze(1), SCAN_POINTS // 2)
+
+    def _suspicion(self) -> Tensor:
+        """Positive for the variables worth a scan: most for the flat, then tiny, then sloped."""
+        around, slope, limits = self.around, self.slope, self._limits
+        # Many variables with no gradient at all are unused, as the dead units of a network are.
+        is_dead, is_level = around.flat & (slope == 0), around.flat.all(1, keepdim=True)
+        flat = around.flat & (~is_dead | (is_dead.sum(1, keepdim=True) <= _AXES) | is_level)
+        least = (self.tolerance * (8 / FAR)).maximum(around.scale * 1e-2).unsqueeze(1)
+        sloped = ~(slope <= least) & self.poll.is_unconstrained  # Constraints can hold a slope.
+        share = (slope / slope.amax(1, keepdim=True)).nan_to_num(1.0)
+        score = (3 + (slope > 0)) * flat + (1 + share) * around.tiny + share * sloped
+        if limits.gtol is not None or limits.gradients < 2 * SCAN_POINTS:
+            score *= is_level | around.is_isolated.unsqueeze(1)
+        return score
+
+    def _axes(self, score: Tensor, points_each: int) -> Axes:
+        most = int(max(2, min(_AXES, self._limits.gradients / points_each)))
+        return Axes(self.subset, self.point, score, most, self._limits.points)
