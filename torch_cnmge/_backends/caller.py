@@ -116,6 +116,8 @@ class Caller:
             # A scalar needs no `grad_outputs`, whose first use imports SymPy.
             total = value.sum() if value.ndim else value
             (found,) = torch.autograd.grad(total, x, create_graph=job.is_eager, allow_unused=True)
+        if found is not None and job.is_eager:
+            workarounds.skip_derivatives_of_signs(found)
         self.has_graph |= found is not None
         return value.detach(), torch.zeros_like(x) if found is None else found
 

@@ -15,6 +15,20 @@ from .._trees import Function, map_tensors
 Workaround = Callable[[Function], Function]
 
 
+def skip_derivatives_of_signs(grad: Tensor) -> None:
+    """Let a second backward pass leave out the derivative of the sign that `abs` puts in `grad`.
+
+    Torch gives it as a special tensor of zeros, whose first product imports torch's compiler.
+    """
+    seen, pending = {None}, [grad.grad_fn] if grad.grad_fn else []
+    while pending:
+        node: Any = pending.pop()
+        if node.name() == "SgnBackward0":  # The sign of a complex number does have a derivative.
+            node.register_hook(lambda _, g: None if g[0] is None or g[0].is_complex() else (None,))
+        pending += (new := {source for source, _ in node.next_functions} - seen)
+        seen |= new
+
+
 def workaround_for(error: Exception) -> Workaround | None:
     """A wrapper under which the function that raised `error` may work."""
     text = str(error) if isinstance(error, RuntimeError) else ""
