@@ -92,6 +92,16 @@ def test_rounding_error_loses_inside_a_custom_autograd_function(target):
     assert float(result.fun) == pytest.approx(likeliest(COUNTS), abs=1e-8)
 
 
+def test_rounding_error_loses_in_a_function_that_cannot_be_recorded():
+    def logged(p):
+        p.tolist()
+        return negative_binomial(p)
+
+    result = minimize(logged, double(0, 0), starts=[double(39.3, 1.8), double(40, 2)], patience=0)
+    assert result.success and "was rejected" in result.message
+    assert float(result.fun) == pytest.approx(likeliest(COUNTS), abs=1e-8)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_cusp_or_a_jump_is_no_rounding_error(dtype):
     def fun(x):

@@ -10,36 +10,11 @@ from torch import Tensor
 from .graph import Graph, Meta, Node, substituted
 
 # Operators that only copy, arrange or pick entries, besides the views.
-_MOVES = frozenset(
-    [
-        "_to_copy",
-        "clone",
-        "contiguous",
-        "copy",
-        "_unsafe_view",
-        "reshape",
-        "cat",
-        "stack",
-        "repeat",
-        "flip",
-        "roll",
-        "constant_pad_nd",
-        "index",
-        "index_select",
-        "index_put",
-        "gather",
-        "scatter",
-        "take",
-        "embedding",
-        "where",
-        "masked_fill",
-        "tril",
-        "triu",
-        "diag_embed",
-        "select_backward",
-        "slice_backward",
-    ]
-)
+_MOVES = {
+    *("_to_copy", "clone", "_unsafe_view", "reshape", "cat", "stack", "repeat", "flip", "roll"),
+    *("index", "index_select", "index_put", "gather", "scatter", "take", "where", "masked_fill"),
+    *("constant_pad_nd", "tril", "triu", "diag_embed", "select_backward", "slice_backward"),
+}
 
 
 def interpret(

@@ -174,7 +174,7 @@ class Refinement(Stateful):
             if not again.any():
                 break
             subset = subset.where(again)
-            x = found.lower_x[to_device(np.flatnonzero(again), x.device)]
+            x = subset.rows(subset.objective.best.read().x)
 
     def _judge(
         self, subset: ProblemSubset, found: Poll, finished: np.ndarray, remarks: Remarks

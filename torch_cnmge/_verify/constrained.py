@@ -31,9 +31,7 @@ def poll_along_constraints(
     (lanes, n), space = here.x.shape, objective.space
     point, never = here._replace(fun=here.rank), torch.zeros_like(is_vertex)
     # The accuracy is what may be left of a variable that is zero at the minimum.
-    found = Poll(
-        point, ends.grad_norm, noise, here.x, never, never, never, noise * space.eps, False
-    )
+    found = Poll(point, ends.grad_norm, noise, never, never, never, noise * space.eps, False)
     if to_host(is_vertex.all()):
         return found
     near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
@@ -43,8 +41,7 @@ def poll_along_constraints(
     around = rank_leniently(
         objective, restore(objective, near, each, 6, space.precision.fine, side), each
     )
-    rank, place = around.rank.view(lanes, -1).min(1)
-    lower_x = around.x.view(lanes, -1, n)[torch.arange(lanes, device=place.device), place]
+    rank = around.rank.view(lanes, -1).amin(1)
 
     span = objective.constraints.span(here.x, tags)
     rise = (around.fun.view(lanes, -1) - here.fun.unsqueeze(1)).abs().nan_to_num(0.0, 0.0).amax(1)
@@ -56,4 +53,4 @@ def poll_along_constraints(
     usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
     slope = ends.grad_norm * span.mean(1) if residual is None else (residual * span).abs().sum(1)
     steep = (slope > usual * space.precision.loose) & objective.is_feasible(here.rank)
-    return found._replace(noise=noise, lower_x=lower_x, is_beaten=beaten, is_steep=steep)
+    return found._replace(noise=noise, is_beaten=beaten, is_steep=steep)

@@ -1,6 +1,5 @@
 """The poll: values at neighbours of a point, which tell a minimum from a saddle or a kink."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -22,8 +21,7 @@ class Poll(NamedTuple):
     point: Candidate
     grad_norm: Tensor  # The largest entry of the projected gradient, of the Lagrangian if any.
     noise: Tensor  # A rank that is lower by no more than this is no better.
-    lower_x: Tensor  # The lowest neighbour.
-    is_beaten: Tensor  # Whether that is lower by more than the noise.
+    is_beaten: Tensor  # Whether a neighbour is lower by more than that. The gate then holds it.
     is_steep: Tensor  # Whether the gradient is large, as it is on a kink.
     is_singular: Tensor  # Whether it is so large that f seems to have no floor.
     accuracy: Tensor | float = 0.0  # How far above the minimum the solver may have left the value.
@@ -39,14 +37,21 @@ class PollSettings(NamedTuple):
 
 def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSettings) -> Poll:
     """Try neighbours of `x` (problems, n) at many distances."""
-    space, (draw, tries, _, gtol) = objective.space, how
+    space, (draw, tries, at_once, gtol) = objective.space, how
     _, f, grad = objective.evaluate(x, tags)
     # Each neighbour moves a share of the variables by a length. The first few move them all.
     fixed = draw.uniform(_NEAREST + 2).fill_(FAR)
     fixed[:, :_NEAREST] = ROUNDING * space.eps
     lengths = torch.cat([fixed, draw.log_uniform(tries, space.precision.half, FAR)], dim=1)
     shares = torch.cat([fixed + 1, draw.log_uniform(tries, 1, 2 * space.n) / space.n], dim=1)
-    values, lower_x = _neighbours(objective, x, tags, how, lengths, shares)
+    reach, parts = space.reach(x, tags), []
+    for length, share in zip(lengths.split(at_once, 1), shares.split(at_once, 1), strict=True):
+        count = length.shape[1]
+        # The rest move a little too, or a saddle would be left for another on its mirror plane.
+        moves = draw.normal(count).mul_((draw.uniform(count, space.n) < share) + 1e-3)
+        around = moves.mul_(length).mul_(reach.unsqueeze(1)).add_(x.unsqueeze(1))
+        parts.append(objective.values(around.flatten(0, 1), tags.repeat(count))[1].view(-1, count))
+    values = torch.cat(parts, dim=1)
 
     changes = (values - f.unsqueeze(1)).nan_to_num(0.0, 0.0)
     near, far_rise = changes[:, :_NEAREST], changes[:, _NEAREST : _NEAREST + 2].abs().amin(1)
@@ -54,7 +59,7 @@ def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSe
     noise = 4 * near.abs().sort(1).values[:, 1].maximum(-near.amin(1))
     noise += resolution(f, far_rise, space.eps)
 
-    free, reach = space.free_gradient(x, grad, tags).abs(), space.reach(x, tags)
+    free = space.free_gradient(x, grad, tags).abs()
     slope = free.nan_to_num(0.0)
     scaled_norm = (slope * reach).norm(dim=1)
     log_slope = (slope * x).abs().amax(1)  # It vanishes at a cusp, but not at a pole or logarithm.
@@ -64,29 +69,4 @@ def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSe
         noise += 4 * FAR * (slope.clamp_max(gtol) * reach).sum(1)
         steep &= slope.amax(1) > gtol
     point, beaten = Candidate(f, x, f, grad, torch.zeros_like(f)), values.amin(1) < f - noise
-    return Poll(point, free.amax(1), noise, lower_x, beaten, steep, singular)
-
-
-def _neighbours(
-    objective: Objective,
-    x: Tensor,
-    tags: LaneTags,
-    how: PollSettings,
-    lengths: Tensor,
-    shares: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Values (problems, count) at random neighbours, and the lowest neighbour (problems, n)."""
-    draw, centre, n = how.sampler, x.unsqueeze(1), x.shape[1]
-    reach = objective.space.reach(x, tags).unsqueeze(1)
-    values, lowest_x, lowest = [], centre, torch.full_like(centre[..., :1], math.inf)
-    for length, share in zip(*(t.split(how.at_once, 1) for t in (lengths, shares)), strict=True):
-        count = length.shape[1]
-        # The rest move a little too, or a saddle would be left for another on its mirror plane.
-        moves = draw.normal(count).mul_((draw.uniform(count, n) < share) + 1e-3)
-        around = moves.mul_(length).mul_(reach).add_(centre).flatten(0, 1)
-        around, value = objective.values(around, tags.repeat(count))
-        values.append(value.view(len(x), count))
-        low, place = value.view(len(x), count, 1).min(1, keepdim=True)
-        found = around.view(moves.shape).gather(1, place.expand(-1, 1, n))
-        lowest_x, lowest = found.where(low < lowest, lowest_x), low.minimum(lowest)
-    return torch.cat(values, dim=1), lowest_x.squeeze(1)
+    return Poll(point, free.amax(1), noise, beaten, steep, singular)
