@@ -17,7 +17,7 @@ class Options:
     population
         How many distinct minima the search keeps as parents (the paper's L).
     lanes
-        Local solves that each problem advances together. `None` chooses from the objective's
+        How many descents of each problem run at once. `None` chooses from the objective's
         size, the device, the budget and `max_memory`.
     max_memory
         Bytes that the search may hold. `None` is 1 GiB on the CPU, and a quarter of the card's

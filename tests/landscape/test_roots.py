@@ -118,6 +118,13 @@ def test_stationary_points_are_verified_in_the_same_way(dtype):
     assert len(find(lambda x: x.log().sum())) == 0
 
 
+def test_a_jacobian_may_be_a_sparse_tensor():
+    found = roots(
+        lambda x: x**2 - 4, [1.0], jac=lambda x: (2 * x).diag().to_sparse(), vectorized=False
+    )
+    assert sorted(found.x.flatten().tolist()) == pytest.approx([-2, 2])
+
+
 def test_differenced_jacobians_find_a_double_root_and_no_near_miss():
     found = roots(lambda x: (x - 1) ** 2 * (x + 2), 0.5, jac="finite-difference")
     assert_same(found, [-2, 1])

@@ -169,7 +169,7 @@ def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tenso
     Forming JᵀJ would lose half the digits, so this takes the SVD of J with columns of unit length.
     """
     (lanes, n, m), dtype, device = rows.shape, rows.dtype, rows.device
-    if dtype != torch.float64:  # Float64 is slow on most devices, or missing.
+    if dtype != torch.float64:  # The SVD runs in float64, which most GPUs lack or run slowly.
         rows, normals = rows.cpu().double(), normals.cpu().double()
     length = rows.norm(dim=2, keepdim=True)
     length = length.where(length > 0, 1.0)
@@ -181,11 +181,13 @@ def _inverse(rows: Tensor, normals: Tensor, error: float) -> tuple[Tensor, Tenso
     padded = torch.cat([rows, across, rows.new_zeros(lanes, n, max(n - m, 0))], dim=2)
     axes, sizes, _ = torch.linalg.svd(padded, full_matrices=False)
     is_null = (sizes <= sizes[:, :1] * (error * 4 * math.sqrt(n))).unsqueeze(1)
-    is_free = (axes * is_null).norm(dim=2) > error**0.4
+    is_undetermined = (axes * is_null).norm(dim=2) > error**0.4
+    # With Jᵀ = U S Vᵀ, the inverse is F Fᵀ for F = U / S, leaving out the null directions.
     factor = (axes / sizes.unsqueeze(1)).masked_fill(is_null, 0.0)
     factor = (factor - across @ (across.mT @ factor)) / length
     rank = n - is_null.sum((1, 2)) - across.square().sum((1, 2)).round()
-    return (factor @ factor.mT).to(dtype).to(device), is_free.to(device), rank.to(dtype).to(device)
+    inverse = (factor @ factor.mT).to(dtype)
+    return inverse.to(device), is_undetermined.to(device), rank.to(dtype).to(device)
 
 
 def _zeros_like(layout: Layout, lead: int, output: Any) -> Tensor:

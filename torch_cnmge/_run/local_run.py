@@ -191,7 +191,7 @@ class LocalRun(Stateful):
         self.search.verdict.findings = saved.findings.copy()
         self.search.restore_counts(*saved.starts.T)
         self.budget.spent, self.budget.status = saved.nfev.copy(), saved.status.copy()
-        self.budget.njev, self.budget.nhev, self.budget.reserved = saved.njev, saved.nhev, 0
+        self.budget.njev, self.budget.nhev = saved.njev, saved.nhev
         self.objective.fun.engine.evals = saved.native_evals
         self._history_fun, self._history_nfev = list(saved.history_fun), saved.history_nfev.tolist()
 
