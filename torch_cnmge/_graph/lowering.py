@@ -26,28 +26,26 @@ from .graph import Graph, Meta, Node, substituted
 from .rules import COMPLEX_RULES, RULES, Rule
 
 _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32)
-# These say how a result is held. The recorded result shows all of that which matters.
+# Keywords that say how to store a result. Rules need only the recorded shape and type of that.
 _IGNORED = ("dtype", "layout", "device", "pin_memory", "non_blocking", "memory_format", "implicit")
 # What a rule raises when it is given arguments that it was not written for.
 _UNCOVERED = (NoRule, TypeError, AttributeError, LookupError, ValueError, ArithmeticError)
 
 
 class Lowered(NamedTuple):
-    """Each value is a whole buffer. That of a complex tensor has a last axis of two parts."""
+    """Each value is a whole buffer. A complex tensor gets a last axis for its two parts."""
 
     inputs: list[Value]
     outputs: list[Value]
 
 
 def lower(graph: Graph) -> Lowered:
-    """Raises `NoRule` if the graph has a type that the core set lacks."""
+    """A node without a rule becomes a call to torch. A type that the core lacks raises `NoRule`."""
     uses = Counter([source for node in graph.nodes for source in node.sources])
     results = set(graph.outputs)
-    inputs = [_room(node.meta) for node in graph.inputs]
-    values: dict[Node, Any] = {
-        node: _read(room, node.meta) for node, room in zip(graph.inputs, inputs, strict=True)
-    }
-    outputs = dict(zip(graph.inputs, inputs, strict=True))
+    inputs = [_new_buffer(node.meta) for node in graph.inputs]
+    outputs = dict(zip(graph.inputs, inputs, strict=True))  # An input may be an output too.
+    values: dict[Node, Any] = {node: _unpacked(own, node.meta) for node, own in outputs.items()}
     for node in graph.nodes:
         if node.constant is not None:
             value = _constant(node.constant)
@@ -58,9 +56,9 @@ def lower(graph: Graph) -> Lowered:
                 value = _by_rule(node, values)
             except _UNCOVERED as error:
                 value = _by_torch(node, values, error)
-        if uses[node] + (node in results) > 1:
+        if uses[node] + (node in results) > 1:  # Compute a shared value only once.
             _each(stored, value)
-        if node in results:  # Stored now, while what it is made from is still in the cache.
+        if node in results:  # Store a result now, while its operands are still in the cache.
             outputs[node] = _packed(value)
         values[node] = value
     return Lowered(inputs, [outputs[node] for node in graph.outputs])
@@ -87,12 +85,12 @@ def from_held(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.view_as_complex(tensor.contiguous()) if dtype.is_complex else tensor.to(dtype)
 
 
-def _room(meta: Meta) -> Value:
+def _new_buffer(meta: Meta) -> Value:
     return empty((*meta.shape, 2) if meta.dtype.is_complex else meta.shape, held_type(meta.dtype))
 
 
-def _read(room: Value, meta: Meta) -> Value | Complex:
-    return Complex.from_pairs(room) if meta.dtype.is_complex else room
+def _unpacked(buffer: Value, meta: Meta) -> Value | Complex:
+    return Complex.from_pairs(buffer) if meta.dtype.is_complex else buffer
 
 
 def _packed(value: Value | Complex) -> Value:
@@ -100,7 +98,7 @@ def _packed(value: Value | Complex) -> Value:
 
 
 def _constant(tensor: Tensor) -> Any:
-    if tensor.layout is not torch.strided:
+    if tensor.layout is not torch.strided:  # The rule of a product takes a sparse tensor as it is.
         return tensor
     if not tensor.is_cpu:
         raise NoRule(f"it uses a tensor on {tensor.device}")
@@ -143,8 +141,12 @@ def _applied(rule: Rule, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> 
 
 
 def _on_complex(name: str, meta: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    """Use the operator's complex rule, or else apply a linear real rule to each part."""
     if (rule := COMPLEX_RULES.get(name)) is not None:
-        return rule.function(*(_lifted(args, meta.dtype) if rule.promotes else args), **kwargs)
+        if rule.promotes:
+            dtype = held_type(meta.dtype)
+            args = [Complex.of(a, dtype) if type(a) in (Value, Complex) else a for a in args]
+        return rule.function(*args, **kwargs)
     rule = RULES.get(name)
     if rule is None or not rule.is_linear or _is_affine(name, args, kwargs):
         raise NoRule("it has no rule for complex numbers")
@@ -157,10 +159,6 @@ def _on_complex(name: str, meta: Any, args: list[Any], kwargs: dict[str, Any]) -
     return real.ne(0) | imag.ne(0) if meta.dtype is torch.bool else real
 
 
-def _lifted(args: list[Any], dtype: torch.dtype) -> list[Any]:
-    return [Complex.of(a, held_type(dtype)) if type(a) in (Value, Complex) else a for a in args]
-
-
 def _is_affine(name: str, args: list[Any], kwargs: dict[str, Any]) -> bool:
     """Whether an operator that is otherwise linear fills in a number, or multiplies entries."""
     fills = name in ("scatter", "scatter_reduce", "masked_fill", "index_fill", "constant_pad_nd")
@@ -169,7 +167,7 @@ def _is_affine(name: str, args: list[Any], kwargs: dict[str, Any]) -> bool:
 
 
 def _part(arg: Any, which: int, keeps_integers: bool) -> Any:
-    """The real (0) or the imaginary (1) part of an argument. Masks and indices serve both."""
+    """The real (0) or imaginary (1) part of an argument. Masks and indices are left whole."""
     if type(arg) is list:
         return [_part(item, which, keeps_integers) for item in arg]
     if type(arg) is Value and (arg.dtype.is_floating_point or not keeps_integers):
@@ -178,7 +176,7 @@ def _part(arg: Any, which: int, keeps_integers: bool) -> Any:
 
 
 def _conformed(result: Any, meta: Any) -> Any:
-    """What a rule returned, in the types that torch returned."""
+    """Check the shapes that a rule returned, and cast to the types that torch returned."""
     if type(meta) is not Meta:
         return meta and [_conformed(*pair) for pair in zip(result, meta, strict=True)]
     if result.shape != meta.shape or (type(result) is Complex) != meta.dtype.is_complex:
@@ -187,14 +185,14 @@ def _conformed(result: Any, meta: Any) -> Any:
         return result
     dtype = held_type(meta.dtype)
     result = _each(lambda value: value.to(dtype), result)
-    if meta.dtype in _NARROW_INTEGERS:  # They wrap around.
+    if meta.dtype in _NARROW_INTEGERS:  # Wrap around, as the narrow type would.
         limits = torch.iinfo(meta.dtype)
         result = ((result - limits.min) & (limits.max - limits.min)) + limits.min
     return result
 
 
 class TorchCall:
-    """A node that has no rule, as a function of its varying tensors in one lane."""
+    """A node that has no rule, as a function of its non-constant tensors in one lane."""
 
     def __init__(self, node: Node, reason: Exception) -> None:
         self.node, self.__name__ = node, node.name
@@ -216,10 +214,10 @@ class TorchCall:
 
 def _by_torch(node: Node, values: dict[Node, Any], reason: Exception) -> Any:
     call = TorchCall(node, reason)
-    rooms, has_worked = [_room(meta) for meta in call.results], empty((), BOOL)
-    Call(call, [_packed(values[source]) for source in call.varying], [*rooms, has_worked])
-    has_worked.args[0].guard = has_worked
-    results = map(_read, rooms, call.results)
+    buffers, has_worked = [_new_buffer(meta) for meta in call.results], empty((), BOOL)
+    Call(call, [_packed(values[source]) for source in call.varying], [*buffers, has_worked])
+    has_worked.buffer.guard = has_worked
+    results = map(_unpacked, buffers, call.results)
     if type(node.meta) is Meta:
         return next(results)
     return [meta and next(results) for meta in node.meta]

@@ -2,17 +2,22 @@
 
 A step is a row of 64-bit words: the address of a function, then that function's arguments. The
 function returns the address of the next step. A step whose first word is 0 returns to Python.
+A job is one row of a batch. A port copies a job's row between an array and one lane of a buffer.
 """
 
 from .ir import WIDTH, Module
 
-# The words of an "exchange" step. They are followed by the job of each lane, or -1.
+# The words of an "exchange" step, which runs before each round: the next job to begin, the number
+# of jobs, the rounds left in this block, and the addresses of the lanes' flags, of the two lists of
+# ports, and of the steps that run a round and that stop. From `LANES` on: each lane's job, or -1.
 NEXT_JOB, JOBS, ROUNDS_LEFT, DONE, INPUTS, OUTPUTS, BODY, STOP, LANES = range(1, 10)
-# The words of a port, which joins a buffer to the rows of an array. A list of ports ends in 0.
-PORT_WORDS = 6  # Buffer, entries, bytes of an entry, array, bytes of a row, the row of each job.
+# The words of a port: the buffer's address, its entries, the bytes of an entry, the array's
+# address, the bytes of a row, and the address of each job's row number. A list of ports ends in 0.
+PORT_WORDS = 6
 
 
 def _word(name: str, kind: str, base: str, place: int | str) -> str:
+    """Load word `place` after `base` as `%name`, and leave its address in `%name.at`."""
     address = f"%{name}.at = getelementptr i64, ptr {base}, i64 {place}"
     return f"{address}\n%{name} = load {kind}, ptr %{name}.at"
 
@@ -32,6 +37,7 @@ copy{bits}:
   br i1 %more{bits}, label %copy{bits}, label %next"""
 
 
+# Copies one job through a list of ports: into its lane if `inward`, and else out of it.
 _TRANSFER = f"""
 define internal void @transfer(ptr %ports, i64 %lane, i64 %job, i1 %inward) nounwind {{
 start:
@@ -67,7 +73,7 @@ end:
 """
 
 # A lane that is done hands in its outputs and takes the next job. When the rounds of a block are
-# used up, the other lanes hand in theirs too, and keep their jobs.
+# used up, the lanes that are still running hand in their outputs too, but keep their jobs.
 _EXCHANGE = f"""
 define ptr @exchange(ptr %step) nounwind {{
 start:

@@ -1,7 +1,7 @@
 """Splitting a nest into its form, which decides its machine code, and the numbers that it is given.
 
 Nests of one form share a kernel whatever their sizes, addresses and literals. So an unrolled
-solver of thousands of steps compiles as soon as one step does, and so does a call with new data.
+solver of thousands of steps compiles as quickly as one step, and new data need no compiling.
 """
 
 from collections.abc import Container
@@ -13,19 +13,22 @@ import torch
 from ..._graph.core.values import NUMPY_TYPES, Buffer, Shape
 from .nests import Nest
 
-_NEAR = 8  # Entries. Places this close share a pointer, and a stride this short is in the code.
+# Places fewer than this many entries apart share a pointer, and an innermost stride of at most this
+# many is a constant in the code.
+_NEAR = 8
+_ACCESSES = ("load", "offset", "store")  # The instructions that have a place.
 
 
 class Pointer(NamedTuple):
     dtype: torch.dtype
     is_constant: bool
-    strides: tuple[int | None, ...]  # For each loop. `None` stands for an argument.
+    strides: tuple[int | None, ...]  # One for each loop, or `None` where it is an argument.
 
 
 class Form(NamedTuple):
-    """Instructions are as in `Nest`, with (pointer, displacement) for each place.
+    """All that a kernel's code depends on. The last `reduced` of its `loops` are reduced.
 
-    The arguments are the extents, then each pointer's address and strides, then the literals.
+    Instructions are as in `Nest`, with (pointer, displacement) for each place.
     """
 
     loops: int
@@ -35,20 +38,18 @@ class Form(NamedTuple):
 
 
 class Arguments(NamedTuple):
+    """What a kernel reads from its step of the table, in this order."""
+
     extents: Shape
-    pointers: list[
-        tuple[Buffer, int, list[int]]
-    ]  # Buffer, offset, and the strides not in the form.
+    pointers: list[tuple[Buffer, int, list[int]]]  # The buffer, offset and strides not in the form.
     literals: list[int]  # As the bits of a word.
 
 
 def split(nest: Nest, needed: Container[Buffer]) -> tuple[Form, Arguments]:
-    """Stores to buffers that are not `needed` are left out, with all that only they use."""
+    """Stores to buffers that are not `needed` are dropped, with the instructions that feed them."""
     live = _live(nest, needed)
-    used = [
-        step[2] for k in live if (step := nest.instructions[k])[0] in ("load", "offset", "store")
-    ]
-    loops, extents, reduced = _collapsed(nest, [nest.places[k][2] for k in used])
+    accesses = [step for k in live if (step := nest.instructions[k])[0] in _ACCESSES]
+    loops, extents, reduced = _collapsed(nest, [nest.places[step[2]][2] for step in accesses])
     starts: dict[tuple[Buffer, Shape], list[tuple[int, int]]] = {}
     pointers: list[Pointer] = []
     instructions: list[tuple[Any, ...]] = []
@@ -56,6 +57,7 @@ def split(nest: Nest, needed: Container[Buffer]) -> tuple[Form, Arguments]:
     renamed: dict[int | None, int | None] = {None: None}
 
     def pointer_of(number: int) -> tuple[int, int]:
+        """The pointer for a place, which is new if none is near, and the distance from it."""
         buffer, offset, all_strides = nest.places[number]
         strides = tuple([all_strides[k] for k in loops])
         for pointer, start in starts.setdefault((buffer, strides), []):
@@ -67,9 +69,8 @@ def split(nest: Nest, needed: Container[Buffer]) -> tuple[Form, Arguments]:
             s if s == 0 or (k == last and 0 < s <= _NEAR) else None for k, s in enumerate(strides)
         ]
         pointers.append(Pointer(buffer.dtype, buffer.data is not None, tuple(fixed)))
-        arguments.pointers.append(
-            (buffer, offset, [s for s, f in zip(strides, fixed, strict=True) if f is None])
-        )
+        given = [s for s, in_form in zip(strides, fixed, strict=True) if in_form is None]
+        arguments.pointers.append((buffer, offset, given))
         return len(pointers) - 1, 0
 
     for number in live:
@@ -91,15 +92,15 @@ def split(nest: Nest, needed: Container[Buffer]) -> tuple[Form, Arguments]:
 
 
 def _live(nest: Nest, needed: Container[Buffer]) -> list[int]:
+    """The numbers of the instructions that the stores to `needed` depend on, in order."""
     wanted: set[Any] = set()
     live = []
     for number in reversed(range(len(nest.instructions))):
         op, _, *rest = nest.instructions[number]
         if number in wanted or (op == "store" and nest.places[rest[0]][0] in needed):
             live.append(number)
-            wanted.update(
-                rest[1:3] if op in ("load", "offset", "store", "total", "literal") else rest
-            )
+            is_pointwise = op not in (*_ACCESSES, "total", "literal")
+            wanted.update(rest if is_pointwise else rest[1:3])
     return live[::-1]
 
 

@@ -22,7 +22,7 @@ from .schedule import schedule
 MOST_NODES = 60_000  # A larger graph would take more than about ten seconds to build.
 
 
-def build(graph: Graph, memory: float, carried: int = 0) -> Program:
+def _build(graph: Graph, memory: float, carried: int) -> Program:
     """Raises `NoRule`, with the reason, if the graph cannot run as machine code in `memory`."""
     jit.host()
     if len(graph.nodes) > MOST_NODES:
@@ -38,7 +38,7 @@ def build(graph: Graph, memory: float, carried: int = 0) -> Program:
 
 
 def _copied_bytes(tensor: Tensor) -> int:
-    """An axis that is broadcast is held once. A sparse tensor is left out."""
+    """The bytes of a constant's copy, in which a broadcast axis is held once. 0 if it is sparse."""
     if tensor.layout is not torch.strided:
         return 0
     sizes = [size for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
@@ -46,7 +46,7 @@ def _copied_bytes(tensor: Tensor) -> int:
 
 
 def call_torch(instance: Instance, pause: Pause, lanes: np.ndarray) -> None:
-    """Serve a pause: all `lanes` together, or else one by one, so that only some fail."""
+    """Run a pause's function on all `lanes` at once. If that raises, run each lane by itself."""
     *outputs, has_worked = map(instance.view, pause.outputs)
     inputs = [torch.from_numpy(instance.view(slot)[lanes]) for slot in pause.inputs]
 
@@ -72,10 +72,13 @@ def rows_for(tensor: Tensor) -> np.ndarray:
 
 
 class NativeFunction:
-    """Returns the graph's outputs, and which rows are valid: no index or call failed in them."""
+    """A call returns the graph's outputs, and the rows in which no index and no call failed.
+
+    `carried` is as in `schedule`.
+    """
 
     def __init__(self, graph: Graph, memory: float, carried: int = 0) -> None:
-        self.program = build(graph, memory, carried)
+        self.program = _build(graph, memory, carried)
         self._metas: list[Meta] = [node.meta for node in graph.outputs]
         self._instance = Instance(self.program)
         self._runner = Runner(self._instance, call_torch)

@@ -8,16 +8,16 @@ from .nests import Loops, Nest, loops_of
 
 Step = Nest | Call
 
-# Statements that are not joined share a kernel with all others of their kind, which shortens the
-# compilation of a graph that repeats itself. There, only loops of `_LEAST_ENTRIES` are joined.
-_REPEATS, _LEAST_ENTRIES = 4, 16  # The first is in statements for each kind.
-_MOST_STATEMENTS = 1000  # In a longer graph, none are joined.
-_MOST_INSTRUCTIONS, _MOST_BUFFERS = 120, 14  # Of one nest, so that little is spilled.
-_WINDOW = 24  # How far back a statement looks for a nest to join.
+# Joined statements run faster, but make new forms to compile. So in a graph that repeats itself,
+# with over `_REPEATS` statements for each kind, only loops of `_LEAST_ENTRIES` or more are joined.
+_REPEATS, _LEAST_ENTRIES = 4, 16
+_MOST_STATEMENTS = 1000  # In a longer graph, no statements are joined.
+_MOST_INSTRUCTIONS, _MOST_BUFFERS = 120, 14  # A larger nest would run out of registers.
+_WINDOW = 24  # How many steps back a statement looks for a nest to join.
 
 
 def needed_for(buffers: Sequence[Buffer]) -> tuple[list[Statement | Call], set[Buffer]]:
-    """What must run to fill `buffers`, in order, and all the buffers that it touches."""
+    """The statements and calls that fill `buffers`, in order, and all the buffers they touch."""
     seen, pending, found = set(buffers), list(buffers), {}
     while pending:
         for write in pending.pop().writes:
@@ -27,14 +27,6 @@ def needed_for(buffers: Sequence[Buffer]) -> tuple[list[Statement | Call], set[B
                     seen.add(buffer)
                     pending.append(buffer)
     return [found[order] for order in sorted(found)], seen
-
-
-def reads_of(step: Step) -> set[Buffer]:
-    return step.reads if isinstance(step, Nest) else {value.args[0] for value in step.inputs}
-
-
-def writes_of(step: Step) -> set[Buffer]:
-    return step.writes if isinstance(step, Nest) else {value.args[0] for value in step.outputs}
 
 
 def fused(statements: Sequence[Statement | Call]) -> list[Step]:
@@ -58,6 +50,7 @@ def _least_entries_to_join(statements: Sequence[Statement | Call]) -> float:
 
 
 def _tiled(step: Step) -> Step:
+    """Give several accumulators to a reduction that no other statement has joined."""
     if isinstance(step, Nest) and step.reduced and len(step.statements) == 1:
         return Nest(loops_of(step.statements[0], tiles=True))
     return step
@@ -73,11 +66,12 @@ def _joined(steps: list[Step], loops: Loops) -> bool:
         return False
     if not _fits(nest, loops):
         return False
+    # Move the nest as late as it can go, past every step that does not depend on it.
     before: list[Step] = []
     after: list[Step] = [nest]
     for step in steps[place + 1 :]:
-        reads, writes = reads_of(step), writes_of(step)
-        (after if any(_conflict(other, reads, writes) for other in after) else before).append(step)
+        must_follow = any(_conflict(other, step.reads, step.writes) for other in after)
+        (after if must_follow else before).append(step)
     *loads, target = loops.statement.buffers()
     if any(_conflict(step, set(loads), {target}) for step in after[1:]):
         return False
@@ -88,16 +82,11 @@ def _joined(steps: list[Step], loops: Loops) -> bool:
 
 def _conflict(step: Step, reads: set[Buffer], writes: set[Buffer]) -> bool:
     """Whether the order of `step` and of something with these accesses matters."""
-    written = writes_of(step)
-    return not (
-        written.isdisjoint(reads)
-        and written.isdisjoint(writes)
-        and reads_of(step).isdisjoint(writes)
-    )
+    return bool(step.writes & reads or step.writes & writes or step.reads & writes)
 
 
 def _fits(nest: Nest, loops: Loops) -> bool:
-    """Whether each pass of the statement needs only what the same pass of the nest has made."""
+    """Whether the nest has room, and each pass of the statement needs only the same pass of it."""
     statement, target = loops.statement, loops.statement.buffers()[-1]
     length = len(nest.instructions) + len(statement.instructions) * len(loops.copies)
     buffers = nest.reads | (set(statement.buffers()) - nest.writes)
@@ -105,10 +94,11 @@ def _fits(nest: Nest, loops: Loops) -> bool:
         return False
     if nest.reduced and loops.reduced and nest.reduced != loops.reduced:
         return False
-    if target in nest.writes:  # Additions alone may be taken in any order.
+    if target in nest.writes:  # Interleaving two writes is safe only if both add.
         earlier = [other for other in nest.statements if other.buffers()[-1] is target]
         if any(other.combine != "add" for other in (*earlier, statement)):
             return False
+    # What the nest writes may be read only where it is forwarded, and so still in a register.
     indexed = [len(step) > 2 for step in statement.instructions if step[0] == "load"]
     return all(
         place[0] is not target

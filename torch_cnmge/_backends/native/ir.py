@@ -12,7 +12,6 @@ from ..._graph.core.values import BOOL, DOUBLE, INT, SINGLE, Listing
 WIDTH = 8  # The lanes of one vector. In float64 they fill a register of AVX-512, or two of AVX2.
 SCALARS = {BOOL: "i1", INT: "i64", SINGLE: "float", DOUBLE: "double"}
 VECTORS = {dtype: f"<{WIDTH} x {name}>" for dtype, name in SCALARS.items()}
-_SUFFIXES = {BOOL: "i1", INT: "i64", SINGLE: "f32", DOUBLE: "f64"}
 # No instruction has a fast-math flag, as NaN and infinity rank trial points.
 _OF_FLOATS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _OF_FLOATS |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
@@ -87,16 +86,19 @@ class Emitter:
         if op == "neg":
             return self.emit(f"fneg {kind} {args[0]}")
         if op in _INTRINSICS:
-            name = f"llvm.{_INTRINSICS[op]}.v{WIDTH}{_SUFFIXES[dtype]}"
+            name = f"llvm.{_INTRINSICS[op]}.v{WIDTH}f{8 * dtype.itemsize}"
             self.module.parts[name] = f"declare {kind} @{name}({', '.join([kind] * len(args))})"
-            return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
+            return self._call(kind, name, args)
         if op.startswith("libm "):
             return self._from_c_library(op.removeprefix("libm "), args[0], args[1], args[2:])
         wide = [self.cast(a, dtype, DOUBLE) for a in args]
         return self.cast(self._elementary(op, wide), DOUBLE, dtype)
 
+    def _call(self, kind: str, name: str, args: Sequence[str], how: str = "call") -> str:
+        return self.emit(f"{how} {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
+
     def _extreme(self, op: str, a: str, b: str, dtype: torch.dtype) -> str:
-        """Two selections, of which the first is one instruction. A NaN on either side passes."""
+        """NaN if either is. The first selection, one machine instruction, passes only b's NaN."""
         takes_a = self.pointwise("lt", BOOL, (b, a) if op == "max" else (a, b), dtype)
         result = self.select(takes_a, a, b, dtype)
         if dtype is INT:
@@ -108,7 +110,8 @@ class Emitter:
         if op in ("neg", "abs"):
             negated = self.emit(f"sub {kind} zeroinitializer, {a}")
             return negated if op == "neg" else self._extreme("max", a, negated, INT)
-        # The processor traps on a divisor of 0, and on -1 under the lowest integer.
+        # The processor traps on a divisor of 0, and on the lowest integer divided by -1. So for
+        # those two divisors, divide by 1 and multiply by the divisor instead.
         one, instruction = self.constant(1, INT), {"div": "sdiv", "rem": "srem"}[op]
         is_small = self.emit(f"icmp ule {kind} {self.emit(f'add {kind} {args[1]}, {one}')}, {one}")
         result = self.emit(f"{instruction} {kind} {a}, {self.select(is_small, one, args[1], INT)}")
@@ -142,21 +145,19 @@ class Emitter:
         self.lines += [f"br label %{label}.test", f"{label}.test:"]
         bits = self.emit(f"bitcast {VECTORS[BOOL]} {mask} to i{WIDTH}")
         is_needed = self.emit(f"icmp ne i{WIDTH} {bits}, 0")
-        self.lines += [
-            f"br i1 {is_needed}, label %{label}.call, label %{label}.end",
-            f"{label}.call:",
-        ]
+        self.lines.append(f"br i1 {is_needed}, label %{label}.call, label %{label}.end")
+        self.lines.append(f"{label}.call:")
         called = "poison"
         for lane in range(WIDTH):
             numbers = [self.emit(f"extractelement {kind} {a}, i32 {lane}") for a in args]
-            result = self.emit(f"call double @{name}({', '.join(f'double {n}' for n in numbers)})")
+            result = self._call("double", name, numbers)
             called = self.emit(f"insertelement {kind} {called}, double {result}, i32 {lane}")
         mixed = self.select(mask, called, usual, DOUBLE)
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
         return self.emit(f"phi {kind} [{usual}, %{label}.test], [{mixed}, %{label}.call]")
 
     def _elementary(self, op: str, args: Sequence[str]) -> str:
-        """A call of one of our own functions, which is defined in the module at its first use."""
+        """Call one of `elementary.FUNCTIONS`. The module gets its definition at the first call."""
         name, kind = f"vector.{op}", VECTORS[DOUBLE]
         if name not in self.module.parts:
             listing, body = Listing(), Emitter(self.module)
@@ -174,4 +175,4 @@ class Emitter:
             parameters = ", ".join(f"{kind} %x{k}" for k in range(len(args)))
             head = f"define internal fastcc {kind} @{name}({parameters}) nounwind {{"
             self.module.parts[name] = "\n".join([head, *body.lines, f"ret {kind} {names[-1]} }}"])
-        return self.emit(f"call fastcc {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
+        return self._call(kind, name, args, "call fastcc")

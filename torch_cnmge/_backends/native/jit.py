@@ -17,7 +17,7 @@ from .forms import Form
 from .ir import Module
 from .kernels import define_kernel
 
-_KEPT_LIBRARIES = 64  # A program holds those that it uses, so one that leaves the cache is safe.
+_KEPT_LIBRARIES = 64  # A program keeps its own libraries alive after they leave the cache.
 _PROCESSORS = {"x86_64": "x86-64", "amd64": "x86-64", "aarch64": "ARM64", "arm64": "ARM64"}
 _lock = threading.RLock()
 
@@ -33,11 +33,11 @@ class Library:
 
     def __init__(self, module: Module, names: Iterable[str]) -> None:
         llvm = _llvm()
-        # The engine only loads the object file, and takes the target machine for its own. Its empty
-        # module is in the global context, as the collector could free another before the engine.
+        # LLVM's engine only loads the object file. It takes ownership of its target machine, and so
+        # gets a new one. Its empty module is in the global context, which cannot be freed too soon.
         loader = _new_machine(host())
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), loader)
-        for name in module.externals:  # A missing one would end the process.
+        for name in module.externals:  # LLVM would end the process on a missing symbol.
             if not llvm.address_of_symbol(name):
                 raise NoRule(f"the C library's {name} was not found")
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled(module, host())))
@@ -61,7 +61,7 @@ def host() -> Target:
     """This machine. Raises `NoRule` if it cannot run our machine code."""
     if (kind := _PROCESSORS.get(platform.machine().lower())) is None:
         raise NoRule(f"there is no machine code for the processor {platform.machine()}")
-    if hasattr(mmap, "PROT_EXEC"):  # LLVM would end the process where this raises.
+    if hasattr(mmap, "PROT_EXEC"):  # Without executable memory, LLVM would end the process.
         try:
             mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_EXEC).close()
         except OSError:
@@ -91,7 +91,7 @@ def compiled(module: Module, target: Target) -> bytes:
     with _lock, llvm.create_context() as context, llvm.parse_assembly(module.text(), context) as ir:
         ir.triple = target.triple
         ir.data_layout = str(_machine(target).target_data)
-        ir.verify()  # Code generation would crash on what this refuses.
+        ir.verify()  # Invalid IR raises here, where code generation would crash.
         return bytes(_machine(target).emit_object(ir))
 
 
@@ -101,7 +101,7 @@ def _driver() -> Library:
 
 
 def driver() -> Library:
-    """Built once and never freed. Without the lock, two threads could each build their own."""
+    """The one driver. The lock keeps two threads from building two, of which one would be freed."""
     with _lock:
         return _driver()
 

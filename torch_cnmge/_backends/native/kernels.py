@@ -17,17 +17,20 @@ def define_kernel(module: Module, name: str, form: Form) -> None:
 
 
 class _Kernel(Emitter):
-    """Level 0 is outside all loops. An instruction goes to the outermost level that it can."""
+    """Writes one kernel. Level k is the body of loop k, and level 0 is outside all loops.
+
+    Each instruction goes to the outermost level at which its operands are known.
+    """
 
     def __init__(self, module: Module, form: Form) -> None:
         super().__init__(module)
-        self._form, self._words = form, 1
+        self._form, self._words = form, 1  # The words of the step so far: the kernel's address.
         levels = range(form.loops + 1)
         self._phis: list[list[str]] = [[] for _ in levels]
         self._after = form.loops + 1  # The level of what follows the reduced loops.
         self._bodies: list[list[str]] = [[] for _ in range(self._after + 1)]
-        self._values: list[str] = []
-        self._levels: list[int] = []
+        self._values: list[str] = []  # The name of each instruction's result.
+        self._levels: list[int] = []  # The level of each instruction.
         self._extents = [self._argument("i64") for _ in levels[1:]]
         self._pointers = [self._pointer(pointer) for pointer in form.pointers]
         for instruction in form.instructions:
@@ -37,6 +40,7 @@ class _Kernel(Emitter):
         self.lines = self._bodies[level]
 
     def _argument(self, kind: str) -> str:
+        """Load the next word of the step, before the loops."""
         self._go_to(0)
         self._words += 1
         address = self.emit(f"getelementptr i64, ptr %step, i64 {self._words - 1}")
@@ -54,10 +58,8 @@ class _Kernel(Emitter):
                 step = self._argument("i64") if stride is None else stride * self._size(pointer)
                 self._go_to(level)
                 distance = self.emit(f"mul i64 %i{level}, {step}")
-                address, known = (
-                    self.emit(f"getelementptr i8, ptr {address}, i64 {distance}"),
-                    level,
-                )
+                address = self.emit(f"getelementptr i8, ptr {address}, i64 {distance}")
+                known = level
         return address, known
 
     def _instruction(self, op: str, dtype: torch.dtype, *rest: Any) -> None:
@@ -88,6 +90,7 @@ class _Kernel(Emitter):
         self._levels.append(level)
 
     def _total(self, op: str, term: int, dtype: torch.dtype) -> str:
+        """Reduce instruction `term`. A phi carries the running result round each reduced loop."""
         form, running = self._form, self.constant(identity(op, dtype), dtype)
         carried = []
         for level in range(form.loops - form.reduced + 1, form.loops + 1):
@@ -96,18 +99,17 @@ class _Kernel(Emitter):
         self._go_to(form.loops)
         step, _, *factors = form.instructions[term]
         if op == "add" and step == "mul" and dtype.is_floating_point:
-            total = self.pointwise(
-                "fma", dtype, [*(self._values[k] for k in factors), running], dtype
-            )
+            op, operands = "fma", [*(self._values[k] for k in factors), running]
         else:
-            total = self.pointwise(op, dtype, (running, self._values[term]), dtype)
+            operands = [running, self._values[term]]
+        total = self.pointwise(op, dtype, operands, dtype)
         for level, name, first in carried:
             sources = f"[{first}, %head{level - 1}], [{total}, %latch{level}]"
             self._phis[level].append(f"{name} = phi {VECTORS[dtype]} {sources}")
         return total
 
     def _address(self, place: tuple[int, int], index: int | None) -> tuple[str, list[str] | None]:
-        """Of an entry; and of each lane's own, where the index differs from lane to lane."""
+        """The address of an entry, and a list of one for each lane if the lanes' indices differ."""
         pointer, (address, _) = self._form.pointers[place[0]], self._pointers[place[0]]
         size = self._size(pointer)
         if place[1]:
@@ -121,9 +123,8 @@ class _Kernel(Emitter):
         for lane in range(WIDTH):
             number = self.emit(f"extractelement {VECTORS[INT]} {indices}, i32 {lane}")
             inside = 0 if pointer.is_constant else lane * pointer.dtype.itemsize
-            lanes.append(
-                self.emit(f"getelementptr {entry}, ptr {address}, i64 {number}, i64 {inside}")
-            )
+            own = self.emit(f"getelementptr {entry}, ptr {address}, i64 {number}, i64 {inside}")
+            lanes.append(own)
         return address, lanes
 
     def _load(self, pointer: Pointer, address: str, lanes: list[str] | None) -> str:
@@ -150,9 +151,8 @@ class _Kernel(Emitter):
         dtype, kind = pointer.dtype, _IN_MEMORY[pointer.dtype]
         vector = f"<{WIDTH} x {kind}>"
         if combine is not None:
-            value = self.pointwise(
-                combine, dtype, (self._load(pointer, address, lanes), value), dtype
-            )
+            old = self._load(pointer, address, lanes)
+            value = self.pointwise(combine, dtype, (old, value), dtype)
         if dtype is BOOL:
             value = self.emit(f"zext {VECTORS[BOOL]} {value} to {vector}")
         if lanes is None:

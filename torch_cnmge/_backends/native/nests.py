@@ -9,9 +9,9 @@ from ..._graph.core.values import INT, Buffer, NoRule, Shape, Statement
 
 Place = tuple[Buffer, int, Shape]  # A buffer, an offset, and a stride for each loop.
 
-_SHORT_AXIS = 4  # One that is unrolled, such as that of three coordinates.
-_WORTH_UNROLLING = 32  # Entries of a statement. Smaller ones share one plain kernel.
-_LONGEST_UNROLLED = 64  # Instructions.
+_SHORT_AXIS = 4  # An axis of at most this size, such as that of three coordinates, is unrolled.
+_WORTH_UNROLLING = 32  # A statement with fewer entries is not unrolled, and so shares its kernel.
+_LONGEST_UNROLLED = 64  # The most instructions that unrolling may give.
 
 
 class Loops(NamedTuple):
@@ -25,7 +25,7 @@ class Loops(NamedTuple):
 
 
 def loops_of(statement: Statement, tiles: bool = False) -> Loops:
-    """With `tiles`, a long reduction gets several accumulators, so that none waits."""
+    """With `tiles`, a long reduction gets several accumulators, which the processor overlaps."""
     shape, kept = statement.shape, statement.kept
     axes = [axis for axis, size in enumerate(shape) if size != 1]
     axis, factor = _unrolled_axis(statement, axes, tiles)
@@ -42,13 +42,14 @@ def loops_of(statement: Statement, tiles: bool = False) -> Loops:
 
 
 def _unrolled_axis(statement: Statement, axes: list[int], tiles: bool) -> tuple[int, int]:
+    """The axis to unroll and the number of copies, or (-1, 1) for none."""
     shape, most = statement.shape, _LONGEST_UNROLLED // len(statement.instructions)
     if math.prod(shape) >= _WORTH_UNROLLING:
         for axis in reversed(axes):
             if shape[axis] <= min(_SHORT_AXIS, most):
                 return axis, shape[axis]
         if tiles and statement.reduce:
-            # Along a kept axis the copies of a product also share the loads of one factor.
+            # Prefer a kept axis, along which the copies of a product share one factor's loads.
             for axis in [k for k in axes if k < statement.kept][-2:][::-1] + axes[-1:]:
                 for factor in (4, 3, 2):
                     if shape[axis] % factor == 0 and factor <= most:
@@ -57,7 +58,7 @@ def _unrolled_axis(statement: Statement, axes: list[int], tiles: bool) -> tuple[
 
 
 class Nest:
-    """Instructions are (operation, type, *earlier instructions), but for these:
+    """One loop body. Instructions are (operation, type, *earlier instructions), except for these:
 
     - ("literal", type, number in `literals`)
     - ("load", type, number in `places`, index instruction or None)
@@ -72,9 +73,9 @@ class Nest:
         self.instructions: list[tuple[Any, ...]] = []
         self.places: list[Place] = []
         self.literals: list[tuple[Any, torch.dtype]] = []
-        self.reads: set[Buffer] = set()  # From memory, as against from `forwarded`.
+        self.reads: set[Buffer] = set()  # Those read from memory, and not through `forwarded`.
         self.writes: set[Buffer] = set()
-        self.forwarded: dict[Place, int] = {}  # The instructions whose values were stored there.
+        self.forwarded: dict[Place, int] = {}  # What was stored at each place, for later loads.
         self._known: dict[Any, int] = {}
         self.add(loops)
 
@@ -93,16 +94,15 @@ class Nest:
             for term in terms[:-1]:
                 value = self._numbered((statement.reduce, dtype, term, value))
             terms, target = [], places[-1]
-            self.instructions.append(
-                ("store", dtype, len(self.places), index, value, statement.combine)
-            )
+            store = "store", dtype, len(self.places), index, value, statement.combine
+            self.instructions.append(store)
             self.places.append(target)
             self.writes.add(target[0])
             if len(target[0].writes) == 1 and index is None and not loops.reduced:
                 self.forwarded[target] = value
 
     def _evaluate(self, statement: Statement, places: list[Place]) -> tuple[int, int | None]:
-        """The instructions of the statement's value and of its target's index."""
+        """Add one copy's instructions. Return those of its value and of its target's index."""
         numbers: list[Any] = []
         loads, literals = iter(places), iter(statement.literals)
         for op, dtype, *operands in statement.instructions:
@@ -122,6 +122,7 @@ class Nest:
         return numbers[statement.value], numbers[statement.target]
 
     def _numbered(self, instruction: tuple[Any, ...], *more: int) -> int:
+        """The number of `instruction`, which is added unless it is known with the same `more`."""
         number = self._known.setdefault((instruction, *more), len(self.instructions))
         if number == len(self.instructions):
             self.instructions.append(instruction)
@@ -139,12 +140,15 @@ class Nest:
         return self._known[key]
 
     def _safe_index(self, place: Place, index: int | None) -> int | None:
-        """Whatever the rules asked for, no access leaves its buffer: it is checked or clamped."""
+        """Keep an access inside its buffer, even if a rule is wrong.
+
+        Strides and constant indices are checked now. An index that varies is clamped in the code.
+        """
         buffer, low, strides = place
         high = low
         for extent, stride in zip(self.extents, strides, strict=True):
             low, high = low + min((extent - 1) * stride, 0), high + max((extent - 1) * stride, 0)
-        least, most = -low, buffer.size - 1 - high  # That an index may add.
+        least, most = -low, buffer.size - 1 - high  # The range that an index may have.
         if index is None:
             if least <= 0 <= most:
                 return None

@@ -10,7 +10,7 @@ from .forms import Form
 from .ir import WIDTH
 from .schedule import Schedule
 
-MOST_KERNELS = 500  # Different ones. Each takes a few milliseconds to compile.
+_MOST_KERNELS = 500  # Each different kernel takes a few milliseconds to compile.
 _CACHE_LINE = 64
 
 
@@ -19,26 +19,29 @@ class Slot(NamedTuple):
 
     offset: int  # In bytes for one lane.
     shape: tuple[int, ...]
-    dtype: Any  # Of NumPy.
+    dtype: Any  # A NumPy type.
 
 
 class Pause(NamedTuple):
     """A step that returns to Python, where `function` fills the outputs from the inputs."""
 
-    word: int  # Its place in the table.
+    word: int  # The index of the step's first word in the table.
     function: Any
     inputs: list[Slot]
     outputs: list[Slot]
 
 
 class Program:
-    """It never changes, so runs and threads may share it. Each runs an `Instance` of its own."""
+    """A table of steps. It never changes, so threads share it, each with its own `Instance`.
+
+    A pause and the last step are two words of 0, which a `Runner` may overwrite with a jump.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
         self.size, self.work = schedule.size, schedule.work
 
         def slot(value: Value) -> Slot:
-            return Slot(schedule.offsets[value.args[0]], value.shape, NUMPY_TYPES[value.dtype])
+            return Slot(schedule.offsets[value.buffer], value.shape, NUMPY_TYPES[value.dtype])
 
         self.inputs, self.outputs = [*map(slot, schedule.inputs)], [*map(slot, schedule.outputs)]
         self.holds = None if schedule.holds is None else slot(schedule.holds)
@@ -46,7 +49,7 @@ class Program:
         self._constants: dict[int, np.ndarray] = {}  # Held, since the table has their addresses.
         words: list[int] = []
         in_memory: list[int] = []  # The words that are offsets into an instance's memory.
-        uses: dict[Form, list[int]] = {}
+        uses: dict[Form, list[int]] = {}  # The words that get the address of each form's kernel.
         for step in schedule.steps:
             if isinstance(step, Call):
                 slots = [*map(slot, step.inputs)], [*map(slot, step.outputs)]
@@ -62,12 +65,10 @@ class Program:
                 start, size = self._start_and_size(buffer, schedule)
                 words += [start + offset * size, *[stride * size for stride in strides]]
             words += arguments.literals
-        if len(uses) > MOST_KERNELS:
+        if len(uses) > _MOST_KERNELS:
             raise NoRule(f"it has {len(uses):,} different loops, which would be slow to compile")
-        self.table, self.in_memory = (
-            np.array([*words, 0, 0], np.int64),
-            np.array(in_memory, np.int64),
-        )
+        self.table = np.array([*words, 0, 0], np.int64)
+        self.in_memory = np.array(in_memory, np.int64)
         self._kernels = jit.kernels_for(uses)
         for places, (_, address) in zip(uses.values(), self._kernels, strict=True):
             self.table[places] = address

@@ -1,4 +1,4 @@
-"""Running a program on many jobs, of which each lane takes the next as soon as it is free."""
+"""Running a program on many jobs, the rows of a batch. A lane that is free takes the next job."""
 
 import ctypes
 import math
@@ -14,7 +14,7 @@ from .program import Instance, Pause, Slot
 
 _WORK_OF_A_BLOCK = 20_000_000  # A few milliseconds, after which Python sees Ctrl-C and the clock.
 
-Serve = Callable[[Instance, Pause, np.ndarray], None]  # Also given the lanes that have a job.
+Serve = Callable[[Instance, Pause, np.ndarray], None]  # Runs a pause for the lanes that have a job.
 
 
 class Port(NamedTuple):
@@ -23,11 +23,11 @@ class Port(NamedTuple):
     instance: Instance
     slot: Slot
     array: np.ndarray  # (rows, ...)
-    rows: np.ndarray | None = None  # (jobs,) the row of each job, unless that is its own number
+    rows: np.ndarray | None = None  # (jobs,) the row of each job; by default, job k has row k
 
 
-def address_of(array: np.ndarray) -> int:
-    try:  # A third of the time of `array.ctypes`, for an array that is whole and writable.
+def _address_of(array: np.ndarray) -> int:
+    try:  # Three times as quick as `array.ctypes`, but only for a contiguous, writable array.
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     except (TypeError, ValueError):
         return array.ctypes.data
@@ -40,10 +40,10 @@ def _run() -> Callable[[int], int]:
 
 
 class Runner:
-    """Repeats `main` until its `done` is true in a lane, or just once if there is none.
+    """Repeats `main` in each lane until the value `done` is true there, or once without `done`.
 
-    With a `callee`, that runs in place of each pause of `main`: once for each row of the pause's
-    first input, and with its other inputs as the ports have left them.
+    `main` may be a solver's round and `callee` the objective. The callee then replaces each pause
+    of `main`. It runs once for each row of the pause's input, and gets its other inputs from ports.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Runner:
         self._serve, self._functions = serve, jit.driver().addresses
         self._stop, self._always = np.zeros(2, np.int64), np.ones(WIDTH, np.uint8)
         self._own_rows = np.zeros(0, np.int64)
-        self._held: list[object] = [main, callee]  # All that the tables have addresses of.
+        self._held: list[object] = [main, callee]  # Kept alive, as tables hold their addresses.
         self._step = step = np.zeros(driver.LANES + WIDTH, np.int64)
         step[0] = self._functions["exchange"]
         step[driver.BODY], step[driver.STOP] = main.start, self._stop.ctypes.data
@@ -62,19 +62,22 @@ class Runner:
         main.table[-2:] = self._functions["jump"], self._address
         paused = main if callee is None else callee
         self._pauses = {paused.start + 8 * p.word: (paused, p) for p in paused.program.pauses}
-        for pause in main.program.pauses if callee is not None else ():
-            self._link(main, pause, callee)  # type: ignore[arg-type]
+        if callee is not None:
+            for pause in main.program.pauses:
+                self._link(main, pause, callee)
 
     def _link(self, main: Instance, pause: Pause, callee: Instance) -> None:
         """Make the steps that call `callee` for each row, and jump to them in place of `pause`."""
-        (points,), program = pause.inputs, callee.program
+        (points,), program, point = pause.inputs, callee.program, callee.program.inputs[0]
         jump, copy = self._functions["jump"], self._functions["copy"]
         results = [*program.outputs, *([program.holds] if program.holds else [])]
         rows = points.shape[0]
+        # A row takes two copies of four words, a jump of three, and one more copy for each result.
         table = np.zeros(rows * (11 + 4 * len(results)) + 2, np.int64)
         words: list[int] = []
 
         def row_of(slot: Slot, row: int, like: Slot) -> tuple[int, int]:
+            """The address and the bytes of a row of `slot`, which must have the form of `like`."""
             size = math.prod(like.shape) * np.dtype(like.dtype).itemsize * WIDTH
             if slot.dtype != like.dtype or math.prod(slot.shape) != rows * math.prod(like.shape):
                 raise ValueError(f"A call gives {like} where rows of {slot} are wanted.")
@@ -82,12 +85,9 @@ class Runner:
 
         callee.table[-2] = jump
         for row in range(rows):
-            words += [
-                copy,
-                callee.address(program.inputs[0]),
-                *row_of(points, row, program.inputs[0]),
-            ]
-            # The callee ends in a jump, which is pointed at the step after its call.
+            words += [copy, callee.address(point), *row_of(points, row, point)]
+            # The callee ends in a jump. Copy the return address `after` into that, from the word
+            # that follows the jump to the callee.
             after = table.ctypes.data + 8 * (len(words) + 7)
             words += [copy, callee.start + 8 * (len(callee.table) - 1), after - 8, 8]
             words += [jump, callee.start, after]
@@ -106,20 +106,20 @@ class Runner:
         outputs: Sequence[Port],
         is_late: Callable[[], bool],
     ) -> None:
-        """`is_late` is asked after each call to torch, and can end the block with that round."""
+        """Set the jobs. If `is_late()` after a call to torch, the block ends with that round."""
         if len(self._own_rows) < jobs:
             self._own_rows = np.arange(2 * jobs, dtype=np.int64)
         words = [*self._words(inputs, jobs), 0]
         table = np.array([*words, *self._words(outputs, jobs), 0], np.int64)
-        self._ports, self._is_late, start = (inputs, outputs, table), is_late, address_of(table)
+        self._ports, self._is_late, start = (inputs, outputs, table), is_late, _address_of(table)
         self._step[driver.INPUTS], self._step[driver.OUTPUTS] = start, start + 8 * len(words)
         self._step[driver.NEXT_JOB], self._step[driver.JOBS] = 0, jobs
         self._step[driver.LANES :] = -1
 
     def _words(self, ports: Sequence[Port], jobs: int) -> list[int]:
-        """The machine code trusts these numbers, so they are checked here."""
+        """The words of a list of ports. Machine code trusts them, so they are checked here."""
         words: list[int] = []
-        own = address_of(self._own_rows)
+        own = _address_of(self._own_rows)
         for instance, slot, array, rows in ports:
             if (entries := math.prod(slot.shape)) == 0:
                 continue
@@ -131,8 +131,8 @@ class Runner:
                 fits = fits and is_listed and rows.min() >= 0 and rows.max() < len(array)
             if not (fits and array[:1].flags.c_contiguous and (rows is None or rows.flags.forc)):
                 raise ValueError(f"An array of {array.dtype} {array.shape} does not fit {slot}.")
-            words += instance.address(slot), entries, array.itemsize, address_of(array)
-            words += array.strides[0], own if rows is None else address_of(rows)
+            words += instance.address(slot), entries, array.itemsize, _address_of(array)
+            words += array.strides[0], own if rows is None else _address_of(rows)
         return words
 
     @property
@@ -152,7 +152,7 @@ class Runner:
             self._serve(*self._pauses[address], np.flatnonzero(step[driver.LANES :] >= 0))
             if self._is_late():  # The work of a block leaves out the time that torch takes.
                 step[driver.ROUNDS_LEFT] = 0
-            address = run(address + 16)
+            address = run(address + 16)  # The step after the pause's two words.
         words = step.tolist()
         return words[driver.NEXT_JOB] < words[driver.JOBS] or max(words[driver.LANES :]) >= 0
 

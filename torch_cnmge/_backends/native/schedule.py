@@ -10,10 +10,10 @@ from ..._graph.core.loops import reduce
 from ..._graph.core.values import BOOL, Buffer, Call, Statement, Value, assign, copied, empty
 from ..._graph.lowering import Lowered
 from .forms import Arguments, Form, split
-from .fusion import Step, fused, needed_for, reads_of, writes_of
+from .fusion import Step, fused, needed_for
 from .nests import Nest, loops_of
 
-# Work is counted in simple instructions on one vector.
+# The cost of each instruction, and of entering a kernel, in simple instructions on one vector.
 _WORK = {"div": 8, "sqrt": 12, "literal": 0, "store": 2, **dict.fromkeys(FUNCTIONS, 50)}
 _WORK_OF_A_STEP = 25
 
@@ -33,20 +33,21 @@ class Schedule(NamedTuple):
 def schedule(lowered: Lowered, carried: int = 0) -> Schedule:
     """The first `carried` outputs replace the first inputs, so that the steps can be repeated."""
     inputs, outputs = lowered.inputs, list(lowered.outputs)
-    given = {value.args[0] for value in inputs}
+    given = {value.buffer for value in inputs}
     for k in range(carried):
         # An output that is another input is copied first, as that input may be overwritten.
-        if outputs[k].args[0] in given - {inputs[k].args[0]}:
+        if outputs[k].buffer in given - {inputs[k].buffer}:
             outputs[k] = copied(outputs[k])
-    statements, touched = needed_for([value.args[0] for value in outputs])
+    statements, touched = needed_for([value.buffer for value in outputs])
     holds = _all_guards(touched)
-    results = [value.args[0] for value in (*outputs, *([] if holds is None else [holds]))]
+    results = [value.buffer for value in (*outputs, *([] if holds is None else [holds]))]
     steps = fused(statements if holds is None else needed_for(results)[0])
-    needed = {*results, *[buffer for step in steps for buffer in reads_of(step)]}
-    homes = {results[k]: inputs[k].args[0] for k in range(carried)}
-    offsets, size = _allocate(steps, needed, [v.args[0] for v in inputs], set(results), homes)
+    needed = {*results, *[buffer for step in steps for buffer in step.reads]}
+    homes = {results[k]: inputs[k].buffer for k in range(carried)}
+    offsets, size = _allocate(steps, needed, [v.buffer for v in inputs], set(results), homes)
+    # A carried output that could not be written over its input is copied there at the end.
     for source, target in zip(outputs[:carried], inputs, strict=False):
-        if source.size and offsets[source.args[0]] != offsets[target.args[0]]:
+        if source.size and offsets[source.buffer] != offsets[target.buffer]:
             steps.append(Nest(loops_of(Statement(target, source, None, None))))
     needed |= given
     planned = [
@@ -60,6 +61,7 @@ def schedule(lowered: Lowered, carried: int = 0) -> Schedule:
 
 
 def _all_guards(touched: set[Buffer]) -> Value | None:
+    """Whether the guards of all these buffers hold, or `None` if they have none."""
     guarded = sorted((b for b in touched if b.guard is not None), key=lambda b: b.writes[0].order)
     if not guarded:
         return None
@@ -72,7 +74,7 @@ def _all_guards(touched: set[Buffer]) -> Value | None:
 
 
 def _bytes(buffer: Buffer) -> int:
-    return max(-(-buffer.size * buffer.dtype.itemsize // 8) * 8, 8)
+    return 8 * max(math.ceil(buffer.size * buffer.dtype.itemsize / 8), 1)  # Whole words.
 
 
 def _allocate(
@@ -82,11 +84,12 @@ def _allocate(
     results: set[Buffer],
     homes: dict[Buffer, Buffer],
 ) -> tuple[dict[Buffer, int], int]:
-    """A dead buffer's room is used again, which keeps a round in the cache.
+    """The offset of each buffer, and the total size.
 
-    A result goes straight to the input that it is to replace, its home, if that is dead by then.
+    A buffer's memory is reused after its last use, which keeps a round in the cache. `homes` gives
+    the input that a carried result replaces. The result goes straight there if that input is dead.
     """
-    last = {b: k for k, step in enumerate(steps) for b in reads_of(step) | writes_of(step)}
+    last = {b: k for k, step in enumerate(steps) for b in step.reads | step.writes}
     offsets: dict[Buffer, int] = {}
     free: dict[int, list[int]] = defaultdict(list)
     size, lasting = 0, results.union(inputs)
@@ -109,12 +112,12 @@ def _allocate(
     for k, step in enumerate(steps):
         if isinstance(step, Call):
             used = step.buffers()
-        else:  # What is only passed on in registers needs no room.
+        else:  # A buffer that is only passed on in registers needs no memory.
             used = [buffer for buffer, _, _ in step.places if buffer in needed]
         used = [buffer for buffer in dict.fromkeys(used) if buffer.data is None]
         dying = [b for b in used if last[b] == k and b not in lasting]
         for buffer in [b for b in used if b not in offsets]:
-            reusable = [b for b in dying if b in offsets and b not in writes_of(step)]
+            reusable = [b for b in dying if b in offsets and b not in step.writes]
             old = next((b for b in reusable if _may_overwrite(step, b, buffer)), None)
             if buffer in homes and is_dead(homes[buffer], k, buffer):
                 offsets[buffer] = offsets[homes[buffer]]
@@ -143,6 +146,7 @@ def _may_overwrite(step: Step, old: Buffer, new: Buffer) -> bool:
 
 
 def _copies_in_place(step: Step, offsets: dict[Buffer, int]) -> bool:
+    """Whether the step only copies a buffer to another that got the same memory."""
     if isinstance(step, Call) or len(step.statements) > 1:
         return False
     (statement,) = step.statements

@@ -1,4 +1,4 @@
-"""Compiling a step of the package's own, whose outputs are the first inputs of the next step."""
+"""Compiling a solver's step, whose outputs become the first inputs of its next step."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,9 +17,10 @@ from .program import Program
 def compile_step(
     step: Callable[..., Sequence[Tensor]], cases: Sequence[Sequence[Tensor]]
 ) -> Program:
-    """Each of `cases` is inputs of `step`, on which the machine code must give what torch gives.
+    """Compile `step`, and check it against torch on each set of inputs in `cases`.
 
-    The program's one pause is the step's one `as_one_node`. Raises `NoRule` or `Unrecordable`.
+    The step must call its objective once, through `as_one_node`, which becomes the program's only
+    pause. Raises `NoRule` or `Unrecordable`.
     """
     wanted = [step(*case) for case in cases]
     recording = record(step, cases[0], Authorship(step))
@@ -30,7 +31,7 @@ def compile_step(
     found, _ = function([torch.stack(column) for column in zip(*cases, strict=True)])
     for ours, theirs in zip(found, zip(*wanted, strict=True), strict=True):
         a, b = ours.numpy(), torch.stack(theirs).numpy()
-        # A Hessian that is differenced magnifies any other rounding.
+        # The tolerance is loose, since a differenced Hessian magnifies differences in rounding.
         share = np.finfo(b.dtype).eps ** 0.25 if ours.is_floating_point() else 0.0
         size = np.abs(b[np.isfinite(b)].astype(float)).max(initial=0.0)
         if not np.allclose(a, b, rtol=0.0, atol=share * size, equal_nan=True):

@@ -29,6 +29,7 @@ class Complex:
         return Complex(select(stored(pairs), -1, 0), select(pairs, -1, 1))
 
     def pairs(self) -> Value:
+        """Like `torch.view_as_real`."""
         return concatenate([unsqueeze(self.real, -1), unsqueeze(self.imag, -1)], -1)
 
     @property
@@ -42,7 +43,7 @@ class Complex:
         return Complex(self.real, -self.imag)
 
     def product(self, other: "Complex", times: Callable[[Value, Value], Value]) -> "Complex":
-        """By `times`, which is any product of real values."""
+        """The complex form of `times`, a real product such as `*` or a product of matrices."""
         a, b, c, d = map(stored, (self.real, self.imag, other.real, other.imag))
         return Complex(times(a, c) - times(b, d), times(a, d) + times(b, c))
 

@@ -14,16 +14,17 @@ import torch
 from .values import DOUBLE, INT, Operand, Value, apply, clamp, copysign, sqrt, where
 
 INF, NAN = math.inf, math.nan
-_ROUNDER = 1.5 * 2**52  # Adding it leaves the nearest integer in the low bits.
+_ROUNDER = 1.5 * 2**52  # Adding this to x leaves the integer nearest to x in the low bits.
+# Each of these constants is a sum of floats, which holds more digits than one float does.
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _LARGEST_REDUCED = 1e14  # Beyond this, the nearest multiple of π/2 would be missed.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
-_SHIFT = 9  # From there on, eight terms of Stirling's series reach the last digit.
+_SHIFT = 9  # For arguments from 9 up, eight terms of Stirling's series reach the last digit.
 
 
 def argument(place: int) -> Value:
-    # Its count of nodes keeps any expression of it from being split into statements.
+    """An argument of a function. With -inf nodes, no expression of it is ever stored in parts."""
     return Value("argument", (place,), (), DOUBLE, -INF)
 
 
@@ -32,11 +33,12 @@ def _fma(a: Operand, b: Operand, c: Operand) -> Value:
 
 
 def _bits(x: Value) -> Value:
+    """The bits of a float as an integer, or those of an integer as a float."""
     return Value("bitcast", (x,), (), INT if x.dtype is DOUBLE else DOUBLE, x.nodes)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Lowest power first. The even and the odd powers are two chains that do not wait."""
+    """Lowest power first. Even and odd powers form two chains, which the processor overlaps."""
     square, chains = x * x, []
     for terms in (coefficients[0::2], coefficients[1::2]):
         chain: Operand = terms[-1]
@@ -65,7 +67,7 @@ def _expm1_near_zero(r: Value) -> Value:
 
 def exp(x: Value) -> Value:
     r, k = _reduced(clamp(x, -746.0, 710.0), _LN2)
-    half = apply("lshr", k, 1)  # Two factors, so that each is a normal number.
+    half = apply("lshr", k, 1)  # 2^k may overflow or be subnormal, but its two halves cannot.
     first = _power_of_two(half)
     return _fma(_expm1_near_zero(r), first, first) * _power_of_two(k - half)
 
@@ -123,7 +125,7 @@ def log(x: Value) -> Value:
 
 def log1p(x: Value) -> Value:
     u = x + 1.0
-    lost = where((u > 0.0) & (u < INF), (x - (u - 1.0)) / u, 0.0)  # By rounding u.
+    lost = where((u > 0.0) & (u < INF), (x - (u - 1.0)) / u, 0.0)  # What rounding u lost.
     return copysign(apply("log", u) + lost, x)
 
 
@@ -144,7 +146,13 @@ def power(x: Value, y: Value) -> Value:
     return where(is_one, 1.0, where(is_odd, copysign(result, x), result))
 
 
+def _or_from_c(name: str, is_needed: Value, usual: Value, *args: Value) -> Value:
+    """`usual`, except in the lanes of `is_needed`, which call the C library's `name`."""
+    return Value("libm " + name, (is_needed, usual, *args), (), DOUBLE, usual.nodes)
+
+
 def _sine(x: Value, quarter_turns: int, name: str) -> Value:
+    """sin(x + quarter_turns π/2), which the C library calls `name`."""
     r, k = _reduced(x, _HALF_PI)
     k, square = k + quarter_turns, r * r
     even, odd = (
@@ -152,8 +160,8 @@ def _sine(x: Value, quarter_turns: int, name: str) -> Value:
         for first in (2, 3)
     )
     value = where((k & 1).ne(0), _fma(square, even, 1.0), _fma(r * square, odd, r))
-    value = _bits(_bits(value) ^ apply("shl", k & 2, 62))
-    return Value("libm " + name, (abs(x) > _LARGEST_REDUCED, value, x), (), DOUBLE, x.nodes)
+    value = _bits(_bits(value) ^ apply("shl", k & 2, 62))  # A half turn flips the sign bit.
+    return _or_from_c(name, abs(x) > _LARGEST_REDUCED, value, x)
 
 
 def atan(x: Value) -> Value:
@@ -190,7 +198,7 @@ def acosh(x: Value) -> Value:
 
 @cache
 def _erfcx_coefficients() -> list[float]:
-    """Of (1 + 2x) erfcx x in powers of (x - 4) / (x + 4), as Shepherd and Laframboise (1981)."""
+    """Expand (1 + 2x) erfcx x in powers of (x - 4) / (x + 4) (Shepherd and Laframboise, 1981)."""
     count = 25
     angles = (np.arange(count) + 0.5) * np.pi / count
     x = 4 * (1 + np.cos(angles)) / (1 - np.cos(angles))
@@ -233,6 +241,7 @@ def _reflected(x: Value) -> tuple[Value, Value, Value]:
 
 
 def _stirling(z: Value, divisor: Callable[[int], int]) -> Value:
+    """The sum over k = 2, 4, ... of B_k / (divisor(k) z^(k - 2)), with Bernoulli's numbers B."""
     terms = [b / divisor(2 * j + 2) for j, b in enumerate(_BERNOULLI)]
     return _polynomial(1.0 / (z * z), terms)
 
@@ -273,7 +282,7 @@ def trigamma(x: Value) -> Value:
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "sin": lambda x: _sine(x, 0, "sin"),
     "cos": lambda x: _sine(x, 1, "cos"),
-    "fmod": lambda x, y: Value("libm fmod", (x.eq(x), x, x, y), (), DOUBLE, x.nodes),
+    "fmod": lambda x, y: _or_from_c("fmod", x.eq(x), x, x, y),
     **{
         function.__name__: function
         for function in (

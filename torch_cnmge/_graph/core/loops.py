@@ -10,6 +10,7 @@ from .values import (
     Operand,
     Value,
     assign,
+    base_and_patches,
     copied,
     empty,
     literal,
@@ -17,13 +18,13 @@ from .values import (
     where,
 )
 
-Region = Callable[[Value], Value]  # A view or a gather, which says what part of a value is meant.
+Region = Callable[[Value], Value]  # A view or a gather that picks a part of the value it is given.
 
 _BLOCK = 32  # A long sum is taken in blocks. Its rounding error is then as small as torch's.
 
 
 def identity(op: str, dtype: object) -> float:
-    """The number that `op` leaves every other unchanged with."""
+    """The identity element of `op`, from which a reduction starts."""
     largest = True if dtype is BOOL else 2**63 - 1 if dtype is INT else math.inf
     lowest = False if dtype is BOOL else -(2**63) if dtype is INT else -math.inf
     return {"add": 0, "mul": 1, "or": 0, "and": 1, "max": lowest, "min": largest}[op]
@@ -71,8 +72,8 @@ def matmul(a: Value, b: Value) -> Value:
     return total(unsqueeze(a, -2) * unsqueeze(move_axis(b, -1, -2), -3))
 
 
-def first_place(op: str, a: Value, axis: int) -> tuple[Value, Value]:
-    """The "max" or "min" along `axis`, and where it first is. Both keep that axis."""
+def first_extreme(op: str, a: Value, axis: int) -> tuple[Value, Value]:
+    """The "max" or "min" along `axis`, and its first index. Both keep that axis, with size 1."""
     extreme = reduce(op, stored(a), [axis], keep=True)
     places = where(a.eq(extreme) | a.isnan(), positions(a.shape, axis), a.shape[axis])
     return extreme, reduce("min", places, [axis], keep=True)
@@ -81,7 +82,7 @@ def first_place(op: str, a: Value, axis: int) -> tuple[Value, Value]:
 def scan(op: str, a: Value, axis: int) -> Value:
     """The running result of `op` along `axis`."""
     result = copied(a)
-    if a.ndim and (count := a.shape[axis] - 1) > 0:
+    if a.ndim and (count := a.shape[axis] - 1) > 0:  # Entries are written in ascending order.
         assign(narrow(result, axis, 1, count), narrow(result, axis, 0, count), op)
     return result
 
@@ -89,9 +90,9 @@ def scan(op: str, a: Value, axis: int) -> Value:
 def written(base: Value, region: Region, value: Operand, combine: str | None = None) -> Value:
     """`base` after `value` was written to a region, or combined with what is there."""
     if combine == "add" and base.dtype is not BOOL and isinstance(value, Value):
-        place = region(empty(base.shape, base.dtype))
+        place = region(empty(base.shape, base.dtype))  # Only its offset and strides are used.
         patch = (stored(value) if value.op == "patched" else value).to(base.dtype)
-        first, earlier = base.args if base.op == "patched" else (base, [])
+        first, earlier = base_and_patches(base)
         patches = [*earlier, (place, patch.expand(place.shape))]
         return Value("patched", (first, patches), base.shape, base.dtype)
     result = copied(base)

@@ -20,7 +20,8 @@ from .values import (
 )
 
 
-def _same(axes: Sequence[int] | range) -> list[tuple[tuple[int, int], ...]]:
+def _same(axes: Sequence[int]) -> list[tuple[tuple[int, int], ...]]:
+    """The moves for `Value.moved` that keep each of these old axes as it is."""
     return [((axis, 1),) for axis in axes]
 
 
@@ -85,8 +86,9 @@ def reshape(a: Value, shape: Sequence[int]) -> Value:
         return a
     if 0 in shape:
         return literal(0, a.dtype, shape)
-    # Old and new axes fall into runs of equal size. A run of several old axes can be read as one
-    # only if every load in the expression steps through it evenly.
+    # From the last axis, old and new axes are matched in runs with equally many entries. A run of
+    # several old axes can be read as one only if every load steps through it evenly. `span` counts
+    # the entries of the run's old axes so far, and `step` those of its new axes.
     old = [k for k, size in enumerate(a.shape) if size != 1]
     axes: list[tuple[tuple[int, int], ...]] = []
     fastest, step, span = 0, 1, 1
@@ -105,6 +107,7 @@ def reshape(a: Value, shape: Sequence[int]) -> Value:
 
 
 def _steps_evenly(a: Value, outer: int, inner: int) -> bool:
+    """Whether, in every load of `a`, one step along `outer` is a whole row along `inner`."""
     if a.op in ("literal", "patched"):
         return True
     if a.op != "load":
@@ -138,6 +141,7 @@ def indexed(a: Value, indices: dict[int, Value], wraps: bool = True) -> Value:
     if stored(a).op == "literal":
         a = copied(a)
     buffer, offset, strides, _ = a.args
+    # The distance into the buffer has a part that is known now, and one that varies by lane.
     known, places = np.zeros([1] * a.ndim, dtype=np.int64), None
     for axis, index in indices.items():
         size = a.shape[axis]
@@ -150,7 +154,7 @@ def indexed(a: Value, indices: dict[int, Value], wraps: bool = True) -> Value:
             raise NoRule("an index is out of range")
         known = known + array % size * strides[axis]
     steps = [0 if size == 1 else step for size, step in zip(others, strides, strict=True)]
-    if (affine := _as_strides(known)) is not None:
+    if (affine := _as_strides(known)) is not None:  # Then the known part needs no table.
         offset += int(known.flat[0])
         steps = [step + more for step, more in zip(steps, affine, strict=True)]
     else:
@@ -172,11 +176,12 @@ def _as_strides(places: np.ndarray) -> list[int] | None:
 
 
 def _guarded(index: Value, size: int, wraps: bool) -> Value:
+    """`index`, with 0 wherever it is out of range, and a guard that then fails the lane."""
     index = stored(index.to(INT))
     index = stored(where(index < 0, index + size, index)) if wraps else index
     is_inside = stored((index >= 0) & (index < size))
     safe = copied(where(is_inside, index, 0))
-    safe.args[0].guard = is_inside
+    safe.buffer.guard = is_inside
     return safe
 
 

@@ -18,7 +18,7 @@ NUMPY_TYPES: dict[torch.dtype, Any] = {
     SINGLE: np.float32,
     DOUBLE: np.float64,
 }
-_RANK = {dtype: rank for rank, dtype in enumerate(NUMPY_TYPES)}
+_RANK = {dtype: rank for rank, dtype in enumerate(NUMPY_TYPES)}  # The wider type ranks higher.
 _COMPARISONS = ("lt", "le", "eq", "ne")
 # An expression with more nodes is stored in parts, so that its addresses fit in registers.
 _MOST_FUSED = 20
@@ -30,21 +30,21 @@ class NoRule(Exception):
 
 
 class Buffer:
-    """Entries that each lane holds, or with `data`, constants that all lanes share."""
+    """A flat array that each lane has to itself. With `data` it is a constant that lanes share."""
 
     __slots__ = ("data", "dtype", "guard", "size", "writes")
 
     def __init__(self, size: int, dtype: torch.dtype, data: np.ndarray | None = None) -> None:
         self.size, self.dtype, self.data = size, dtype, data
         self.writes: list[Statement | Call] = []
-        self.guard: Value | None = None  # A lane that uses the buffer fails unless this is true.
+        self.guard: Value | None = None  # A lane that uses the buffer fails unless this holds.
 
 
 class Listing:
     """Expressions as a flat list of instructions, each (operation, type, *earlier instructions).
 
-    Where a load reads from and what a literal is are listed apart, so that listings of one form
-    can share their machine code.
+    The addresses of loads and the numbers of literals are listed apart from the instructions, so
+    that listings which differ only in those can share their machine code.
     """
 
     __slots__ = ("_numbered", "instructions", "literals", "loads")
@@ -52,11 +52,11 @@ class Listing:
     def __init__(self) -> None:
         self.instructions: list[tuple[Any, ...]] = []
         self.loads: list[tuple[Buffer, int, Shape]] = []  # Buffer, offset and strides.
-        self.literals: list[Any] = []  # Also the places of "argument" instructions.
+        self.literals: list[Any] = []  # For an "argument" instruction, the argument's position.
         self._numbered: dict[Any, int] = {}
 
     def add(self, value: "Value") -> int:
-        """The number of the instruction that gives `value`."""
+        """List `value` after its operands, unless it is listed. Return its instruction's number."""
         op, args = value.op, value.args
         key = args if op == "load" else value
         number = self._numbered.get(key)
@@ -77,7 +77,8 @@ class Listing:
 class Statement(Listing):
     """target[i] = combine(target[i], reduce over j of value[i, j]), for i in ascending order.
 
-    Either operation may be absent. The target is listed as a load, with no stride along j.
+    Either operation may be absent. The first `kept` axes of `shape` are i, and the rest are j.
+    `value` and `target` are instructions. The target is the last load, with no stride along j.
     """
 
     __slots__ = ("combine", "kept", "order", "reduce", "shape", "target", "value")
@@ -97,25 +98,27 @@ class Statement(Listing):
         self.order = next(_clock)
 
     def buffers(self) -> list[Buffer]:
+        """Those that the statement reads, and last the one that it writes."""
         return [load[0] for load in self.loads]
 
 
 class Call:
-    """Something outside the core set fills whole buffers from whole buffers.
+    """A step in which a Python function fills whole buffers from whole buffers.
 
-    The last output says whether the call worked in that lane.
+    It runs an operator that has no rule. The last output says whether the call worked in that lane.
     """
 
-    __slots__ = ("function", "inputs", "order", "outputs")
+    __slots__ = ("function", "inputs", "order", "outputs", "reads", "writes")
 
     def __init__(self, function: Any, inputs: Sequence["Value"], outputs: Sequence["Value"]):
         self.function, self.inputs, self.outputs = function, inputs, outputs
+        self.reads, self.writes = {v.buffer for v in inputs}, {v.buffer for v in outputs}
         self.order = next(_clock)
         for output in outputs:
-            output.args[0].writes.append(self)
+            output.buffer.writes.append(self)
 
     def buffers(self) -> list[Buffer]:
-        return [value.args[0] for value in (*self.inputs, *self.outputs)]
+        return [value.buffer for value in (*self.inputs, *self.outputs)]
 
 
 class Value:
@@ -124,8 +127,11 @@ class Value:
     - "literal": the number that every entry has.
     - "load": a buffer, an offset, strides, and `None` or integers of this shape. Entry i is at
       offset + strides · i + integers[i].
-    - "patched": a value, and a list of (region, value) pairs that are yet to be added to it.
+    - "patched": a value, and a list of (region, value) pairs that are yet to be added to it. A
+      backward pass sums many tensors that are zero outside one region, and so they share a buffer.
     - any other: the operands of that pointwise operation, all of this shape.
+
+    `nodes` is the size of the expression. Operators build larger expressions, as on tensors.
     """
 
     __slots__ = ("args", "dtype", "nodes", "op", "shape")
@@ -142,6 +148,11 @@ class Value:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def buffer(self) -> Buffer:
+        """The buffer that a "load" reads."""
+        return self.args[0]
 
     def is_literal(self, number: float) -> bool:
         return self.op == "literal" and self.args[0] == number
@@ -203,7 +214,7 @@ class Value:
         return apply("xor", self, True if self.dtype is BOOL else -1)
 
     def __bool__(self) -> bool:
-        """A rule that branches on what it took for a number must not pass in silence."""
+        """Refuse: a rule that expected a number here would take one branch for every lane."""
         raise NoRule("a value that varies stands where a number is needed")
 
     def isnan(self) -> "Value":
@@ -224,16 +235,17 @@ class Value:
         """The entries, if they are the same in every lane and known now."""
         if self.op == "literal":
             return np.broadcast_to(NUMPY_TYPES[self.dtype](self.args[0]), self.shape)
-        if self.op != "load" or self.args[0].data is None or self.args[3] is not None:
+        if self.op != "load" or (data := self.buffer.data) is None or self.args[3] is not None:
             return None
-        data, (_, offset, strides, _) = self.args[0].data, self.args
+        _, offset, strides, _ = self.args
         steps = [stride * data.itemsize for stride in strides]
         return np.ndarray(self.shape, data.dtype, data, offset * data.itemsize, steps)
 
     def moved(self, shape: Shape, axes: Sequence[Any], start: Sequence[Any] = ()) -> "Value":
-        """A view. A step along new axis k takes the steps `axes[k]`, each (old axis, count).
+        """A view of `shape`, from which every view in `moves` is made.
 
-        `start` holds such steps too, which lead to the first entry.
+        A move is a list of pairs (old axis, number of steps). One step along the new axis k makes
+        the move `axes[k]`. The move `start` leads from the old first entry to the new one.
         """
         if self.op == "patched":
             stored(self)
@@ -287,10 +299,10 @@ def constant(array: np.ndarray) -> Value:
     bits = data.view(f"u{data.itemsize}")
     if bits[0] == bits[-1] and (bits == bits[0]).all():
         return literal(data[0], dtype, array.shape)
-    return whole(Buffer(data.size, dtype, data), compact.shape).expand(array.shape)
+    return _whole(Buffer(data.size, dtype, data), compact.shape).expand(array.shape)
 
 
-def contiguous_strides(shape: Shape) -> Shape:
+def _contiguous_strides(shape: Shape) -> Shape:
     strides, step = [], 1
     for size in reversed(shape):
         strides.append(step)
@@ -298,19 +310,19 @@ def contiguous_strides(shape: Shape) -> Shape:
     return tuple(strides[::-1])
 
 
-def whole(buffer: Buffer, shape: Shape) -> Value:
-    return Value("load", (buffer, 0, contiguous_strides(shape), None), shape, buffer.dtype)
+def _whole(buffer: Buffer, shape: Shape) -> Value:
+    return Value("load", (buffer, 0, _contiguous_strides(shape), None), shape, buffer.dtype)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Value:
     """A new buffer, which the caller must fill by `assign` before it hands the value on."""
-    return whole(Buffer(math.prod(shape), dtype), tuple(shape))
+    return _whole(Buffer(math.prod(shape), dtype), tuple(shape))
 
 
 def assign(
     target: Value, value: Operand, combine: str | None = None, reduce: str | None = None
 ) -> None:
-    """Add a `Statement`. With `reduce`, the last axes of `value` are those that target lacks."""
+    """Add a `Statement` that writes `target`. `reduce` runs over the extra last axes of `value`."""
     if not isinstance(value, Value):
         value = literal(value, target.dtype, target.shape)
     elif value.op == "patched":
@@ -318,22 +330,26 @@ def assign(
     value = value.to(target.dtype)
     value = value if reduce else value.expand(target.shape)
     if 0 not in value.shape:
-        target.args[0].writes.append(Statement(target, value, combine, reduce))
+        target.buffer.writes.append(Statement(target, value, combine, reduce))
+
+
+def base_and_patches(value: Value) -> tuple[Any, ...]:
+    return value.args if value.op == "patched" else (value, [])
 
 
 def copied(value: Value) -> Value:
     """`value` in a new buffer, which the caller may change by `assign`."""
-    base, patches = value.args if value.op == "patched" else (value, ())
+    base, patches = base_and_patches(value)
     result = empty(value.shape, value.dtype)
     assign(result, base)
     for region, patch in patches:
-        place = Value("load", (result.args[0], *region.args[1:]), region.shape, value.dtype)
+        place = Value("load", (result.buffer, *region.args[1:]), region.shape, value.dtype)
         assign(place, patch, "add")
     return result
 
 
 def stored(value: Value) -> Value:
-    """Compute `value` now, so that all its later uses read a buffer."""
+    """Compute `value` into a buffer, and turn it into a load, in place, for all its later uses."""
     if value.op != "literal" and (value.op != "load" or value.args[3] is not None):
         snapshot = Value(value.op, value.args, value.shape, value.dtype, value.nodes)
         value.op, value.args, value.nodes = "load", copied(snapshot).args, 1
@@ -341,10 +357,10 @@ def stored(value: Value) -> Value:
 
 
 def packed(value: Value) -> Value:
-    """`value` as the whole of a buffer of its lane, in order."""
+    """`value`, copied if needed, as a contiguous load of a whole buffer that is no constant."""
     if stored(value).op == "load":
         buffer, offset, strides, _ = value.args
-        steps = zip(value.shape, strides, contiguous_strides(value.shape), strict=True)
+        steps = zip(value.shape, strides, _contiguous_strides(value.shape), strict=True)
         is_whole = buffer.data is None and buffer.size == value.size and offset == 0
         if is_whole and all(size == 1 or stride == wanted for size, stride, wanted in steps):
             return value
@@ -358,8 +374,9 @@ def broadcast_shape(*shapes: Shape) -> Shape:
 
 def apply(op: str, *operands: Operand) -> Value:
     """A pointwise operation. Operands are broadcast, and cast to the widest of their types."""
+    masks = 1 if op == "where" else 0  # The leading operands that keep their own type.
     values = [a for a in operands if isinstance(a, Value)]
-    typed = [a for a in operands[op == "where" :] if isinstance(a, Value)]
+    typed = [a for a in operands[masks:] if isinstance(a, Value)]
     dtype = max([a.dtype for a in typed], key=_RANK.__getitem__)
     if not dtype.is_floating_point and float in map(type, operands):
         raise NoRule(f"{op} mixes integers with a float")
@@ -371,7 +388,7 @@ def apply(op: str, *operands: Operand) -> Value:
             continue
         if a.op == "patched" and op != "add":
             stored(a)
-        args.append((a if place == 0 and op == "where" else a.to(dtype)).expand(shape))
+        args.append((a if place < masks else a.to(dtype)).expand(shape))
     if (simpler := _simplified(op, args)) is not None:
         return simpler
     while (nodes := 1 + sum([a.nodes for a in args])) > _MOST_FUSED:
@@ -386,8 +403,7 @@ def _simplified(op: str, args: list[Value]) -> Value | None:
     if op == "where" and args[0].op == "literal":
         return args[1] if args[0].args[0] else args[2]
     if op == "add" and "patched" in (args[0].op, args[1].op):
-        # A backward pass sums many tensors that are zero but for one patch. They share one buffer.
-        (a, some), (b, more) = (v.args if v.op == "patched" else (v, []) for v in args)
+        (a, some), (b, more) = map(base_and_patches, args)
         base = a if b.is_literal(0) else b if a.is_literal(0) else a + b
         return Value("patched", (base, [*some, *more]), base.shape, base.dtype)
     return None

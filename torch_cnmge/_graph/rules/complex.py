@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..core.complex import Complex
-from ..core.loops import matmul, total
+from ..core.loops import matmul
 from ..core.moves import move_axis, select, unsqueeze
 from ..core.values import NoRule, Value, apply, constant, copysign, literal, sqrt, stored, where
 from . import pointwise, reductions
-from .linalg import matrix_times_vector
+from .linalg import dot, matrix_times_vector
 from .pointwise import hypot
 from .table import COMPLEX_RULES, rule, rules
 
-_LONGEST_TRANSFORM = 256  # It is a product with the matrix of the transform.
+_LONGEST_TRANSFORM = 256  # A transform is a product with its matrix, so its cost is quadratic.
 
 
 def _like(z: Complex, other: Any) -> Complex:
@@ -71,17 +71,14 @@ def sign(z: Complex) -> Complex:
     return z.map(lambda part: where(size.eq(0), 0, part / size))
 
 
-def _wave(z: Complex, real: str, imag: str, turn: int) -> Complex:
+def _sin_or_cos(z: Complex, real: str, imag: str, sign: int) -> Complex:
+    """real(a) cosh b + i sign imag(a) sinh b, at z = a + ib."""
     a, b = stored(z.real), stored(z.imag)
-    return Complex(apply(real, a) * apply("cosh", b), apply(imag, a) * apply("sinh", b) * turn)
+    return Complex(apply(real, a) * apply("cosh", b), apply(imag, a) * apply("sinh", b) * sign)
 
 
 def _product(times: Callable[[Value, Value], Value]) -> Callable[[Complex, Complex], Complex]:
     return lambda a, b: a.product(b, times)
-
-
-def _dot(a: Value, b: Value) -> Value:
-    return total(a * b)
 
 
 def _equal(a: Any, b: Any) -> Value:
@@ -104,12 +101,12 @@ rules(
         "sqrt": root,
         "pow": power,
         "sgn": sign,
-        "sin": lambda z: _wave(z, "sin", "cos", 1),
-        "cos": lambda z: _wave(z, "cos", "sin", -1),
+        "sin": lambda z: _sin_or_cos(z, "sin", "cos", 1),
+        "cos": lambda z: _sin_or_cos(z, "cos", "sin", -1),
         "mm bmm": _product(matmul),
         "mv": _product(matrix_times_vector),
-        "dot": _product(_dot),
-        "vdot": lambda a, b: a.conj().product(b, _dot),
+        "dot": _product(dot),
+        "vdot": lambda a, b: a.conj().product(b, dot),
     },
     COMPLEX_RULES,
     promotes=True,
@@ -141,7 +138,7 @@ def _along(a: Value, axis: int, matrix: np.ndarray) -> Value:
 
 
 def _fourier(size: int, scaling: int, is_forward: bool) -> np.ndarray:
-    """The matrix of a transform. `scaling` is torch's: by 1, by √size or by size."""
+    """The matrix of a transform. A `scaling` of 0, 1 or 2 divides it by 1, √size or size."""
     if size > _LONGEST_TRANSFORM:
         raise NoRule(f"it takes a Fourier transform of length {size}")
     matrix = np.fft.fft(np.eye(size)) / math.sqrt(size) ** scaling
@@ -171,5 +168,5 @@ def real_transform(a: Value, axes: Sequence[int], scaling: int, is_half: bool) -
 def inverse_real_transform(z: Complex, axes: Sequence[int], scaling: int, size: int) -> Value:
     z = complex_transform(z, axes[:-1], scaling, False)
     matrix = _fourier(size, scaling, False)[: size // 2 + 1]
-    matrix[1 : (size + 1) // 2] *= 2  # These stand for their mirror images too.
+    matrix[1 : (size + 1) // 2] *= 2  # These frequencies stand for their conjugates too.
     return _along(z.real, axes[-1], matrix.real) - _along(z.imag, axes[-1], matrix.imag)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..core.loops import reduce, spread, total, written
+from ..core.loops import identity, reduce, spread, total, written
 from ..core.moves import (
     flatten,
     indexed,
@@ -44,20 +44,16 @@ def index(a: Value, indices: Sequence[Value | None]) -> Value:
         raise NoRule("it indexes by a mask")
     shape = broadcast_shape(*[item.shape for item in given.values()])
     others = [axis for axis in range(a.ndim) if axis not in given]
-    # The indexed axes go first, then come new axes for `shape`, and then the others.
+    # Order the axes as: the indexed ones, new ones for `shape`, and the others.
     a = permute(stored(a), [*given, *others])
     for _ in shape:
         a = unsqueeze(a, len(given))
-    placed = [
-        reshape(
-            item, [*[1] * (len(given) + len(shape) - item.ndim), *item.shape, *[1] * len(others)]
-        )
-        for item in given.values()
-    ]
+    lead, tail = len(given) + len(shape), [1] * len(others)
+    placed = [reshape(k, [*[1] * (lead - k.ndim), *k.shape, *tail]) for k in given.values()]
     result = indexed(a, dict(enumerate(placed)))
     result = reshape(result, result.shape[len(given) :])
     first = min(given)
-    if max(given) - first == len(given) - 1:  # Neighbouring indices stay where they were.
+    if max(given) - first == len(given) - 1:  # In torch, adjacent indices keep their position.
         for axis in range(first):
             result = move_axis(result, len(shape) + axis, axis)
     return result
@@ -107,8 +103,9 @@ def scatter(
 
     combine = _COMBINATIONS[reduce]
     if combine and not include_self:
-        start = {"add": 0, "mul": 1}.get(combine)
-        a = written(a, region, stored(source) if start is None else start)
+        # Forget the old entries. An extreme can start from any one of the new ones.
+        start = stored(source) if combine in ("max", "min") else identity(combine, a.dtype)
+        a = written(a, region, start)
     result = written(a, region, source, combine)
     if reduce == "mean":
         counts = literal(include_self, a.dtype, a.shape)
@@ -144,7 +141,7 @@ def embedding_backward(grad: Value, places: Value, rows: int, skip: int, by_coun
 def sort(
     a: Value, dim: int = -1, descending: bool = False, stable: Any = None
 ) -> tuple[Value, Value]:
-    """Each entry counts those that go before it, as all lanes must take the same steps."""
+    """Rank each entry by counting those that go before it, so all lanes take the same steps."""
     if a.ndim == 0 or a.size == 0:
         return a, literal(0, INT, a.shape)
     row = move_axis(stored(a), dim, -1)
@@ -167,9 +164,8 @@ def topk(a: Value, k: int, dim: int = -1, largest: bool = True, _: bool = True) 
 def kthvalue(a: Value, k: int, dim: int = -1, keep: bool = False) -> list[Value]:
     if a.ndim == 0:
         return list(sort(a))
-    return [
-        narrow(part, dim, k - 1, 1) if keep else select(part, dim, k - 1) for part in sort(a, dim)
-    ]
+    parts = [narrow(part, dim, k - 1, 1) for part in sort(a, dim)]
+    return parts if keep else [select(part, dim, 0) for part in parts]
 
 
 @rule("median")
@@ -180,7 +176,7 @@ def median(a: Value, dim: int | None = None, keep: bool = False) -> Any:
         return sort(a)
     size = a.shape[dim]
     numbers = reduce("add", (~a.isnan()).to(INT), [dim], keep=True)
-    place = where(numbers < size, numbers, (size - 1) // 2)  # Of the first NaN, if there is one.
+    place = where(numbers < size, numbers, (size - 1) // 2)  # A NaN wins, and NaNs sort last.
     parts = [take_along(part, dim, place) for part in sort(a, dim)]
     return parts if keep else [select(part, dim, 0) for part in parts]
 
@@ -196,11 +192,11 @@ def searchsorted(
 ) -> Value:
     if any(item is not None for item in more.values()):
         raise NoRule("it searches through a `sorter`")
-    a = unsqueeze(
-        a if isinstance(a, Value) else literal(a, torch.promote_types(edges.dtype, type_of(a))), -1
-    )
-    edges = unsqueeze(edges, -2) if edges.ndim > 1 else edges
-    return total((~(edges > a if right or side == "right" else edges >= a)).to(INT))
+    if not isinstance(a, Value):
+        a = literal(a, torch.promote_types(edges.dtype, type_of(a)))
+    a, edges = unsqueeze(a, -1), unsqueeze(edges, -2) if edges.ndim > 1 else edges
+    is_after = edges > a if right or side == "right" else edges >= a
+    return total((~is_after).to(INT))  # A NaN has no edge after it, and so goes last.
 
 
 rules(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..core.loops import concatenate, first_place, matmul, reduce, spread, total
+from ..core.loops import concatenate, first_extreme, matmul, reduce, spread, total
 from ..core.moves import (
     diagonal,
     flip,
@@ -31,7 +31,7 @@ from ..core.values import (
 from .moves import roll, tril
 from .table import rule, rules
 
-_LARGEST = 64  # Rows of a matrix that is factorised. LAPACK is quicker on a larger one.
+_MOST_ROWS = 64  # LAPACK factorises a larger matrix more quickly.
 
 
 @rule("mm bmm")
@@ -45,6 +45,11 @@ def product(a: Any, b: Any) -> Value:
     rows, columns = map(constant, entries.indices().numpy())
     terms = take(b, 0, columns) * unsqueeze(constant(entries.values().numpy()), 1)
     return spread([a.shape[0], b.shape[1]], lambda whole: take(whole, 0, rows), terms)
+
+
+@rule("dot vdot")
+def dot(a: Value, b: Value) -> Value:
+    return total(a * b)
 
 
 @rule("mv")
@@ -66,7 +71,7 @@ def _block(a: Value, rows: range, columns: range) -> Value:
 
 
 def _size(a: Value) -> int:
-    if not 0 < a.shape[-1] == a.shape[-2] <= _LARGEST:
+    if not 0 < a.shape[-1] == a.shape[-2] <= _MOST_ROWS:
         raise NoRule(f"it factorises a matrix of shape {a.shape[-2:]}")
     return a.shape[-1]
 
@@ -79,9 +84,9 @@ def _first_failure(has_failed: Value) -> Value:
 
 
 def _checked(info: Value, result: Value, check_errors: bool) -> Value:
-    if check_errors:  # Torch would raise.
+    if check_errors:  # Where torch would raise, the lane fails its guard.
         result = copied(result)
-        result.args[0].guard = info.eq(0)
+        result.buffer.guard = info.eq(0)
     return result
 
 
@@ -106,13 +111,11 @@ def solve_triangular(
     a: Value, b: Value, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Value:
     if not left:
-        return transposed(
-            solve_triangular(transposed(a), transposed(b), not upper, True, unitriangular)
-        )
+        x = solve_triangular(transposed(a), transposed(b), not upper, True, unitriangular)
+        return transposed(x)
     if upper:  # With its rows and columns reversed, the matrix is lower triangular.
-        return flip(
-            solve_triangular(flip(flip(a, -1), -2), flip(b, -2), False, True, unitriangular), -2
-        )
+        x = solve_triangular(flip(flip(a, -1), -2), flip(b, -2), False, True, unitriangular)
+        return flip(x, -2)
     n, batch = _size(stored(a)), broadcast_shape(a.shape[:-2], b.shape[:-2])
     x = copied(b.expand((*batch, *b.shape[-2:])))
     for k in range(n):
@@ -131,7 +134,7 @@ def cholesky_solve(b: Value, factor: Value, upper: bool = False) -> Value:
 
 
 def _swap_rows(a: Value, k: int, other: Value) -> None:
-    """In place, rows k and `other` (..., 1, 1) of `a` (..., rows, columns)."""
+    """Swap, in place, rows k and `other` (..., 1, 1) of `a` (..., rows, columns)."""
     there = take_along(a, -2, other.expand((*a.shape[:-2], 1, a.shape[-1])))
     here = narrow(a, -2, k, 1)
     held = copied(there)
@@ -144,7 +147,7 @@ def lu_factor(a: Value, pivot: bool = True, check_errors: bool = False) -> tuple
     n, lu, pivots = _size(a), copied(a), []
     for k in range(n):
         here, rest = range(k, k + 1), range(k + 1, n)
-        place = stored(first_place("max", abs(_block(lu, range(k, n), here)), -2)[1] + k)
+        place = stored(first_extreme("max", abs(_block(lu, range(k, n), here)), -2)[1] + k)
         pivots.append(select(place, -1, 0) + 1)
         _swap_rows(lu, k, place)
         corner, column = _block(lu, here, here), _block(lu, rest, here)
@@ -182,7 +185,6 @@ def inverse(a: Value, check_errors: bool = False) -> tuple[Value, Value]:
 
 rules(
     {
-        "dot vdot": lambda a, b: total(a * b),
         "addmm baddbmm": lambda start, a, b, **scales: _plus(start, product(a, b), **scales),
         "addmv": lambda start, a, b, **scales: _plus(start, matrix_times_vector(a, b), **scales),
         "addr": lambda start, a, b, **scales: _plus(start, unsqueeze(a, 1) * b, **scales),

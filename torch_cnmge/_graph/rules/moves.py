@@ -1,7 +1,7 @@
 """Rules for views, joins and pads, and for their backward passes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ..core.loops import concatenate, padded, spread, written
 from ..core.moves import (
     diagonal,
+    flatten,
     flip,
     narrow,
     permute,
@@ -40,9 +41,7 @@ def sliced(a: Value, axis: int = 0, start: Any = None, end: Any = None, step: in
 @rule("split_with_sizes unsafe_split_with_sizes", is_linear=True)
 def split_with_sizes(a: Value, sizes: Sequence[int], axis: int = 0) -> list[Value]:
     starts = itertools.accumulate(sizes, initial=0)
-    return [
-        narrow(stored(a), axis, start, size) for start, size in zip(starts, sizes, strict=False)
-    ]
+    return [narrow(stored(a), axis, *span) for span in zip(starts, sizes, strict=False)]
 
 
 @rule("split unsafe_split", is_linear=True)
@@ -61,7 +60,7 @@ def flipped(a: Value, axes: Sequence[int]) -> Value:
 @rule("roll", is_linear=True)
 def roll(a: Value, shifts: Sequence[int], axes: Sequence[int] = ()) -> Value:
     if not axes:
-        return reshape(roll(reshape(a, [a.size]), shifts, [0]), a.shape)
+        return reshape(roll(flatten(a), shifts, [0]), a.shape)
     for shift, axis in zip(shifts, axes, strict=True):
         if size := a.shape[axis]:
             cut = -shift % size
@@ -120,12 +119,17 @@ def unfold(a: Value, axis: int, size: int, step: int) -> Value:
     return windows(stored(a), axis % a.ndim, size, step) if a.ndim else a.expand([size])
 
 
+def _backward_of(view: Callable[..., Value]) -> Callable[..., Value]:
+    return lambda grad, shape, *settings: spread(shape, lambda a: view(a, *settings), grad)
+
+
 def _widths(ndim: int, pads: Sequence[int]) -> dict[int, tuple[int, int]]:
+    """(before, after) by axis. Torch lists `pads` from the last axis."""
     return {ndim - 1 - k: (pads[2 * k], pads[2 * k + 1]) for k in range(len(pads) // 2)}
 
 
-def _edge_pads(mode: Any, names: str) -> None:
-    """List the rules of a pad that repeats entries, as `mode` of `numpy.pad` does."""
+def _register_pads(mode: Any, prefix: str) -> None:
+    """Register the rules of a pad that repeats entries, as `mode` of `numpy.pad` does."""
 
     def region(a: Value, pads: Sequence[int]) -> Value:
         for axis, (before, after) in _widths(a.ndim, pads).items():
@@ -135,15 +139,15 @@ def _edge_pads(mode: Any, names: str) -> None:
 
     def backward(grad: Value, a: Value, pads: Sequence[int]) -> Value:
         places = region(reshape(positions((a.size,), 0), a.shape), pads)
-        flat = spread([a.size], lambda whole: take(whole, 0, places), reshape(grad, [grad.size]))
+        flat = spread([a.size], lambda whole: take(whole, 0, places), flatten(grad))
         return reshape(flat, a.shape)
 
     for rank in (1, 2, 3):
-        rules({f"{names}{rank}d": region, f"{names}{rank}d_backward": backward}, is_linear=True)
+        rules({f"{prefix}{rank}d": region, f"{prefix}{rank}d_backward": backward}, is_linear=True)
 
 
-_edge_pads("reflect", "reflection_pad")
-_edge_pads("edge", "replication_pad")
+_register_pads("reflect", "reflection_pad")
+_register_pads("edge", "replication_pad")
 rules(
     {
         "view _unsafe_view _reshape_alias reshape squeeze unsqueeze": reshape,
@@ -160,12 +164,10 @@ rules(
         "unbind": lambda a, axis=0: [select(stored(a), axis, k) for k in range(a.shape[axis])],
         "diagonal": lambda a, offset=0, first=0, second=1: diagonal(a, offset, first, second),
         "constant_pad_nd": lambda a, pads, fill=0: padded(a, _widths(a.ndim, pads), fill),
-        "select_backward": lambda grad, shape, *at: spread(shape, lambda a: select(a, *at), grad),
-        "slice_backward": lambda grad, shape, *at: spread(shape, lambda a: sliced(a, *at), grad),
-        "unfold_backward": lambda grad, shape, *at: spread(shape, lambda a: unfold(a, *at), grad),
-        "diagonal_backward": lambda grad, shape, *at: spread(
-            shape, lambda a: diagonal(a, *at), grad
-        ),
+        "select_backward": _backward_of(select),
+        "slice_backward": _backward_of(sliced),
+        "unfold_backward": _backward_of(unfold),
+        "diagonal_backward": _backward_of(diagonal),
         "select_scatter": lambda a, part, *at: written(a, lambda b: select(b, *at), part),
         "slice_scatter": lambda a, part, *at: written(a, lambda b: sliced(b, *at), part),
     },

@@ -4,15 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..core.loops import concatenate, padded, reduce, spread
+from ..core.loops import Region, concatenate, padded, reduce, spread
 from ..core.moves import narrow, positions, reshape, take, take_along, unsqueeze, windows
 from ..core.values import NoRule, Value, clamp, literal, maximum, sqrt, stored, where
 from .pointwise import log, log1p, log_sigmoid, sigmoid
 from .reductions import mean, over, variance_and_mean
 from .table import rule, rules
 
-_NONE, _MEAN = 0, 1  # Of torch's reductions. The third is the sum.
-_POOL_DEFAULTS: list[Any] = [[0], False, True, None]
+_NONE, _MEAN = 0, 1  # Torch's codes for the reduction of a loss. The code 2 is the sum.
 
 
 def _reduced(losses: Value, reduction: int) -> Value:
@@ -21,12 +20,13 @@ def _reduced(losses: Value, reduction: int) -> Value:
     return mean(losses) if reduction == _MEAN else over("add", losses)
 
 
-def _shared(grad: Value, slopes: Value, reduction: int) -> Value:
+def _loss_backward(grad: Value, slopes: Value, reduction: int) -> Value:
     """The backward pass of `_reduced`, times the slopes of the losses."""
     return slopes * (grad / slopes.size if reduction == _MEAN else grad)
 
 
-def _huber(gap: Value, delta: float) -> Value:
+def _huber(a: Value, y: Value, delta: float = 1.0) -> Value:
+    gap = stored(a - y)
     return where(abs(gap) < delta, gap * gap * 0.5, (abs(gap) - 0.5 * delta) * delta)
 
 
@@ -40,6 +40,13 @@ def binary_cross_entropy(p: Value, y: Value, weight: Any = None, reduction: int 
     return _reduced(_weighted(losses, weight), reduction)
 
 
+@rule("binary_cross_entropy_backward")
+def binary_cross_entropy_backward(
+    grad: Value, p: Value, y: Value, weight: Any = None, reduction: int = _MEAN
+) -> Value:
+    return _loss_backward(grad, _weighted((p - y) / maximum((1 - p) * p, 1e-12), weight), reduction)
+
+
 @rule("binary_cross_entropy_with_logits")
 def with_logits(
     a: Value, y: Value, weight: Any = None, positive: Any = None, reduction: int = _MEAN
@@ -50,8 +57,10 @@ def with_logits(
 
 
 def _classes(a: Value, y: Value, weight: Value | None, ignored: int) -> tuple[Value, Value, Value]:
-    """The labels (samples, 1, ...) with a valid one for each that is ignored, the mask of the
-    others, and the labels' weights."""
+    """The labels, which of them count, and their weights, each (samples, 1, ...).
+
+    An ignored label is replaced by 0, so that it is a valid index.
+    """
     y = unsqueeze(stored(y), min(a.ndim - 1, 1))
     counts = stored(y.ne(ignored))
     known = y.array()  # Labels that are constant and valid need no guard.
@@ -80,30 +89,27 @@ def nll_loss_backward(
     return spread(a.shape, lambda whole: take_along(whole, min(a.ndim - 1, 1), labels), slopes)
 
 
-rules(
-    {
-        "mse_loss": lambda a, y, reduction=_MEAN: _reduced((gap := a - y) * gap, reduction),
-        "mse_loss_backward": lambda grad, a, y, reduction: _shared(grad, (a - y) * 2, reduction),
-        "huber_loss": lambda a, y, reduction=_MEAN, delta=1.0: _reduced(
-            _huber(stored(a - y), delta), reduction
-        ),
-        "huber_loss_backward": lambda grad, a, y, reduction, delta: _shared(
-            grad, clamp(a - y, -delta, delta), reduction
-        ),
-        "smooth_l1_loss": lambda a, y, reduction=_MEAN, beta=1.0: _reduced(
-            _huber(stored(a - y), beta) / beta if beta else abs(a - y), reduction
-        ),
-        "smooth_l1_loss_backward": lambda grad, a, y, reduction, beta: _shared(
-            grad, clamp((a - y) / beta, -1, 1), reduction
-        ),
-        "binary_cross_entropy_backward": lambda grad, p, y, weight=None, reduction=_MEAN: _shared(
-            grad, _weighted((p - y) / maximum((1 - p) * p, 1e-12), weight), reduction
-        ),
-        "soft_margin_loss": lambda a, y, reduction=_MEAN: _reduced(-log_sigmoid(a * y), reduction),
-        "soft_margin_loss_backward": lambda grad, a, y, reduction: _shared(
-            grad, -y * sigmoid(-a * y), reduction
-        ),
-    }
+def _register_loss(name: str, losses: Callable[..., Value], slopes: Callable[..., Value]) -> None:
+    """Both functions take the prediction, the target, and any setting after the reduction."""
+
+    def forward(a: Value, y: Value, reduction: int = _MEAN, *setting: float) -> Value:
+        return _reduced(losses(a, y, *setting), reduction)
+
+    def backward(grad: Value, a: Value, y: Value, reduction: int, *setting: float) -> Value:
+        return _loss_backward(grad, slopes(a, y, *setting), reduction)
+
+    rules({name: forward, f"{name}_backward": backward})
+
+
+_register_loss("mse_loss", lambda a, y: (gap := a - y) * gap, lambda a, y: (a - y) * 2)
+_register_loss(
+    "soft_margin_loss", lambda a, y: -log_sigmoid(a * y), lambda a, y: -y * sigmoid(-a * y)
+)
+_register_loss("huber_loss", _huber, lambda a, y, delta: clamp(a - y, -delta, delta))
+_register_loss(
+    "smooth_l1_loss",
+    lambda a, y, beta=1.0: _huber(a, y, beta) / beta if beta else abs(a - y),
+    lambda a, y, beta: clamp((a - y) / beta, -1, 1),
 )
 
 
@@ -143,19 +149,19 @@ def layer_norm_backward(
     return slope * scale, reduce("add", grad * normal, outer), reduce("add", grad, outer)
 
 
-def _each(numbers: Sequence[int], rank: int) -> Sequence[int]:
+def _for_each_axis(numbers: Sequence[int], rank: int) -> Sequence[int]:
     return list(numbers) * rank if len(numbers) == 1 else numbers
 
 
 class _Windows:
-    """The patches of a tensor (..., *space), as (..., *places, *kernel)."""
+    """Views a tensor (..., *space) as its patches under a kernel, (..., *places, *kernel)."""
 
     def __init__(
         self, shape: Sequence[int], kernel: Sequence[int], *settings: Sequence[int]
     ) -> None:
         """`settings` are the strides, the pads and the dilations."""
         self.shape, self.axes = shape, range(len(shape) - len(kernel), len(shape))
-        strides, pads, dilations = (_each(numbers, len(kernel)) for numbers in settings)
+        strides, pads, dilations = (_for_each_axis(numbers, len(kernel)) for numbers in settings)
         self.steps = list(zip(self.axes, kernel, strides, dilations, strict=True))
         self.pads = dict(zip(self.axes, pads, strict=True))
 
@@ -164,13 +170,14 @@ class _Windows:
             a = windows(a, *step)
         return a
 
-    def of(self, a: Value) -> Value:
+    def patches(self, a: Value) -> Value:
         return self._view(stored(padded(a, {k: (pad, pad) for k, pad in self.pads.items()}, 0)))
 
-    def backward(self, add: Callable[[Sequence[int], Callable[[Value], Value]], Value]) -> Value:
-        """`add` takes the padded shape and its view as patches, and sums terms into that view."""
+    def backward(self, grad: Value, arranged: Region = lambda patches: patches) -> Value:
+        """The backward pass of `arranged(self.patches(a))`, where `arranged` is a view."""
         shape = [size + 2 * self.pads.get(axis, 0) for axis, size in enumerate(self.shape)]
-        return padded(add(shape, self._view), {k: (-pad, -pad) for k, pad in self.pads.items()}, 0)
+        sums = spread(shape, lambda whole: arranged(self._view(whole)), grad)
+        return padded(sums, {k: (-pad, -pad) for k, pad in self.pads.items()}, 0)
 
 
 class _Convolution:
@@ -203,7 +210,7 @@ class _Convolution:
 @rule("convolution")
 def convolution(a: Value, weight: Value, bias: Value | None, *settings: Any) -> Value:
     axes = _Convolution(a, weight, *settings)
-    sums = reduce("add", axes.inputs(axes.windows.of(a)) * axes.weights(), [3, *axes.kernel])
+    sums = reduce("add", axes.inputs(axes.windows.patches(a)) * axes.weights(), [3, *axes.kernel])
     result = reshape(sums, [a.shape[0], weight.shape[0], *sums.shape[3:]])
     return result if bias is None else result + reshape(bias, [bias.size, *[1] * axes.rank])
 
@@ -212,30 +219,35 @@ def convolution(a: Value, weight: Value, bias: Value | None, *settings: Any) -> 
 def convolution_backward(grad: Value, a: Value, weight: Value, _: Any, *settings: Any) -> Any:
     axes = _Convolution(a, weight, *settings)
     pulled = reduce("add", axes.outputs(grad) * axes.weights(), [2], keep=True)
-    of_input = axes.windows.backward(
-        lambda shape, patches: spread(shape, lambda whole: axes.inputs(patches(whole)), pulled)
-    )
-    terms = axes.outputs(grad) * axes.inputs(axes.windows.of(a))
+    of_input = axes.windows.backward(pulled, axes.inputs)
+    terms = axes.outputs(grad) * axes.inputs(axes.windows.patches(a))
     of_weight = reshape(reduce("add", terms, [0, *axes.places]), weight.shape)
     return of_input, of_weight, reduce("add", grad, [0, *range(2, grad.ndim)])
 
 
-def _pool(a: Value, kernel: Sequence[int], strides: Sequence[int], *settings: Any) -> _Windows:
-    pads, is_ceiled, counts_pads, divisor = [*settings, *_POOL_DEFAULTS[len(settings) :]]
+def _pool(
+    a: Value,
+    kernel: Sequence[int],
+    strides: Sequence[int] = (),
+    pads: Sequence[int] = (0,),
+    is_ceiled: bool = False,
+    counts_pads: bool = True,
+    divisor: int | None = None,
+) -> _Windows:
     if is_ceiled or divisor or (any(pads) and not counts_pads):
         raise NoRule("it pools with windows of different sizes")
-    return _Windows(a.shape, _each(kernel, 2), strides or kernel, pads, [1])
+    return _Windows(a.shape, _for_each_axis(kernel, 2), strides or kernel, pads, [1])
 
 
 @rule("avg_pool2d")
-def average_pool(a: Value, kernel: Sequence[int], strides: Any = (), *settings: Any) -> Value:
-    return mean(_pool(a, kernel, strides, *settings).of(a), [-2, -1])
+def average_pool(a: Value, *settings: Any) -> Value:
+    return mean(_pool(a, *settings).patches(a), [-2, -1])
 
 
 @rule("avg_pool2d_backward")
 def average_pool_backward(grad: Value, a: Value, kernel: Sequence[int], *settings: Any) -> Value:
-    share = unsqueeze(unsqueeze(grad / math.prod(_each(kernel, 2)), -1), -1)
-    return _pool(a, kernel, *settings).backward(lambda shape, view: spread(shape, view, share))
+    share = unsqueeze(unsqueeze(grad / math.prod(_for_each_axis(kernel, 2)), -1), -1)
+    return _pool(a, kernel, *settings).backward(share)
 
 
 @rule("max_pool2d_with_indices")
@@ -244,9 +256,9 @@ def max_pool(
 ) -> tuple[Value, Value]:
     if ceil or any(pads):
         raise NoRule("it pools beyond the edges")
-    pool = _Windows(a.shape, _each(kernel, 2), strides or kernel, pads, dilations)
-    patches, plane = pool.of(a), (a.shape[-2] * a.shape[-1],)
-    places = pool.of(reshape(positions(plane, 0), a.shape[-2:]).expand(a.shape))
+    pool = _Windows(a.shape, _for_each_axis(kernel, 2), strides or kernel, pads, dilations)
+    patches, plane = pool.patches(a), (a.shape[-2] * a.shape[-1],)
+    places = pool.patches(reshape(positions(plane, 0), a.shape[-2:]).expand(a.shape))
     top = over("max", patches, [-2, -1], True)
     first = over("min", where(patches.eq(top) | patches.isnan(), places, plane[0]), [-2, -1])
     return reshape(top, first.shape), first

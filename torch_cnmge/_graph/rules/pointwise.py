@@ -31,14 +31,14 @@ _LARGEST_MULTIPLIED = 32  # The largest whole power that is taken by multiplying
 
 
 def _values(a: Any, b: Any) -> tuple[Value, Value]:
-    """Two operands, of which one may be a number."""
+    """Both operands as values. One may be a number, which takes the type of the other."""
     dtype = a.dtype if isinstance(a, Value) else b.dtype
     first, second = (v if isinstance(v, Value) else literal(v, dtype) for v in (a, b))
     return first, second
 
 
 def _scaled(a: Any, alpha: float) -> Any:
-    """`a * alpha`. Sums are a third of a typical graph, and the test spares each a literal."""
+    """`a * alpha`. Skipping the usual factor of 1 makes a graph's many sums quicker to lower."""
     return a if alpha == 1 else a * alpha
 
 
@@ -62,7 +62,7 @@ def hypot(a: Value, b: Value) -> Value:
 
 
 def whole_power(a: Any, k: int) -> Any:
-    """For k > 0, by squaring."""
+    """A real or complex `a` to the power k > 0, by repeated squaring."""
     if k == 1:
         return a
     half = whole_power(a, k // 2)
@@ -73,7 +73,7 @@ def whole_power(a: Any, k: int) -> Any:
 def power(a: Operand, k: Any) -> Value:
     a, exponent = _values(a, k)
     if exponent.op == "literal":
-        k, a = exponent.args[0], a * literal(1, a.dtype, exponent.shape)
+        k, a = exponent.args[0], a * literal(1, a.dtype, exponent.shape)  # Broadcasts `a`.
         if k == 0:
             return literal(1, a.dtype, a.shape)
         if k == 0.5 or k == -0.5:
@@ -92,11 +92,16 @@ def _fmod(a: Value, b: Value) -> Value:
     return apply("rem" if a.dtype is INT else "fmod", a, b)
 
 
+def _has_other_sign(rest: Value, divisor: Value) -> Value:
+    """Where a quotient that is rounded towards zero lies above the one that is rounded down."""
+    return rest.ne(0) & ((rest < 0) ^ (divisor < 0))
+
+
 @rule("remainder", promotes=True)
 def remainder(a: Any, b: Any) -> Value:
     a, b = _values(a, b)
     rest = stored(_fmod(a, b))
-    return where(rest.ne(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
+    return where(_has_other_sign(rest, b), rest + b, rest)
 
 
 @rule("div true_divide", promotes=True)
@@ -109,7 +114,7 @@ def divide(a: Any, b: Any, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "trunc":
         return apply("trunc", a / b)
     rest = stored(_fmod(stored(a), stored(b)))
-    steps = apply("round", (a - rest) / b) - (rest.ne(0) & ((rest < 0) ^ (b < 0))).to(a.dtype)
+    steps = apply("round", (a - rest) / b) - _has_other_sign(rest, b).to(a.dtype)
     return where(b.eq(0), a / b, steps)
 
 
@@ -173,12 +178,10 @@ def polygamma(order: int, a: Value) -> Value:
     return apply("trigamma" if order else "digamma", a)
 
 
-def _unary(name: str) -> Callable[[Value], Value]:
-    return lambda a: apply(name, a)
-
-
-_SAME_NAME = "exp expm1 log log1p sqrt sin cos tanh sinh cosh atan asinh acosh erf erfc lgamma"
-rules({name: _unary(name) for name in [*_SAME_NAME.split(), "digamma"]}, promotes=True)
+# These operators have the same names in the core set.
+_UNCHANGED = "exp expm1 log log1p sqrt sin cos tanh sinh cosh atan atan2 asinh acosh erf erfc"
+_UNCHANGED += " lgamma digamma"
+rules({name: partial(apply, name) for name in _UNCHANGED.split()}, promotes=True)
 rules({name: partial(_rounding, name) for name in ("floor", "ceil", "trunc", "round")})
 rules(
     {
@@ -214,12 +217,11 @@ rules(
         "xlogy": partial(_times_log, log),
         "special_xlog1py": partial(_times_log, log1p),
         "special_entr": lambda a: where(a < 0, -INF, -_times_log(log, a, a)),
-        "special_erfcx": _unary("erfcx"),
+        "special_erfcx": partial(apply, "erfcx"),
         "tan": lambda a: apply("sin", a) / apply("cos", a),
         "sinc": lambda a: where(a.eq(0), 1, apply("sin", a * math.pi) / (a * math.pi)),
         "asin": lambda a: apply("atan2", a, sqrt((1 - a) * (1 + a))),
         "acos": lambda a: apply("atan2", sqrt((1 - a) * (1 + a)), a),
-        "atan2": partial(apply, "atan2"),
         "atanh": lambda a: copysign(log1p(2 * abs(a) / (1 - abs(a))) / 2, a),
         "deg2rad": lambda a: a * (math.pi / 180),
         "rad2deg": lambda a: a * (180 / math.pi),
@@ -238,14 +240,14 @@ def type_of(a: Any) -> torch.dtype:
 
 
 def _compare(test: Callable[[Value, Value], Value], a: Value, b: Any) -> Value:
-    """In torch's common type, which a 0-d tensor or a number raises only to another kind."""
-    b_type = type_of(b)
+    """Compare in the type that torch promotes both operands to."""
+    dtype = torch.promote_types(a.dtype, b_type := type_of(b))
     if a.dtype.is_floating_point and b_type.is_floating_point:
-        is_weak = not isinstance(b, Value) or (b.ndim == 0 < a.ndim)
-        dtype = a.dtype if is_weak else b_type if a.ndim == 0 < b.ndim else None
-    else:
-        dtype = None
-    dtype = dtype or torch.promote_types(a.dtype, b_type)
+        # Among floats, a number or a 0-d tensor takes the type of a tensor that has axes.
+        if not isinstance(b, Value) or b.ndim == 0 < a.ndim:
+            dtype = a.dtype
+        elif a.ndim == 0 < b.ndim:
+            dtype = b_type
     return test(a.to(dtype), b.to(dtype) if isinstance(b, Value) else literal(b, dtype))
 
 
@@ -342,9 +344,8 @@ rules(
         "relu": lambda a: maximum(a, 0),
         "threshold": lambda a, edge, fill: where(a <= edge, fill, a),
         "threshold_backward": lambda grad, a, edge: where(a <= edge, 0, grad),
-        "leaky_relu": lambda a, slope=0.01: where(a > 0, a, a * slope),
+        "leaky_relu _prelu_kernel": lambda a, slope=0.01: where(a > 0, a, a * slope),
         "leaky_relu_backward": lambda grad, a, slope, _: where(a > 0, grad, grad * slope),
-        "_prelu_kernel": lambda a, slope: where(a > 0, a, a * slope),
         "_prelu_kernel_backward": lambda grad, a, slope: (
             where(a > 0, grad, grad * slope),
             where(a > 0, 0, grad * a),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.elementary import INF
-from ..core.loops import first_place, padded, reduce, scan, spread, total, written
+from ..core.loops import first_extreme, padded, reduce, scan, spread, total, written
 from ..core.moves import diagonal, flatten, positions, reshape, select, take, unsqueeze
 from ..core.values import (
     BOOL,
@@ -30,7 +30,7 @@ Axes = int | Sequence[int] | None
 
 
 def _axes(a: Value, axes: Axes) -> Sequence[int]:
-    """No axes stand for all."""
+    """In torch, `None` or an empty list stands for all axes."""
     return [axes] if isinstance(axes, int) else axes or range(a.ndim)
 
 
@@ -65,17 +65,17 @@ def _extreme(op: str, a: Value, other: Any = None, keep: bool = False) -> Any:
         return maximum(a, other) if op == "max" else minimum(a, other)
     if a.ndim == 0:
         return a, literal(0, INT)
-    return [part if keep else select(part, other, 0) for part in first_place(op, a, other)]
+    return [part if keep else select(part, other, 0) for part in first_extreme(op, a, other)]
 
 
-def _place_of(op: str, a: Value, axis: int | None = None, keep: bool = False) -> Value:
+def _arg_extreme(op: str, a: Value, axis: int | None = None, keep: bool = False) -> Value:
     if axis is None:
         return reshape(_extreme(op, flatten(a), 0)[1], [1] * a.ndim * keep)
     return _extreme(op, a, axis, keep)[1]
 
 
 def _running(op: str, a: Value, axis: int) -> tuple[Value, Value]:
-    """`torch.cummax`, whose places are the last at which each extreme was reached."""
+    """`torch.cummax` or `cummin`. Each index is the last at which the running extreme was met."""
     if a.ndim == 0:
         return a, literal(0, INT)
     extremes = scan(op, stored(a), axis)
@@ -121,7 +121,7 @@ def log_softmax(a: Value, axis: int, _: bool = False) -> Value:
 
 
 def _differences(a: Value, b: Value) -> Value:
-    """(..., i, j, k) of the rows of `a` (..., i, k) and `b` (..., j, k)."""
+    """(..., i, j, k) each row of `a` (..., i, k) minus each row of `b` (..., j, k)."""
     return unsqueeze(a, -2) - unsqueeze(b, -3)
 
 
@@ -167,11 +167,6 @@ def logcumsumexp(a: Value, axis: int) -> Value:
     return a
 
 
-@rule("_euclidean_dist")
-def euclidean_distances(a: Value, b: Value) -> Value:
-    return norm(_differences(a, b), 2, -1)
-
-
 rules(
     {
         "sum": partial(over, "add"),
@@ -198,8 +193,8 @@ rules(
         ],
         "max": partial(_extreme, "max"),
         "min": partial(_extreme, "min"),
-        "argmax": partial(_place_of, "max"),
-        "argmin": partial(_place_of, "min"),
+        "argmax": partial(_arg_extreme, "max"),
+        "argmin": partial(_arg_extreme, "min"),
         "cummax": partial(_running, "max"),
         "cummin": partial(_running, "min"),
         "all _is_all_true": lambda a, *axes: over("and", a.to(BOOL), *axes),
@@ -208,7 +203,9 @@ rules(
         "var": lambda *args, **settings: variance_and_mean(*args, **settings)[0],
         "std": lambda *args, **settings: sqrt(variance_and_mean(*args, **settings)[0]),
         "dist": lambda a, b, order=2: norm(a - b, order),
-        "_cdist_forward": lambda a, b, order, _: norm(_differences(a, b), order, -1),
+        "_cdist_forward _euclidean_dist": lambda a, b, order=2, _=None: norm(
+            _differences(a, b), order, -1
+        ),
         "_softmax_backward_data": lambda grad, y, axis, _: (
             y * (stored(grad) - total(grad * y, axis, True))
         ),
