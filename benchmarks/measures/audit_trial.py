@@ -2,36 +2,24 @@
 
 import time
 import warnings
-from typing import NamedTuple
 
 import torch
 
 import torch_cnmge
 from benchmarks.problems.audit.generator import generate
-from benchmarks.problems.audit.judge import CRASHED, Verdict, judge_minimum, judge_roots
+from benchmarks.problems.audit.judge import (
+    CRASHED,
+    PASSED,
+    SOLVED,
+    Verdict,
+    judge_minimum,
+    judge_roots,
+)
 from benchmarks.problems.audit.problem import Minimization, System
+from benchmarks.runner import Row
 from torch_cnmge import Bounds, Constraint, Points, Result
 
 GUARD_SECONDS = 60.0
-
-
-class Record(NamedTuple):
-    """What is saved of a trial. For a system, `found` and `known` count roots."""
-
-    form: str
-    dtype: str
-    x_scale: str
-    f_scale: str
-    start: str
-    limits: str
-    solvable: bool
-    outcome: str
-    status: str
-    found: str
-    known: str
-    reason: str
-    evaluations: int
-    seconds: float
 
 
 def solve(problem: Minimization | System, max_time: float, compile: bool) -> Result | Points:
@@ -44,14 +32,17 @@ def solve(problem: Minimization | System, max_time: float, compile: bool) -> Res
     return torch_cnmge.minimize(problem.fun, problem.x0, constraints=constraints, **keywords)
 
 
-def run_trial(seed: int, max_time: float = GUARD_SECONDS, compile: bool = False) -> Record:
+def run_trial(seed: int, max_time: float = GUARD_SECONDS, compile: bool = False) -> Row:
     return trial(seed, max_time, compile)[0]
 
 
 def trial(
     seed: int, max_time: float, compile: bool = False
-) -> tuple[Record, Minimization | System, object]:
-    """The record, the problem, and what the call returned or raised."""
+) -> tuple[Row, Minimization | System, object]:
+    """The row, the problem, and what the call returned or raised.
+
+    For a system of equations, the row's `found` and `known` count roots.
+    """
     problem, draw = generate(seed)
     began = time.process_time()
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -77,7 +68,7 @@ def trial(
     else:
         known = "" if problem.answer is None else f"{problem.known:.10g}"
     given = {"bounds": problem.bounds, "constraints": getattr(problem, "limits", ())}
-    record = Record(
+    row = Row(
         form=problem.form,
         dtype=str(draw.dtype).removeprefix("torch."),
         x_scale=f"{draw.x_scale:.0e}",
@@ -85,6 +76,7 @@ def trial(
         start=problem.start,
         limits="+".join(name for name, value in given.items() if value),
         solvable=problem.solvable,
+        solved=verdict.outcome in (SOLVED, PASSED),  # Any right outcome, also with no answer.
         outcome=verdict.outcome,
         status=status,
         found=found,
@@ -93,4 +85,4 @@ def trial(
         evaluations=nfev,
         seconds=round(seconds, 3),
     )
-    return record, problem, result
+    return row, problem, result

@@ -3,9 +3,9 @@
 All get the torch function that ours gets, with its autograd gradient and one backward pass a
 point. All local searches are SciPy's L-BFGS-B, held only by the problem's own bounds.
 
-**The stated box.** Where a peer needs a box or a scale, a finite bound of the problem is used as
-it is. An open end is put at x0 ± reach · max(1, |x0|), coordinate by coordinate, and the reach
-goes round 5, 1, 25 from one restart to the next. The optimum plays no part in it, and a local
+Where a peer needs a box or a scale, it gets the *stated box*. That has the problem's finite bounds.
+An open end is put at x0 ± reach · max(1, |x0|), coordinate by coordinate, and the reach is 5, 1
+and 25 in turn from one restart to the next. The optimum plays no part in the box, and a local
 search may leave it.
 """
 
@@ -20,8 +20,7 @@ from scipy import optimize, stats
 from torch import Tensor
 
 REACHES = (5.0, 1.0, 25.0)
-_USUAL = {"maxiter": 10**9, "maxfun": 10**9}
-_TIGHT = {**_USUAL, "ftol": 0.0, "gtol": 0.0, "maxls": 50}
+_TIGHT = {"ftol": 0.0, "gtol": 0.0, "maxls": 50}
 
 
 class NumpyProblem:
@@ -58,7 +57,7 @@ class NumpyProblem:
         return value if math.isfinite(value) else math.inf
 
     def values(self, x: NDArray) -> NDArray:
-        """The same for the rows of x, (points, n), in one call."""
+        """f at the rows of x (points, n) in one call, with 1e300 for a value that is not finite."""
         values = self._fun(torch.as_tensor(np.ascontiguousarray(x), **self._like))
         return values.nan_to_num(1e300, 1e300, 1e300).numpy(force=True)
 
@@ -69,9 +68,9 @@ class NumpyProblem:
         the first descent, and any that sets a record, goes on until it can gain nothing more.
         """
         first = self._best == math.inf
-        result = self._lbfgsb(x, _TIGHT if first else _USUAL)
+        result = lbfgsb(self._value_and_gradient, x, self.bounds, **(_TIGHT if first else {}))
         if not first and result.fun < self._best:
-            result = self._lbfgsb(result.x, _TIGHT)
+            result = lbfgsb(self._value_and_gradient, result.x, self.bounds, **_TIGHT)
         self._best = min(self._best, result.fun)
         return result
 
@@ -79,30 +78,34 @@ class NumpyProblem:
         """`descend`, as a ``method`` for ``scipy.optimize.minimize``."""
         return self.descend(x)
 
-    def _lbfgsb(self, start: NDArray, options: dict) -> optimize.OptimizeResult:
-        ceiling = math.inf
+    def _value_and_gradient(self, x: NDArray) -> tuple[float, NDArray | None]:
+        point = torch.as_tensor(x, **self._like).requires_grad_()
+        output = self._fun(point)
+        if not math.isfinite(value := output.item()):
+            return value, None
+        (gradient,) = torch.autograd.grad(output, point)
+        return value, gradient.nan_to_num(0, 0, 0).numpy(force=True)
 
-        def value_and_gradient(x):
-            nonlocal ceiling
-            point = torch.as_tensor(x, **self._like).requires_grad_()
-            output = self._fun(point)
-            value = output.item()
-            if not math.isfinite(value):
-                # The line search gives up at NaN, but backs away from a value above the start's.
-                return ceiling, np.zeros_like(x)
-            if ceiling == math.inf:
-                ceiling = value + abs(value) + 1
-            (gradient,) = torch.autograd.grad(output, point)
-            return value, gradient.nan_to_num(0, 0, 0).numpy(force=True)
 
-        return optimize.minimize(
-            value_and_gradient,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=self.bounds,
-            options=options,
-        )
+def lbfgsb(
+    evaluate: Callable, start: NDArray, bounds: optimize.Bounds | None, **options: float
+) -> optimize.OptimizeResult:
+    """One descent by SciPy, with no cap on its steps. `evaluate` gives f and its gradient."""
+    ceiling = math.inf
+
+    def without_nan(x):
+        nonlocal ceiling
+        value, gradient = evaluate(x)
+        if not math.isfinite(value):
+            # The line search gives up at NaN, but backs away from a value above the start's.
+            return ceiling, np.zeros_like(x)
+        if ceiling == math.inf:
+            ceiling = value + abs(value) + 1
+        return value, gradient
+
+    options = {"maxiter": 10**9, "maxfun": 10**9, **options}
+    keywords = {"jac": True, "method": "L-BFGS-B", "bounds": bounds, "options": options}
+    return optimize.minimize(without_nan, start, **keywords)
 
 
 def restarted_lbfgsb(problem: NumpyProblem, rng: np.random.Generator) -> None:

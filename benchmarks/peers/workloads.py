@@ -9,11 +9,10 @@ import torch
 from numpy.typing import NDArray
 from scipy import optimize
 
+from benchmarks.peers.restarted import lbfgsb
 from benchmarks.problems.workloads.methods import starts
 from benchmarks.problems.workloads.points import Flat, box, flatten
 from benchmarks.problems.workloads.workload import Function, Workload
-
-_ENDLESS = {"maxiter": 10**9, "maxfun": 10**9}
 
 
 def rivals_of(workload: Workload) -> dict[str, Function]:
@@ -37,41 +36,26 @@ def restarted_lbfgsb(workload: Workload, report: Function) -> None:
     evaluate = _with_fixed_draws(flat, samples) if samples else flat.value_and_gradient
     best, best_x = math.inf, None
 
-    def descend(start, **options):
-        ceiling = math.inf
-
-        def value_and_gradient(x):
-            nonlocal ceiling, best, best_x
-            try:
-                value, gradient = evaluate(x)
-            except Exception:
-                value, gradient = math.nan, x
-            if not (math.isfinite(value) and np.isfinite(gradient).all()):
-                report(math.nan, None)
-                # The line search gives up at NaN, but backs away from a value above the start's.
-                return ceiling, np.zeros_like(x)
-            if ceiling == math.inf:
-                ceiling = value + abs(value) + 1
-            if value < best:
-                best, best_x = value, x.copy()
-            # The judge scores a random workload only now and then, so give it the best point.
-            report(value, flat.place(best_x) if samples else flat.point)
-            return value, gradient
-
-        return optimize.minimize(
-            value_and_gradient,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={**_ENDLESS, **options},
-        )
+    def reported(x):
+        nonlocal best, best_x
+        try:
+            value, gradient = evaluate(x)
+        except Exception:
+            value, gradient = math.nan, x
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            report(math.nan, None)
+            return math.nan, None
+        if value < best:
+            best, best_x = value, x.copy()
+        # The judge scores a random workload only now and then, so give it the best point.
+        report(value, flat.place(best_x) if samples else flat.point)
+        return value, gradient
 
     for start in starts(workload.x0, workload.initialiser):
         record = best
-        descend(flatten(start).clip(lower, upper), ftol=max(2.2e-9, flat.eps))
+        lbfgsb(reported, flatten(start).clip(lower, upper), bounds, ftol=max(2.2e-9, flat.eps))
         if best < record:
-            descend(best_x, ftol=0.0, gtol=0.0)
+            lbfgsb(reported, best_x, bounds, ftol=0.0, gtol=0.0)
 
 
 def _with_fixed_draws(flat: Flat, samples: int) -> Callable[[NDArray], tuple[float, NDArray]]:

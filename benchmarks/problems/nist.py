@@ -56,7 +56,7 @@ def _enso(x, b1, b2, b3, b4, b5, b6, b7, b8, b9):
     return b1 + sum(even * cos(angle) + odd * sin(angle) for angle, even, odd in cycles)
 
 
-# Each takes the predictors (observations,), then the parameters (..., 1).
+# Each model takes the predictors (observations,), then the parameters (..., 1).
 MODELS: dict[str, Callable[..., Tensor]] = {
     "Bennett5": lambda x, b1, b2, b3: b1 * (b2 + x) ** (-1 / b3),
     "BoxBOD": _saturation,

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.measures.audit_trial import GUARD_SECONDS, run_trial, trial
 from benchmarks.problems.audit.generator import FAMILIES, family_of
-from benchmarks.problems.audit.judge import CRASHED, FALSE_ROOT, FALSE_SUCCESS, PASSED, SOLVED
+from benchmarks.problems.audit.judge import CRASHED, FALSE_ROOT, FALSE_SUCCESS, SOLVED
 from benchmarks.problems.audit.problem import System
 from benchmarks.runner import Options, Row, Run, Study, grouped, print_table
 
@@ -20,12 +20,6 @@ from benchmarks.runner import Options, Row, Run, Study, grouped, print_table
 def select(runs: list[Run], options: Options) -> list[Run]:
     own = [run for run in runs if run.problem == family_of(run.seed)]
     return sorted(own, key=lambda run: run.seed)
-
-
-def measure(run: Run) -> dict:
-    """`solved` is true of every right outcome, also where the problem has no answer."""
-    record = run_trial(run.seed, run.cap, run.compile)
-    return {"solved": record.outcome in (SOLVED, PASSED), **record._asdict()}
 
 
 def report(rows: list[Row], options: Options) -> None:
@@ -72,7 +66,7 @@ def _show(row: Row) -> None:
 
 
 STUDY = Study(
-    measure,
+    lambda run: vars(run_trial(run.seed, run.cap, run.compile)),
     report,
     problems=FAMILIES,
     seeds=range(2000),

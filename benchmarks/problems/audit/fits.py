@@ -12,8 +12,8 @@ from scipy import optimize
 from .limits import sometimes_constrained
 from .problem import Draw, IllPosed, Minimization, inside
 
-# What a user knows of a parameter: a height may start anywhere, a rate or an exponent at 0 or near
-# its value, and a time or a shape only near its value.
+# The role of a parameter decides where a user would start it: a height anywhere, a rate or an
+# exponent at 0 or near its true value, and a time or a shape only near its true value.
 HEIGHT, RATE, EXPONENT, TIME, SHAPE = range(5)
 
 
@@ -74,7 +74,7 @@ def _fit(
 ) -> Minimization:
     """`typical` gives the parameters for heights and times of size 1."""
     # Either the heights set the scale of f, or the residuals are divided by their uncertainty.
-    # Then heights reach 1e17, where float32 cannot tell a start of 1 from one of 0.
+    # In the second case heights reach 1e17, where float32 cannot tell a start of 1 from 0.
     height = draw.f_scale**0.5 if draw.chance(0.5) else draw.scale() ** 1.4
     sigma, role = height / draw.f_scale**0.5, np.array(roles)
     scales = np.array([height, 1 / draw.x_scale, 1, draw.x_scale, 1])[role]

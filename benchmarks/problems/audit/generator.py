@@ -1,4 +1,4 @@
-"""One seed gives one problem."""
+"""The families of problems, and the problem that a seed gives."""
 
 import numpy as np
 import torch
@@ -66,7 +66,7 @@ def generate(seed: int) -> tuple[Minimization | System, Draw]:
 
 
 def is_representable(problem: Minimization | System) -> bool:
-    """Whether nothing overflows at the start or the answer, and rounding does not hide it."""
+    """Whether nothing overflows at the start or the answer, and rounding hides no answer."""
     if not _is_finite(problem, problem.x0):
         return False
     if isinstance(problem, System):
@@ -87,7 +87,7 @@ def _is_finite(problem: Minimization | System, x: torch.Tensor) -> bool:
 
 
 def _resolves_root(system: System, root: np.ndarray, radius: np.ndarray) -> bool:
-    """Whether Newton's step, from points well within the radius, lands as close in this dtype."""
+    """Whether Newton's steps from near the root, in this dtype, land well within its radius."""
     for offset in np.linspace(-0.1, 0.1, 5):
         x = system.x0.new_tensor(root + offset * radius)
         if not _is_finite(system, x):

@@ -1,4 +1,4 @@
-"""The verdict on an answer. The package's docstring defines the outcomes."""
+"""The verdict on an answer. The docstring of `audit` defines the outcomes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -86,7 +86,7 @@ def _falls(problem: Minimization, x: np.ndarray, goal: float) -> bool:
             value = exact(inside(point, problem.bounds))
             if value < goal:
                 return True
-            if not value <= lowest + 1e-13 * abs(lowest):  # More than the judge's own rounding.
+            if not value <= lowest + 1e-13 * abs(lowest):  # It rose by more than rounding.
                 break
             lowest = min(lowest, value)
     sizes = problem.unit, np.where(x == 0, problem.unit, abs(x))
@@ -104,7 +104,7 @@ def _paths(problem: Minimization, x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _line(x: np.ndarray, end: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Points that crowd at both ends, so that from 1e30 to 1 they pass every size between."""
+    """Points from `x` to `end`, which crowd at both ends so that they pass every magnitude."""
     least = np.clip(1e-3 * (unit / abs(end - x)).min(), 1e-300, 1e-3)
     leaving, arriving = (np.geomspace(first, 0.5, 400)[:, None] for first in (1e-20, least))
     return np.r_[x + (end - x) * leaving, end - (end - x) * arriving[::-1]]

@@ -12,7 +12,7 @@ from .problem import Draw, IllPosed, Limit, Minimization, inside
 def linear_limit(
     draw: Draw, rows: np.ndarray, lower: Sequence[float], upper: Sequence[float], unit: np.ndarray
 ) -> Limit:
-    """The constraint `lower <= rows @ z <= upper`, in units of its own."""
+    """The constraint `lower <= rows @ z <= upper`, times a random scale, where z = x / unit."""
     scale = draw.pick(1.0, draw.x_scale, draw.scale())
     matrix = draw.rounded(scale * rows / unit)
     tensor, (lower, upper) = draw.tensor(matrix), draw.rounded(scale * np.array([lower, upper]))
@@ -20,7 +20,7 @@ def linear_limit(
 
 
 def sometimes_constrained(draw: Draw, problem: Minimization) -> Minimization:
-    """Give one smooth problem in six an inequality, which cuts off its answer or leaves it be."""
+    """Give one smooth problem in six an inequality, which may or may not cut off its answer."""
     if not draw.chance(1 / 6):
         return problem
     unit, bounds, z = problem.unit, problem.bounds, problem.answer / problem.unit

@@ -18,7 +18,7 @@ class IllPosed(Exception):
 
 @dataclass(frozen=True)
 class Limit:
-    """The constraint `lower <= fun(x) <= upper`. `size` is that of the terms of each entry."""
+    """The constraint `lower <= fun(x) <= upper`. `size` is each entry's typical magnitude."""
 
     fun: Callable[[Tensor], Tensor]
     exact: Callable[[np.ndarray], np.ndarray]
@@ -53,7 +53,7 @@ class Minimization(Problem):
     limits: Sequence[Limit] = ()
     kinks: bool = False
     only_global: bool = False  # Every local minimum is global, as when the problem is convex.
-    collapses: bool = False  # `answer` is a local minimum, and elsewhere there is no lower limit.
+    collapses: bool = False  # `answer` is a local minimum, but the value is unbounded below.
 
     @property
     def solvable(self) -> bool:
@@ -131,8 +131,8 @@ class Draw:
     ) -> tuple[str, np.ndarray]:
         """A kind of start, and the start.
 
-        It is within half a unit of `centre`, but for the variables that the mask `zero` lets start
-        at 0, or that `one` lets start at 1 or up to 100 times off.
+        Each variable starts within half a unit of `centre`. Those in the mask `zero` may start at 0
+        instead, and those in the mask `one` at 1, or up to 100 times too large or small.
         """
         near = centre + unit * self.rng.uniform(-0.5, 0.5, len(centre))
         starts = {"near": near}

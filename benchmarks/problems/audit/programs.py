@@ -1,4 +1,4 @@
-"""Problems whose local minima are all global: LPs, QPs, kinks, and curved constraints.
+"""Problems whose local minima are all global: linear, quadratic, kinked or on curved sets.
 
 Each is stated in z = x / unit, by a formula that takes tensors or arrays alike.
 """

@@ -32,16 +32,22 @@ def adam(
     return _restarted(descend, fun, x0, initialiser)
 
 
-def lbfgs(fun: Function, x0: Any, initialiser: Callable[[], Any], steps: int = 1000) -> Function:
-    """`torch.optim.LBFGS` with its line search, to convergence or for `steps` steps."""
+def lbfgs(fun: Function, x0: Any, initialiser: Callable[[], Any]) -> Function:
+    """`torch.optim.LBFGS` with its line search, to convergence or for 1,000 steps."""
 
     def descend(x, closure):
         optimiser = torch.optim.LBFGS(
-            leaves(x), max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
+            leaves(x), max_iter=1000, history_size=20, line_search_fn="strong_wolfe"
         )
         optimiser.step(closure)
 
     return _restarted(descend, fun, x0, initialiser)
+
+
+def adam_and_lbfgs(fun: Function, x0: Any, initialiser: Callable[[], Any], **settings: Any) -> dict:
+    """Both, by name. `settings` are those of `adam`."""
+    problem = fun, x0, initialiser
+    return {"adam": adam(*problem, **settings), "torch-lbfgs": lbfgs(*problem)}
 
 
 def _restarted(descend, fun, x0, initialiser):

@@ -1,31 +1,9 @@
 """The workloads that results are reported on. Nothing in the solver is tuned on them."""
 
-from . import (
-    adatoms,
-    autoencoder,
-    bundle_adjustment,
-    change_points,
-    el_nino,
-    latent_classes,
-    light_spots,
-    qaoa,
-    seasonal_gp,
-    sentiment_flip,
-    t5_steering,
-    tsne,
-)
+import importlib
 
-ENTRIES = (
-    seasonal_gp.ENTRY,
-    change_points.ENTRY,
-    el_nino.ENTRY,
-    bundle_adjustment.ENTRY,
-    adatoms.ENTRY,
-    qaoa.ENTRY,
-    latent_classes.ENTRY,
-    autoencoder.ENTRY,
-    tsne.ENTRY,
-    light_spots.ENTRY,
-    sentiment_flip.ENTRY,
-    t5_steering.ENTRY,
-)
+_MODULES = """
+    seasonal_gp change_points el_nino bundle_adjustment adatoms qaoa latent_classes autoencoder tsne
+    light_spots sentiment_flip t5_steering
+"""
+ENTRIES = [importlib.import_module(f".{name}", __name__).ENTRY for name in _MODULES.split()]

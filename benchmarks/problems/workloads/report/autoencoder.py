@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 
@@ -24,10 +24,7 @@ def build() -> Workload:
         return nn.functional.mse_loss(network(districts), districts) + 1e-4 * decay
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, rate=0.01, steps=3000),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.01, steps=3000)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

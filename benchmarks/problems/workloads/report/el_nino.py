@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 
@@ -36,10 +36,7 @@ def build() -> Workload:
         return nn.functional.mse_loss(path[:, 0], anomalies)
 
     x0 = Oscillator()
-    usual = {
-        "adam": adam(loss, x0, Oscillator, rate=0.05, steps=100),
-        "torch-lbfgs": lbfgs(loss, x0, Oscillator),
-    }
+    usual = adam_and_lbfgs(loss, x0, Oscillator, rate=0.05, steps=100)
     return Workload(loss, x0, Oscillator, usual=usual)
 
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 LAYERS = 2
@@ -30,10 +30,7 @@ def build() -> Workload:
         return math.pi * torch.rand(LAYERS, 2, dtype=torch.float64)
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(minus_cut, x0, initialiser, rate=0.1, steps=60),
-        "torch-lbfgs": lbfgs(minus_cut, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(minus_cut, x0, initialiser, rate=0.1, steps=60)
     return Workload(minus_cut, x0, initialiser, usual=usual)
 
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 
@@ -37,10 +37,7 @@ def build() -> Workload:
         return model
 
     x0 = SeasonalGP()
-    usual = {
-        "adam": adam(loss, x0, initialiser, rate=0.1, steps=200),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.1, steps=200)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

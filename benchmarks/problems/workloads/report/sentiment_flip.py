@@ -2,7 +2,7 @@
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 MODEL = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
@@ -26,10 +26,7 @@ def build() -> Workload:
         return 0.01 * torch.randn_like(embeddings)
 
     x0 = torch.zeros_like(embeddings)
-    usual = {
-        "adam": adam(loss, x0, initialiser, rate=0.001, steps=150),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.001, steps=150)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Entry, Workload
 
 MODEL = "google-t5/t5-small"
@@ -36,10 +36,7 @@ def build() -> Workload:
         return 0.05 * torch.randn(model.config.d_model)
 
     x0 = torch.zeros(model.config.d_model)
-    usual = {
-        "adam": adam(loss, x0, initialiser, rate=0.01, steps=150),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.01, steps=150)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Workload
 
 
@@ -25,8 +25,5 @@ def spin_chain() -> Workload:
         return 2 * math.pi * torch.rand(shape, dtype=torch.float64)
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(energy, x0, initialiser, 0.2, 120),
-        "torch-lbfgs": lbfgs(energy, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(energy, x0, initialiser, rate=0.2, steps=120)
     return Workload(energy, x0, initialiser, usual=usual)

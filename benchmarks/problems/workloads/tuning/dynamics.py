@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Workload
 
 # Thousands of pelts traded by the Hudson's Bay Company, yearly from 1900 to 1920.
@@ -44,10 +44,7 @@ def predator_prey() -> Workload:
     x0 = Populations()
     while not loss(x0).isfinite():  # Nobody would start from a guess that diverges.
         x0 = Populations()
-    usual = {
-        "adam": adam(loss, x0, Populations, 0.05, 200),
-        "torch-lbfgs": lbfgs(loss, x0, Populations),
-    }
+    usual = adam_and_lbfgs(loss, x0, Populations, rate=0.05, steps=200)
     return Workload(loss, x0, Populations, usual=usual)
 
 
@@ -78,8 +75,5 @@ def epidemic() -> Workload:
         return guess.log() + 0.5 * torch.randn_like(guess)
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, 0.1, 200),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.1, steps=200)
     return Workload(loss, x0, initialiser, usual=usual)

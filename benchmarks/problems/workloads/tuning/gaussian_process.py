@@ -2,7 +2,7 @@
 
 import torch
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Workload
 
 
@@ -29,5 +29,5 @@ def spectral_mixture() -> Workload:
         return -evidence(model(years), activity)
 
     x0 = Model()
-    usual = {"adam": adam(loss, x0, Model, 0.1, 200), "torch-lbfgs": lbfgs(loss, x0, Model)}
+    usual = adam_and_lbfgs(loss, x0, Model, rate=0.1, steps=200)
     return Workload(loss, x0, Model, usual=usual)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..methods import adam, lbfgs, starts
+from ..methods import adam_and_lbfgs, starts
 from ..workload import Workload
 
 
@@ -26,10 +26,7 @@ def relu_regression() -> Workload:
         return nn.Sequential(nn.Linear(10, 16), nn.ReLU(), nn.Linear(16, 1))
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, 0.03, 2000),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.03, steps=2000)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch.nn import functional
 
-from ..methods import adam, lbfgs
+from ..methods import adam_and_lbfgs
 from ..workload import Workload
 
 
@@ -24,10 +24,7 @@ def soft_prompt() -> Workload:
         return table(torch.randint(len(table.weight), (1,)))
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, 0.03, 200),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.03, steps=200)
     return Workload(loss, x0, initialiser, usual=usual)
 
 
@@ -47,10 +44,7 @@ def embedding_inversion() -> Workload:
         return table(torch.randint(len(table.weight), (1,)))
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, 0.01, 1000),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.01, steps=1000)
     return Workload(loss, x0, initialiser, usual=usual)
 
 

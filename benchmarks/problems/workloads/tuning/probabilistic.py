@@ -3,7 +3,7 @@
 import torch
 from torch.distributions import biject_to, constraints
 
-from ..methods import adam, lbfgs, starts
+from ..methods import adam_and_lbfgs, starts
 from ..workload import Workload
 
 
@@ -44,10 +44,7 @@ def hidden_markov() -> Workload:
         }
 
     x0 = initialiser()
-    usual = {
-        "adam": adam(loss, x0, initialiser, 0.1, 200),
-        "torch-lbfgs": lbfgs(loss, x0, initialiser),
-    }
+    usual = adam_and_lbfgs(loss, x0, initialiser, rate=0.1, steps=200)
     return Workload(loss, x0, initialiser, usual=usual)
 
 
