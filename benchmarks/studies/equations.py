@@ -22,7 +22,7 @@ def measure(run: Run) -> dict:
     def note(points):
         first_seen.setdefault(len(points), time.perf_counter() - start)
 
-    no_deflation = mock.patch("torch_cnmge._landscape.sparse_search.SparseSearch.deflates", False)
+    no_deflation = mock.patch("torch_cnmge._landscape.search.LandscapeSearch.deflates", False)
     with no_deflation if run.solver == "no-deflation" else contextlib.nullcontext():
         start = time.perf_counter()
         found = roots(fun, x0, seed=run.seed, callback=note, progress=False)

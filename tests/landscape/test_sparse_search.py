@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from benchmarks.problems.equations import allen_cahn, bratu, second_derivative
 from torch_cnmge import Options, Status, roots, stationary_points
-from torch_cnmge._landscape.sparse_search import SparseSearch
+from torch_cnmge._landscape.search import LandscapeSearch
 
 N = 127
 ZEROS = torch.zeros(N, dtype=torch.float64)
@@ -131,14 +131,14 @@ def test_bounds_and_budgets_hold():
 
 
 def test_deflation_turns_lanes_away_from_a_known_root(monkeypatch):
-    visits, advance = {}, SparseSearch.advance
+    visits, advance = {}, LandscapeSearch.advance
 
     def noted(search):
         advance(search)
         visits[search.deflates] = search.catalogue.visits.sum()
 
-    monkeypatch.setattr(SparseSearch, "advance", noted)
+    monkeypatch.setattr(LandscapeSearch, "advance", noted)
     for deflates in (True, False):
-        monkeypatch.setattr(SparseSearch, "deflates", deflates)
+        monkeypatch.setattr(LandscapeSearch, "deflates", deflates)
         roots(lambda u: second_derivative(u) + 1, ZEROS, patience=1)
     assert visits[True] < 0.75 * visits[False]

@@ -8,6 +8,7 @@ from torch_cnmge._linalg.krylov import minimum_residual
 from torch_cnmge._linalg.ordering import order_variables
 from torch_cnmge._linalg.sparse import Sparse
 from torch_cnmge._linalg.sparsity import Pattern
+from torch_cnmge._problem.space import Space
 
 # The gaps between coupled variables, and the hubs.
 PATTERNS = {
@@ -22,7 +23,7 @@ PATTERNS = {
 
 def as_dense(sparse, matrix):
     whole = matrix.new_zeros(len(matrix), sparse.n, sparse.n)
-    whole[:, sparse.row, sparse.column] = matrix[:, 0]
+    whole[:, sparse.row, sparse.column] = matrix
     return whole
 
 
@@ -30,15 +31,15 @@ def random_matrices(name, n, symmetric=False):
     gaps, hubs = PATTERNS[name]
     pairs = [np.stack([np.arange(n - gap), np.arange(gap, n)]) for gap in (0, *gaps)]
     pattern = Pattern.joining(n, np.array(hubs, dtype=int), np.concatenate(pairs, axis=1))
-    sparse = Sparse(order_variables(pattern), torch.zeros((), dtype=torch.float64))
+    sparse = Sparse(order_variables(pattern), Space(torch.zeros(1, n, dtype=torch.float64), None))
     generator = torch.Generator().manual_seed(n)
-    matrix = torch.randn(3, 1, len(sparse.rows), dtype=torch.float64, generator=generator)
+    matrix = torch.randn(3, len(sparse.row), dtype=torch.float64, generator=generator)
     right = torch.randn(3, 2, n, dtype=torch.float64, generator=generator)
     return sparse, matrix + sparse.transposed(matrix) if symmetric else matrix, right
 
 
 def assert_solves(sparse, matrix, right):
-    solved, dense = sparse.solve(sparse.factorise(matrix), right), as_dense(sparse, matrix)
+    solved, dense = sparse.solve_many(sparse.factorise(matrix), right), as_dense(sparse, matrix)
     assert (solved @ dense.mT - right).abs().max() < 1e-11 * solved.abs().max()
     torch.testing.assert_close(sparse.times(matrix, right), right @ dense.mT)
 

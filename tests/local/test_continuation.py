@@ -7,10 +7,11 @@ import torch
 
 from torch_cnmge import Options
 from torch_cnmge._api.arguments import read_task
-from torch_cnmge._linalg.dense import factorise, solve_factored
+from torch_cnmge._linalg import Dense
 from torch_cnmge._local.solver import LaneStatus
 from torch_cnmge._local.stationary.continuation import (
     Continuation,
+    EagerContinuation,
     Rules,
     follow_flow,
     next_time_step,
@@ -91,13 +92,12 @@ def test_a_product_over_many_points_does_not_overflow():
     assert p.isfinite().all()
 
 
-@pytest.mark.parametrize("selective", [False, True])
-def test_a_batch_of_lanes_equals_the_same_lanes_alone(selective):
+@pytest.mark.parametrize("kind", [Continuation, EagerContinuation])
+def test_a_batch_of_lanes_equals_the_same_lanes_alone(kind):
     starts = tensor([[2.0, 2.5], [-4.0, 1.0], [0.1, -0.4], [5.0, -5.0]])
     field = field_of(himmelblau, starts[0], hess="exact")
     alone = [follow_flow(field, start[None], NO_TAGS, RULES) for start in starts]
-    field.is_cheap = lambda lanes: not selective
-    together = follow_flow(field, starts, NO_TAGS, RULES)
+    together = kind(field=field, rules=RULES, rounds=100).solve(starts)
     assert (together.status == LaneStatus.CONVERGED).sum() >= 3
     assert together.status.tolist() == [ends.status[0] for ends in alone]
     torch.testing.assert_close(together.x, torch.cat([e.x for e in alone]), rtol=0, atol=1e-12)
@@ -151,9 +151,10 @@ def test_deflated_lanes_avoid_the_known_point(dtype, device):
 def test_large_systems_are_solved_with_two_threads():
     generator, threads = torch.Generator().manual_seed(0), torch.get_num_threads()
     matrices = torch.randn(3, 200, 200, generator=generator, dtype=torch.float64)
+    form = Dense(200)
     torch.set_num_threads(2)
     try:
-        solutions = solve_factored(*factorise(matrices), matrices.sum(2))
+        solutions = form.solve(form.factorise(matrices.flatten(1)), matrices.sum(2), NO_TAGS)
     finally:
         torch.set_num_threads(threads)
     torch.testing.assert_close(solutions, torch.ones_like(solutions))

@@ -19,7 +19,7 @@ def settings():
 
 def test_eigenvector_following_ends_at_the_index_that_each_lane_asks_for():
     x, index = double(0.7, 0.8).expand(3, 2), torch.tensor([[0], [1], [2]])
-    solver = EigenvectorFollowing(**settings(), index=index, lead=torch.zeros_like(x), symmetries=0)
+    solver = EigenvectorFollowing(**settings(), index=index, symmetries=0)
     assert_near(solver.solve(x).x, [[1, 1], [0, 1], [0, 0]])
 
 

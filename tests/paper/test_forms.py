@@ -33,7 +33,7 @@ def trial_points(fun, **keywords):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_sparse_hessian_gives_the_dense_iterates_for_less(name, hess, tolerance, monkeypatch):
     sparse, cost = trial_points(FUNCTIONS[name], hess=hess)
-    monkeypatch.setattr(forms, "find_ordering", lambda *_: None)
+    monkeypatch.setattr(forms.GradientField, "find_band", lambda *_: None)
     dense, dense_cost = trial_points(FUNCTIONS[name], hess=hess)
     torch.testing.assert_close(sparse, dense, rtol=tolerance, atol=tolerance)
     assert len(dense) == 9 and cost < dense_cost / 3
@@ -71,7 +71,7 @@ def test_a_run_with_a_sparse_hessian_resumes_bit_for_bit(tmp_path):
 def test_chance_couplings_do_not_hide_a_band():
     problem = suite.get("dixmaank")
     field = forms.Forms(read_task(problem.fun, problem.x0).open()).field()
-    assert len(field.sparse.ordering.pattern.edges[0]) == 2 * problem.n - 1
+    assert len(field.form.ordering.pattern.edges[0]) == 2 * problem.n - 1
 
 
 def test_a_batch_shares_one_pattern():

@@ -66,16 +66,16 @@ class _TangentField(GradientField):
     def held(self, x: Tensor, g: Tensor, tags: LaneTags) -> None:
         return None
 
-    def at(self, x: Tensor, tags: LaneTags) -> Evaluation:
+    def at(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Evaluation:
         step = (x - self._x) / self._scale
         wanted = self._x + self._along(step) * self._scale
         inside = self.gate.space.project(wanted, tags)
         g = self._completed(step, self._lagrangian.gradient(inside, tags))
-        # A mode is zero if its eigenvalue fails to predict this slope, as one in doubt now does.
+        # This slope keeps an eigenvalue below `_doubt` from predicting g, so it counts as zero.
         g += self._doubt * step / self._scale
         return Evaluation(x + (inside - wanted), torch.zeros_like(x[:, 0]), g)
 
-    def linearise(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Tensor]:
+    def linearise(self, x: Tensor, tags: LaneTags = NO_TAGS) -> tuple[Evaluation, Tensor]:
         _, matrix, bend = self._lagrangian.hessian(x, tags, self._tangent.metric, dense=True)
         assert matrix is not None
         scale, identity = self._scale, torch.eye(x.shape[1]).to(x)
@@ -84,7 +84,7 @@ class _TangentField(GradientField):
             (matrix[0] * self._tangent.metric * self._tangent.metric.T).abs().max(), bend[0]
         )
         whole = reduced + self._size * (identity - self._along(identity))
-        return self.at(x, tags), (whole / scale / scale.T).unsqueeze(0)
+        return self.at(x, tags), (whole / scale / scale.T).reshape(1, -1)
 
     def operator(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Product]:
         product, _, bend = self._lagrangian.hessian(x, tags, self._tangent.metric, dense=False)
@@ -98,9 +98,9 @@ class _TangentField(GradientField):
 
     def _set_sizes(self, largest: Tensor, bend: Tensor) -> None:
         """The curvature of the other directions, and the error of an eigenvalue."""
-        eps, size = self.gate.space.eps, largest + bend
+        precision, size = self.gate.space.precision, largest + bend
         self._size = size.where(size > 0, 1.0)
-        # The multipliers have only the digits of x, and so has what is left when the terms cancel.
-        self._doubt = eps**0.5 * bend + ROUNDING * eps * self._size
+        # x and the multipliers have half the digits, so the constraints' curvature has no more.
+        self._doubt = precision.half * bend + ROUNDING * precision.eps * self._size
         # A symmetry's eigenvalue is as large as the gradient that is left. A kink leaves more.
-        self._doubt += self._residual.minimum(eps**0.3 * size)
+        self._doubt += self._residual.minimum(precision.coarse * size)

@@ -15,10 +15,10 @@ from .._evaluate.residual import Residual
 from .._landscape.descents import join_minima
 from .._landscape.key import Key
 from .._landscape.search import LandscapeSearch
-from .._landscape.sparse_search import SparseSearch
+from .._linalg import Dense
 from .._local import Field, GradientField
 from .._local.stationary.field import ResidualField
-from .._local.stationary.sparse import SparseField, find_ordering
+from .._local.stationary.spectrum import UNKNOWN, count_unsymmetric
 from .._options import Options
 from .._points import Connector, Points
 from .._problem.outputs import read_jacobian, read_residual
@@ -27,14 +27,13 @@ from .._run import Task, run_to_end
 from .._run.loop import Run
 from .._status import Status
 from .._trees import Function
-from .._verify.stationary.sparse_verification import UNKNOWN
-from .._verify.stationary.verification import Verified, count_negative
+from .._verify.stationary.verified import Verified
 from . import checks
 from .arguments import read_task
 
-# Variables up to which a pattern is not sought, by whether saddles of one index are wanted. The
-# dense search examines every mode, and can steer to an index.
-_LARGEST_DENSE, _LEAST_SPARSE = {False: 100, True: 300}, 32
+# A sparse pattern is sought beyond this many variables. The dense search can steer to saddles of
+# one index, so it is kept for longer if they are wanted, and dropped sooner if it does not fit.
+_LARGEST_DENSE, _LARGEST_STEERED, _LEAST_SPARSE = 100, 300, 32
 
 
 def stationary_points(
@@ -174,16 +173,14 @@ def _search(
         _check_index(index, task.layout.n)
         if task.hess == "hvp":
             raise ValueError("This search takes matrices, so `hess` cannot be 'hvp'. Leave it out.")
-        if not _may_be_sparse(task, index):
-            _check_dense(task)
         names = None
         if key is not None:
             wrapped = key if task.module is None else task.module.wrap(key)
             names = Key(wrapped, task.layout, task.space().x0)
-        field = _in_sparse_form(make_field(task), task, index)
-        kind = SparseSearch if isinstance(field, SparseField) else LandscapeSearch
+        field = make_field(task)
+        _choose_form(field, task, index)
         settings = task.patience, task.gtol, task.options.lanes, task.seed, task.starts
-        search = kind(field, index and int(index), names, max_points, *settings)
+        search = LandscapeSearch(field, index and int(index), names, max_points, *settings)
         connect = _connector(task, names) if field.symmetric else None
 
         def result() -> Points:
@@ -194,24 +191,17 @@ def _search(
         )
 
 
-def _may_be_sparse(task: Task, index: int | None) -> bool:
-    n = task.layout.n
-    fits = Field.bytes_per_lane(n, task.layout.dtype) <= task.memory
-    return n > _LARGEST_DENSE[bool(index)] or (not fits and n > _LEAST_SPARSE)
-
-
-def _in_sparse_form(field: Field, task: Task, index: int | None) -> Field:
-    if not _may_be_sparse(task, index):
-        return field
-    x0, size = field.gate.space.x0, field.gate.space.size
-    other = field.gate.space.project(x0 + size * (field.gate.space.irregular() - 1.5), NO_TAGS)
-    try:
-        found = SparseField.of(field, find_ordering(field, [(x0, NO_TAGS), (other, NO_TAGS)]))
-    except SearchStopped:  # The search will end before it forms a matrix.
-        return field
-    if found is field:
-        _check_dense(task)
-    return found
+def _choose_form(field: Field, task: Task, index: int | None) -> None:
+    """Make a large `field` sparse if it can be. Otherwise its dense matrices must fit."""
+    space, largest = field.gate.space, _LARGEST_STEERED if index else _LARGEST_DENSE
+    if space.n > (largest if field.lanes_that_fit() else _LEAST_SPARSE):
+        other = space.project(space.x0 + space.size * (space.irregular() - 1.5), NO_TAGS)
+        try:
+            field.use_band(field.find_band([(space.x0, NO_TAGS), (other, NO_TAGS)]))
+        except SearchStopped:  # The search will end before it forms a matrix.
+            return
+    if isinstance(field.form, Dense):
+        _check_dense(task, "with no sparse pattern this search")
 
 
 def _points(
@@ -233,13 +223,13 @@ def _points(
 def _classify_roots(
     task: Task, known: Tensor, zero_modes: Tensor, x: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For some of the `known` roots, whose sparse Jacobians are far from symmetric."""
+    """Classify `x`, some of the `known` roots, whose sparse Jacobians are far from symmetric."""
     _check_dense(task, "`index` of these roots")
     with solver_modes(task.x0):
         field, index, counts = _residual_field(task.unlimited()), [], []
         for point in x.clone().split(1):
             counts.append(zero_modes[(known == point).all(1)][:1])
-            index.append(count_negative(field.linearise(point, NO_TAGS)[1], counts[-1]))
+            index.append(count_unsymmetric(field, field.linearise(point)[1], counts[-1]))
         return torch.cat(index), torch.cat(counts)
 
 
@@ -284,8 +274,8 @@ def _check_index(index: Any, n: int) -> None:
         )
 
 
-def _check_dense(task: Task, job: str = "with no sparse pattern this search") -> None:
-    needed = Field.bytes_per_lane(task.layout.n, task.layout.dtype)
+def _check_dense(task: Task, job: str) -> None:
+    needed = Dense(task.layout.n).numbers * task.layout.dtype.itemsize
     if needed > task.memory:
         raise ValueError(
             f"`x0` has {task.layout.n:,} variables, and {job} takes dense matrices, which "

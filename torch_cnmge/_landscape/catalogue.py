@@ -7,21 +7,21 @@ from torch import Tensor
 
 from .._local import Frame, LocalDeflation
 from .._local.stationary.deflation import Deflation
-from .._verify.stationary.noise import irregular_patterns
-from .._verify.stationary.verification import Verified, shift_patterns
+from .._precision import Precision
+from .._verify.stationary.verified import Verified, irregular_patterns, shift_patterns
 from .key import Key, KeyDeflation
 
-_MOST_BESIDE = 64  # Lanes to polish in one generation, of those that end beside another.
+_MOST_BESIDE = 64  # In one generation, so many ends that nearly repeat another are polished.
 
 
 class _Names(NamedTuple):
-    """Keys, or positions. Each tensor is (k, d)."""
+    """What tells points apart: their keys, or else their positions. Each tensor is (k, d)."""
 
     value: Tensor
     tolerance: Tensor
-    low: Tensor  # The range of a key over the point's uncertainty. It spans a period at a wrap.
+    low: Tensor  # The range of a key over the point's slack. Where an angle wraps, it is a period.
     high: Tensor
-    least: Tensor  # Of the keys on the sides of a wrap, the one nearest to 0.
+    least: Tensor  # Among the keys on the two sides of a wrap, the one nearest to 0.
 
     def take(self, rows: Tensor) -> "_Names":
         return _Names._make(tensor[rows] for tensor in self)
@@ -47,7 +47,7 @@ class Catalogue:
         """Those of `x` (k, n) that are not plainly known or repeated, and so merit polishing."""
         if len(x) == 0:
             return x
-        slack = self.frame.length(x) * (2 * torch.finfo(x.dtype).eps ** 0.5)
+        slack = self.frame.length(x) * (2 * Precision(torch.finfo(x.dtype).eps).half)
         names = self._name(x, slack, slack.unsqueeze(1) * shift_patterns(x))
         place = self._look_up(names, self.names)
         near = (place >= 0).nonzero().squeeze(1)
@@ -55,18 +55,21 @@ class Catalogue:
         # A point that is known more closely than a lane's end may have others just beside it.
         known, ends = self.names.take(place[near]), names.take(near)
         is_fine = (known.tolerance * 16 < ends.tolerance).any(1)
-        beside = near[is_fine & ((ends.value - known.value).abs() > known.tolerance).any(1)]
+        is_apart = is_fine & ((ends.value - known.value).abs() > known.tolerance).any(1)
+        # An end beside a jump of the key may belong to a point with another key.
+        jump = (ends.high - ends.low) - (known.high - known.low)
+        beside = near[is_apart | (jump > 8 * ends.tolerance).any(1)]
         rows = (place < 0).nonzero().squeeze(1)
         ends = names.take(rows)
         first, leads = self._leaders(ends)
-        # Ends that are close only at the frame's scale may be tiny points, or one a false lead.
+        # Ends that are close only at the frame's scale may be distinct points near 0.
         others = ends.value[first]
         differ = ((ends.value - others).abs() > others.abs().amax(1, keepdim=True) / 2).any(1)
         beside = torch.cat([beside, rows[differ]])
         return x[torch.cat([rows[leads], beside[:: 1 + len(beside) // _MOST_BESIDE]])]
 
     def add(self, points: Verified) -> Tensor:
-        """Add those of `points` that are new, and return (k,) the place of each here."""
+        """Add those of `points` that are new, and return (k,) the row of each in the catalogue."""
         names = self._name(points.x, points.slack, points.shifts)
         place = self._look_up(names, self.names)
         rows = (place < 0).nonzero().squeeze(1)
@@ -84,14 +87,14 @@ class Catalogue:
 
     def clearance(self, x: Tensor) -> Tensor:
         """(k,) roughly, the scaled distance from each of `x` to the nearest known point."""
-        z, known = self._coarse(x), self._coarse(self.points.x)
+        z, known = self.coarse(x), self.coarse(self.points.x)
         squares = known.square().sum(1)
         lowest = [torch.addmm(squares, part, known.T, alpha=-2).amin(1) for part in z.split(256)]
         return (torch.cat(lowest) + z.square().sum(1)).clamp_min(0.0).sqrt()
 
     def spread_out(self, x: Tensor, clearance: Tensor) -> Tensor:
         """Those of `x` (k, n) that share no gap between the known points with an earlier row."""
-        z = self._coarse(x)
+        z = self.coarse(x)
         squares = z.square().sum(1)
         room = torch.addmm(squares, z, z.T, alpha=-2).add_(
             (squares - clearance**2 / 4).unsqueeze(1)
@@ -108,7 +111,7 @@ class Catalogue:
         width = _usual_gap(z, z.new_tensor(z.shape[1] ** 0.5))
         return LocalDeflation(self.points.x, share * width * self.frame.scale)
 
-    def _coarse(self, x: Tensor) -> Tensor:
+    def coarse(self, x: Tensor) -> Tensor:
         """Scaled positions for choosing starts, where single precision is enough and quicker."""
         return ((x - self.points.x.mean(0)) / self.frame.scale).float()
 
@@ -135,7 +138,7 @@ class Catalogue:
         pairs = _matches((names.value, names.tolerance), (known.value, known.tolerance), units)
         if self.key is not None:
             # Copies on either side of a wrap have keys a period apart, and the same range.
-            # Those of `fmod` have a range on either side of 0.
+            # With `fmod` the ranges differ in sign, and only their ends at 0 agree.
             ours, theirs = ((side.least, side.tolerance * 2) for side in (names, known))
             wrapped = _matches(names.span(), known.span(), units), _matches(ours, theirs, units)
             pairs = torch.cat([pairs, *wrapped])

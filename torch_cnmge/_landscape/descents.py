@@ -6,9 +6,8 @@ from torch import Tensor
 from .._local import Field, Frame
 from .._local.stationary.following import GradientFlow
 from .._local.stationary.modes import decompose
-from .._problem.tags import NO_TAGS
-from .._verify.stationary.noise import irregular_patterns
-from .._verify.stationary.verification import Verified, Verifier
+from .._verify.stationary.verification import Verifier
+from .._verify.stationary.verified import Verified, irregular_patterns
 from .catalogue import Catalogue
 from .key import Key
 
@@ -25,18 +24,15 @@ def join_minima(
     """
     frame = Frame.of(field.gate.space)
     catalogue, verify = Catalogue(frame, key), Verifier(field, frame, gtol)
-    size = field.lanes_that_fit()
-    for part in minima.split(size):
-        catalogue.add(verify(part)[0])
+    catalogue.add(verify(minima)[0])
     sides = saddles.repeat_interleave(2, dim=0)
     signs = saddles.new_tensor([1.0, -1.0]).repeat(len(saddles))
-    places = [
-        _descend(verify, catalogue, x, sign)
-        for x, sign in zip(sides.split(size), signs.split(size), strict=True)
-    ]
+    size = field.lanes_that_fit()
+    parts = zip(sides.split(size), signs.split(size), strict=True)
+    places = torch.cat([_descend(verify, catalogue, *part) for part in parts])
     order = catalogue.points.f.argsort(stable=True)
     ranks = torch.cat([order.argsort(), order.new_tensor([-1])])
-    return catalogue.points.take(order), ranks[torch.cat(places)].view(-1, 2).sort(1).values
+    return catalogue.points.take(order), ranks[places].view(-1, 2).sort(1).values
 
 
 def _descend(verify: Verifier, catalogue: Catalogue, x: Tensor, sign: Tensor) -> Tensor:
@@ -47,13 +43,12 @@ def _descend(verify: Verifier, catalogue: Catalogue, x: Tensor, sign: Tensor) ->
     for _ in range(_LEGS):
         if len(rows) == 0:
             break
-        hessian = field.linearise(x, NO_TAGS)[1]
-        down = decompose(hessian, torch.ones_like(x[:1]), symmetric=True).right[:, :, 0]
-        down = down * (down @ irregular_patterns(x)[0]).sign().unsqueeze(
-            1
-        )  # The same for both sides.
+        hessian = field.linearise(x)[1]
+        down = decompose(field.form, hessian, torch.ones_like(x), symmetric=True).right[:, :, 0]
+        # An eigenvector's sign is arbitrary, and both sides of a saddle must agree on it.
+        down = down * (down @ irregular_patterns(x).T).sign()
         down = down / (down / frame.scale).abs().amax(1, keepdim=True)
-        start = x + down * (sign[rows] * max(1e-3, 30 * verify.eps**0.5)).unsqueeze(1)
+        start = x + down * (sign[rows] * max(1e-3, 30 * verify.space.precision.half)).unsqueeze(1)
         ends, kept = verify(GradientFlow(field=field, frame=frame, rounds=_ROUNDS).solve(start).x)
         rows, at_rest = rows[kept], ends.index == 0
         place[rows[at_rest]] = catalogue.add(ends.take(at_rest))

@@ -1,4 +1,5 @@
-"""Dense, banded and matrix-free systems, and sparsity patterns."""
+"""Linear systems, one for each lane: dense, sparse or matrix-free, behind the interface `Form`."""
 
-from .dense import dot
+from .dense import Dense, dot
+from .form import Form, Stored
 from .systems import DenseSystem

@@ -14,13 +14,13 @@ from torch.nn.functional import pad
 
 from .dense import Factors, factorise
 
-_GROUP = 12  # Rows, unless the band is wider.
-_DENSE_BELOW = 64
-WIDE = 12
+_GROUP = 12  # Rows in a group, unless the band is wider.
+_DENSE_BELOW = 64  # A chain with so few rows left is factorised whole.
+WIDE = 12  # A band of this width is eliminated block after block.
 
 
 class Chain(NamedTuple):
-    """One level. A group has r rows, and shares w columns with the group on either side."""
+    """One level of a narrow band. A group has r rows, and shares w columns with each neighbour."""
 
     own: Factors  # (lanes, groups, r, r) of the columns that are the group's own
     links: Tensor  # (lanes, groups, r - w, 2 w) how those depend on the shared ones
@@ -28,7 +28,7 @@ class Chain(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """Of blocks of b rows. Each column of blocks but the last is pivoted over two rows of them."""
+    """A wide band, in b x b blocks. Each column of blocks is pivoted over two rows of blocks."""
 
     own: Factors  # (lanes, blocks - 1, 2 b, 2 b)
     links: Tensor  # (lanes, blocks - 1, b, 2 b) how its variables depend on the next two blocks
@@ -51,7 +51,7 @@ def factorise_in_turn(panels: Tensor, spare: float) -> Sweep:
 
 
 def solve_in_turn(factors: Sweep, right: Tensor) -> Tensor:
-    """For `right` (lanes, rows, c). Missing rows are 0."""
+    """The solutions for `right` (lanes, rows, c), whose missing rows count as 0."""
     (lu, pivots), links, last = factors
     steps, b = links.shape[1:3]
     left, *blocks = _filled(right, (steps + 1) * b).split(b, dim=1)
@@ -83,7 +83,7 @@ def factorise_chain(panels: Tensor, spare: float) -> Chain | Factors:
 
 
 def solve_chain(factors: Chain | Factors, right: Tensor) -> Tensor:
-    """For `right` (lanes, rows, c). Missing rows are 0. It begins at the first shared column."""
+    """As `solve_in_turn`, but the solutions begin at the first shared column."""
     if isinstance(factors, Factors):
         return torch.linalg.lu_solve(*factors, _filled(right, factors.lu.shape[1]))
     _, groups, inner, both = factors.links.shape

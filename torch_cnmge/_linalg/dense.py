@@ -1,4 +1,4 @@
-"""Products and solves with one dense matrix for each lane. None waits on the device."""
+"""Dense matrices, one for each lane. Nothing here waits on the device."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from .._arrays import Array, namespace, on_tensors
+from .._evaluate import Curvature, Evaluation
+from .._problem.tags import LaneTags
+from .form import Stored
 
 # On the CPU, torch's batched LU returns bad pivots from about n = 160 when it has several threads.
 _LARGEST_CPU_BATCHED = 128
@@ -20,14 +23,9 @@ class Factors(NamedTuple):
     lu: Tensor  # (lanes, n, n)
     pivots: Tensor  # (lanes, n)
 
-    def where(self, mask: Tensor, other: "Factors") -> "Factors":
-        """These where `mask` (lanes, 1) holds, and the `other` elsewhere."""
-        lu = self.lu.where(mask.unsqueeze(2), other.lu)
-        return Factors(lu, self.pivots.where(mask, other.pivots))
-
 
 def factorise(matrices: Tensor, spare: float = 1.0) -> Factors:
-    """A singular matrix raises nothing.
+    """LU factors of `matrices` (lanes, rows, columns). A singular matrix raises nothing.
 
     A zero pivot is replaced by `spare` times the largest, so that a variable with no effect does
     not keep the others from moving. A tall matrix is completed by columns of the identity, in the
@@ -51,18 +49,13 @@ def factorise(matrices: Tensor, spare: float = 1.0) -> Factors:
     return Factors(lu, pivots)
 
 
-def solve_factored(lu: Tensor, pivots: Tensor, right: Tensor) -> Tensor:
-    """(lanes, n) the solutions for `right` (lanes, n)."""
-    return torch.linalg.lu_solve(lu, pivots, right.unsqueeze(2)).squeeze(2)
-
-
 def solve_definite(matrices: Array, right: Array) -> tuple[Array, Array]:
     """Solve by Cholesky with no wait: the solutions, and which `matrices` were definite."""
     if matrices.shape[-1] == 1:
         return right / matrices, matrices[..., 0, 0] > 0.0
     if matrices.shape[-1] > 2:
         return _by_cholesky(matrices, right)
-    # By hand, as LAPACK is called once for each matrix.
+    # 2 x 2 systems are solved by formula, as LAPACK would be called once for each matrix.
     xp = namespace(matrices)
     a, b, d = matrices[..., :1, :1], matrices[..., 1:, :1], matrices[..., 1:, 1:]
     first, ratio = right[..., :1, :], b / a
@@ -77,3 +70,56 @@ def _by_cholesky(matrices: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     factor, failed = torch.linalg.cholesky_ex(matrices)
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True), failed.logical_not()
+
+
+class Dense(Stored):
+    """A matrix is packed row after row."""
+
+    def __init__(self, n: int) -> None:
+        self.n, self.colours, self.numbers = n, n, 16 * n * n
+
+    def unpack(self, matrix: Tensor) -> Tensor:
+        """(lanes, n, n)"""
+        return matrix.unflatten(1, (self.n, self.n))
+
+    def hessians(
+        self, curvature: Curvature, x: Array, tags: LaneTags, precise: bool, step: Array | None
+    ) -> tuple[Evaluation, Array]:
+        here, hessian = curvature.dense(x, tags, precise=precise, step=step)
+        return here, hessian.reshape(len(x), -1)
+
+    def diagonal(self, matrix: Array) -> Array:
+        return matrix[:, :: self.n + 1]
+
+    def times(self, matrix: Tensor, vectors: Tensor) -> Tensor:
+        return vectors @ self.unpack(matrix).mT
+
+    def transposed(self, matrix: Tensor) -> Tensor:
+        return self.unpack(matrix).mT.flatten(1)
+
+    def scaled(self, matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        return (self.unpack(matrix) * columns.unsqueeze(1) * rows.unsqueeze(2)).flatten(1)
+
+    def column_maxima(self, matrix: Tensor) -> Tensor:
+        return self.unpack(matrix).abs().amax(1)
+
+    def factorise(self, matrix: Tensor) -> Factors:
+        return factorise(self.unpack(matrix))
+
+    def solve(self, factors: Factors, right: Tensor, tags: LaneTags) -> Tensor:
+        return torch.linalg.lu_solve(*factors, right.unsqueeze(2)).squeeze(2)
+
+    def solve_definite(
+        self, hessian: Array, shifts: Array, g: Array, metric: Array, tags: LaneTags
+    ) -> tuple[Array, Array]:
+        matrices = plus_diagonal(hessian[:, None], shifts)
+        steps, definite = solve_definite(matrices, -g[:, None, :, None])
+        return steps[..., 0], definite[..., None]
+
+
+def plus_diagonal(matrices: Array, diagonals: Array) -> Array:
+    """(lanes, rungs, ..., b, b) from (lanes, 1, ..., b²) and (lanes, rungs, ..., b)."""
+    size = diagonals.shape[-1]
+    matrices = namespace(matrices).repeat(matrices, diagonals.shape[1], 1)
+    matrices[..., :: size + 1] += diagonals
+    return matrices.reshape(*diagonals.shape, size)

@@ -1,27 +1,69 @@
-"""Matrix-free Newton steps, by MINRES or conjugate gradients that stop at negative curvature."""
+"""Symmetric matrices that are known only by their products with vectors."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._arrays import to_host
 from .._evaluate import Curvature, Evaluation, Product
+from .._precision import Precision
 from .._problem.tags import LaneTags
 from .dense import dot
+from .form import Form
 from .systems import System
 
-_CHECK_EVERY = 8
+_CHECK_EVERY = 8  # Iterations between two waits on the device.
+_EIGEN_ITERATIONS = 400
+
+
+class MatrixFree(Form):
+    """A matrix is packed as the point (lanes, n) at which `operator` gives its products."""
+
+    def __init__(
+        self,
+        operator: Callable[[Tensor, LaneTags], tuple[Evaluation, Product]],
+        iterations: int,
+        rtol: float,
+    ) -> None:
+        self.operator, self.iterations, self.rtol = operator, iterations, rtol
+
+    def factorise(self, matrix: Tensor) -> Tensor:
+        return matrix
+
+    def solve(self, factors: Tensor, right: Tensor, tags: LaneTags) -> Tensor:
+        return minimum_residual(self.operator(factors, tags)[1], right, self.iterations, self.rtol)
+
+    def solve_definite(
+        self, hessian: Tensor, shifts: Tensor, g: Tensor, metric: Tensor, tags: LaneTags
+    ) -> tuple[Tensor, Tensor]:
+        _, product = self.operator(hessian[:, : g.shape[1]], tags)
+        shift = shifts.squeeze(1)
+        step = conjugate_gradients(
+            lambda v: product(v).addcmul(shift, v), -g, metric + shift, self.iterations, self.rtol
+        )
+        return step.unsqueeze(1), (dot(step, g) < 0).unsqueeze(1)
+
+    def is_semidefinite(self, hessian: Tensor, error: float, tags: LaneTags) -> Tensor:
+        n, generator, lowest = hessian.shape[1], torch.Generator().manual_seed(0), []
+        vectors = torch.randn(min(4, n), n, generator=generator, device="cpu").to(hessian)
+        for lane, x in enumerate(hessian):
+            own_tags = tags.take(slice(lane, lane + 1)).repeat(len(vectors))
+            _, product = self.operator(x.expand_as(vectors), own_tags)
+            lowest.append(lowest_eigenpairs(product, vectors)[0][0])
+        return torch.stack(lowest) >= 0
 
 
 class KrylovSystem(System):
-    """Holds only the point and a guess at the diagonal; products are made afresh for each solve."""
+    """A Hessian is packed as its point and a guess at its diagonal, which preconditions."""
 
     takes_arrays = False
 
-    def __init__(self, curvature: Curvature, iterations: int = 96) -> None:
-        super().__init__(curvature, (0.0,), is_large=False)
+    def __init__(self, curvature: Curvature) -> None:
         space = curvature.objective.space
-        self.n, self.iterations = space.n, min(iterations, 2 * space.n)
-        self.entries, self.probes = 16 * space.n, self.iterations
+        self.n, self.entries, self.probes = space.n, 16 * space.n, min(96, 2 * space.n)
+        form = MatrixFree(curvature.operator, iterations=self.probes, rtol=1e-4)
+        super().__init__(curvature, form, (0.0,), is_large=False)
         generator = torch.Generator(space.device).manual_seed(0)
         self._signs = space.x0.new_empty(1, space.n).bernoulli_(0.5, generator=generator) * 2 - 1
 
@@ -29,29 +71,16 @@ class KrylovSystem(System):
         self, x: Tensor, tags: LaneTags, precise: bool, step: Tensor | None
     ) -> tuple[Evaluation, Tensor]:
         here, product = self.curvature.operator(x, tags)
-        return here, torch.cat([here.x, self._row_sizes(product, here.x)], dim=1)
+        # The guess is |H z| for random signs z, kept away from the zeros that cancellation leaves.
+        sizes = product(self._signs.expand_as(x)).nan_to_num(0.0, 0.0, 0.0).abs()
+        return here, torch.cat([here.x, sizes.maximum(sizes.mean(1, keepdim=True))], dim=1)
 
     def diagonal(self, hessian: Tensor) -> Tensor:
         return hessian[:, self.n :]
 
-    def solve(
-        self, hessian: Tensor, shifts: Tensor, g: Tensor, metric: Tensor, tags: LaneTags
-    ) -> tuple[Tensor, Tensor]:
-        _, product = self.curvature.operator(hessian[:, : self.n], tags)
-        shift = shifts.squeeze(1)
-        step = conjugate_gradients(
-            lambda v: product(v).addcmul(shift, v), -g, metric + shift, self.iterations
-        )
-        return step.unsqueeze(1), (dot(step, g) < 0).unsqueeze(1)
-
-    def _row_sizes(self, product: Product, x: Tensor) -> Tensor:
-        """|H z| for random signs z, kept away from the zeros that cancellation leaves."""
-        sizes = product(self._signs.expand_as(x)).nan_to_num(0.0, 0.0, 0.0).abs()
-        return sizes.maximum(sizes.mean(1, keepdim=True))
-
 
 def conjugate_gradients(
-    product: Product, right: Tensor, diagonal: Tensor, iterations: int, rtol: float = 1e-4
+    product: Product, right: Tensor, diagonal: Tensor, iterations: int, rtol: float
 ) -> Tensor:
     """Solve A s = `right` (lanes, n), preconditioned by `diagonal`.
 
@@ -104,3 +133,33 @@ def minimum_residual(product: Product, right: Tensor, iterations: int, rtol: flo
         if iteration % _CHECK_EVERY == 0 and not to_host(running.any()):
             break
     return solution
+
+
+def lowest_eigenpairs(product: Product, vectors: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """LOBPCG (Knyazev 2001) from `vectors` (b, n), on a symmetric `product` of b rows.
+
+    Returns the values (b,), which are 0 where they cannot be told from 0, the vectors, and
+    whether the signs are settled up to the first positive value.
+    """
+    size, n = vectors.shape
+    resolution = Precision(torch.finfo(vectors.dtype).eps).half
+    basis, norm = vectors, vectors.new_zeros(())
+    for iteration in range(_EIGEN_ITERATIONS):
+        basis = torch.linalg.qr(basis[:n].T).Q.T
+        padded = torch.cat([basis, basis[: -len(basis) % size]])
+        image = torch.cat([product(rows) for rows in padded.split(size)])[: len(basis)]
+        small = (basis @ image.T).nan_to_num(0.0, 0.0, 0.0)
+        values, mix = torch.linalg.eigh((small + small.T) / 2)
+        norm = norm.maximum(values.abs().max())
+        values, mix = values[:size], mix[:, :size].T
+        vectors = mix @ basis
+        residual = mix @ image - values.unsqueeze(1) * vectors
+        error, floor = residual.norm(dim=1), norm * resolution
+        positive = values > floor
+        needed = positive.cumsum(0) <= 1
+        sharp = error <= (values.abs() * 1e-2).maximum(floor)
+        sure = bool(to_host((sharp | ~needed).all())) and (iteration > 4 or size == n)
+        if sure:
+            break
+        basis = torch.cat([vectors, residual, mix[:, size:] @ basis[size:]])
+    return values.masked_fill(values.abs() <= floor, 0.0), vectors, sure

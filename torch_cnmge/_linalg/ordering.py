@@ -1,6 +1,5 @@
-"""Orders the variables of a sparse Hessian so that coupled ones are close."""
+"""Orders the variables of a sparse matrix so that coupled ones are close, and colours them."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -35,29 +34,13 @@ class Ordering:
 
 
 def find_band(probe: CouplingProbe, thorough: bool) -> Ordering | None:
-    """Detect the Hessian's pattern and order it; `None` if it is no narrow band."""
+    """Detect a pattern and order it; `None` if it is no narrow band."""
     pattern = probe.any_pattern() if thorough else probe.near_pattern()
-    ordering = None if pattern is None else order_variables(pattern)
-    if ordering is None or not thorough:
-        return ordering
-    # The band may owe its width to a few couplings that are only chance.
-    return order_variables(
-        probe.prune(ordering.pattern, ordering.position % (2 * ordering.width + 1))
-    )
-
-
-def common_band(probes: Iterable[CouplingProbe]) -> Ordering | None:
-    """One that holds the patterns of all `probes`, as a coupling may be absent in some places."""
-    patterns = []
-    for probe in probes:
-        quick = probe.near_pattern() if probe.symmetric else None
-        if (pattern := quick or probe.any_pattern(exact=True)) is None:
-            return None
-        patterns.append(pattern)
-    return joined_band(patterns)
+    return None if pattern is None else order_variables(pattern)
 
 
 def joined_band(patterns: list[Pattern]) -> Ordering | None:
+    """A band that holds all `patterns`, as a coupling may be absent at some points."""
     if not patterns:
         return None
     hubs, edges = (
@@ -67,10 +50,11 @@ def joined_band(patterns: list[Pattern]) -> Ordering | None:
 
 
 def colour_variables(ordering: Ordering) -> np.ndarray:
-    """(n,) such that no two neighbours of a variable share one. Each hub has its own."""
-    pattern, period = ordering.pattern, 2 * ordering.width + 1
-    colour = ordering.position % period
-    if period > _FEW_COLOURS:  # A mesh in two dimensions needs far fewer than its band.
+    """(n,) colours such that no two neighbours of a variable share one. Each hub has its own."""
+    pattern, period = ordering.pattern, min(2 * ordering.width + 1, ordering.longest_piece)
+    colour = np.zeros(pattern.n, dtype=np.int64)
+    colour[ordering.order] = ordering.place_in_piece % period
+    if period > _FEW_COLOURS:  # A mesh in two dimensions needs far fewer than its band is wide.
         neighbours, chosen = _neighbours(pattern), [-1] * pattern.n
         for variable in ordering.order.tolist():
             near = neighbours[variable]
@@ -103,7 +87,7 @@ def _ordering(pattern: Pattern, order: np.ndarray) -> Ordering:
 
 
 def _neighbours(pattern: Pattern) -> list[list[int]]:
-    """Of each variable, the least coupled first."""
+    """The neighbours of each variable, the least coupled first."""
     source, target = np.concatenate([pattern.edges, pattern.edges[::-1]], axis=1)
     degree = np.bincount(source, minlength=pattern.n)
     flat = target[np.lexsort((degree[target], source))].tolist()

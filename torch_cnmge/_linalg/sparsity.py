@@ -15,12 +15,12 @@ from .._evaluate import Objective
 from .._evaluate.residual import Residual
 from .._problem.tags import NO_TAGS, LaneTags
 
-_PERIOD = 11  # Of the groups that reveal couplings between near neighbours.
-_WITNESSES = 5  # Random groups that confirm them.
-_GROUPS = 32  # Of each family in the general search.
+_PERIOD = 11  # To reveal couplings between near neighbours, every 11th variable moves together.
+_WITNESSES = 5  # Random groups that confirm those couplings.
+_GROUPS = 32  # The groups in each family of `any_pattern`.
 _CROWDED = 26  # A gradient that this many random groups change depends on everything.
 _MOST_HUBS = 8
-_MOST_FAMILIES = 12  # Each leaves about a tenth of the chance entries.
+_MOST_FAMILIES = 12  # Each random family leaves about a tenth of the false entries.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Pattern:
 
     @staticmethod
     def joining(n: int, hubs: np.ndarray, pairs: np.ndarray) -> "Pattern":
-        """From `pairs` (2, any), in either order and with repeats."""
+        """The pattern that couples `pairs` (2, any), in either order and with repeats."""
         low, high = np.sort(pairs[:, ~np.isin(pairs, hubs).any(0)], axis=0)
         keys = np.unique((low * n + high)[low < high])
         return Pattern(n, np.unique(hubs), np.stack([keys // n, keys % n]))
@@ -66,7 +66,7 @@ class CouplingProbe:
 
     @staticmethod
     def cost(n: int, thorough: bool) -> int:
-        """Gradients that `any_pattern` takes, about, or else `near_pattern`."""
+        """About how many gradients `any_pattern` takes if `thorough`, or else `near_pattern`."""
         return (_GROUPS + 1) * (len(_place_values(n)) + 2) if thorough else _PERIOD + _WITNESSES + 1
 
     def near_pattern(self) -> Pattern | None:
@@ -87,62 +87,49 @@ class CouplingProbe:
             edges.append(np.stack([low, low + gap]))
             for row, column in (edges[-1], edges[-1][::-1]):
                 explained[phase[column], row] = explained[witness[column] + _PERIOD, row] = True
-        return None if (hit & ~explained).any() else self._pattern(np.concatenate(edges, axis=1))
+        pattern = Pattern(n, np.flatnonzero(self._is_hub), np.concatenate(edges, axis=1))
+        return None if (hit & ~explained).any() else pattern
 
-    def any_pattern(self, exact: bool = False) -> Pattern | None:
-        """The pattern, with a few chance couplings unless `exact`; `None` if it is dense.
+    def any_pattern(self) -> Pattern | None:
+        """The pattern, wherever its couplings lie; `None` if it is dense.
 
-        The groups are random ones, then one family for each digit of the variables' index.
+        Each digit of the variables' index defines a family of groups. The families that change a
+        row spell out its candidate columns, and random families then weed out the false ones.
         """
         index, n = self._index, self._n
         labels = self._random.permutation(n) % _GROUPS
         hit = self._changed_apart_from_hubs(_CROWDED, labels)
         if hit is None:
             return None
+        tests = [(labels, hit)]
         row = index[~self._is_hub]
         column = np.zeros_like(row)
         for place in _place_values(n):
-            digit_hit = self._changed(index // place % _GROUPS)
-            if digit_hit is None or digit_hit.sum(0)[row].sum() > 4 * _GROUPS * n:
+            labels = index // place % _GROUPS
+            hit = self._changed(labels)
+            if hit is None or hit.sum(0)[row].sum() > 4 * _GROUPS * n:
                 return None
-            digit, pair = np.nonzero(digit_hit[:, row])
+            tests.append((labels, hit))
+            digit, pair = np.nonzero(hit[:, row])
             row, column = row[pair], column[pair] + digit * place
             keep = ((row < column + place - 1) | (not self.symmetric)) & (column < n)
             row, column = row[keep], column[keep]
-        if not self.symmetric:
-            return self._confirmed(row, column)
-        # The Hessian is symmetric, so each test applies both ways.
-        assert digit_hit is not None
-        keep = (
-            digit_hit[row % _GROUPS, column] & hit[labels[column], row] & hit[labels[row], column]
-        )
-        if exact:
-            return self._confirmed(row[keep], column[keep])
-        return self._pattern(np.stack([row[keep], column[keep]]))
-
-    def _confirmed(self, row: np.ndarray, column: np.ndarray) -> Pattern | None:
-        """The entries that further random groups confirm. A full column makes a hub too."""
         for _ in range(_MOST_FAMILIES):
-            labels = self._random.permutation(self._n) % _GROUPS
-            if (hit := self._changed(labels)) is None:
-                return None
-            keep = hit[labels[column], row]
-            row, column = row[keep], column[keep]
+            keep = np.logical_and.reduce([hit[labels[column], row] for labels, hit in tests])
+            if self.symmetric:
+                keep &= np.logical_and.reduce([hit[labels[row], column] for labels, hit in tests])
             if keep.all():
                 break
-        is_hub = self._is_hub | (np.bincount(column, minlength=self._n) > 2 * _CROWDED)
-        pairs = np.stack([row, column])
-        is_sparse = is_hub.sum() <= _MOST_HUBS
-        return Pattern.joining(self._n, np.flatnonzero(is_hub), pairs) if is_sparse else None
-
-    def prune(self, pattern: Pattern, colour: np.ndarray) -> Pattern:
-        """Drop chance couplings, given a `colour` (n,) that no two neighbours of a row share."""
-        hit = self._changed(colour)
-        row, column = pattern.edges
-        return pattern if hit is None else self._pattern(pattern.edges[:, hit[colour[column], row]])
-
-    def _pattern(self, edges: np.ndarray) -> Pattern:
-        return Pattern(self._n, np.flatnonzero(self._is_hub), edges)
+            row, column = row[keep], column[keep]
+            labels = self._random.permutation(n) % _GROUPS
+            if (hit := self._changed(labels)) is None:
+                return None
+            tests = [(labels, hit)]
+        # In a Jacobian, a full column makes a hub too.
+        hubs = np.flatnonzero(self._is_hub | (np.bincount(column, minlength=n) > 2 * _CROWDED))
+        return (
+            Pattern.joining(n, hubs, np.stack([row, column])) if len(hubs) <= _MOST_HUBS else None
+        )
 
     def _changed_apart_from_hubs(self, crowded: int, *families: np.ndarray) -> np.ndarray | None:
         """`_changed`, once variables that `crowded` groups of the first family change are hubs."""

@@ -1,39 +1,40 @@
-"""How a Newton lane holds its Hessian and solves with it: the interface, and the dense form."""
+"""A form of matrix with a source of Hessians: what a Newton descent measures and solves with."""
 
 import copy
-from abc import ABC, abstractmethod
 
 import torch
 
 from .._arrays import Array, NumPy, namespace, to_device
 from .._evaluate import Curvature, Evaluation, Objective
 from .._problem.tags import LaneTags
-from .dense import solve_definite
+from .dense import Dense
+from .form import Form, Stored
 
 
-class System(ABC):
-    """A representation of Hessians, each packed into one row of a (lanes, entries) tensor."""
+class System:
+    """Measures Hessians, and finds the least damping that gives a step downhill."""
 
     entries: int  # Numbers that one lane holds during a solve.
     probes: int  # Gradients that one Hessian costs.
     takes_arrays = True  # Whether its methods work on NumPy arrays too.
+    has_fixed_steps = False  # Whether a solve can be recorded, as no value decides its operations.
 
-    def __init__(self, curvature: Curvature, ladder: tuple[float, ...], is_large: bool) -> None:
-        """`ladder` holds extra dampings to try. A small system tries them all side by side, which
-        costs less than looking which have failed. A large one takes them in turn."""
-        self.curvature = curvature
+    def __init__(
+        self, curvature: Curvature, form: Form, ladder: tuple[float, ...], is_large: bool
+    ) -> None:
+        """`ladder` holds the extra dampings to try, which are called rungs.
+
+        A large system tries them in turn. A small one tries all at once, which costs less than
+        reading which have failed. On an accelerator that reading is a wait, so all count as small.
+        """
+        self.curvature, self.form = curvature, form
         space = curvature.objective.space
         self.ladder = to_device(
             torch.tensor(ladder, dtype=space.dtype, device="cpu").numpy()[:, None], space.device
         )
-        self.is_large = is_large and space.device.type == "cpu"  # Elsewhere, looking is a wait.
+        self.is_large = is_large and space.device.type == "cpu"
         self.stretches = is_large  # Small systems run many lanes, so they need no longer steps.
         self.rungs_at_once = 1 if self.is_large else len(ladder)
-
-    @property
-    def has_fixed_steps(self) -> bool:
-        """Whether a solve takes the same operations for any values, so that it can be recorded."""
-        return False
 
     def on(self, objective: Objective) -> "System":
         """The same system, with its derivatives from another gate."""
@@ -41,25 +42,23 @@ class System(ABC):
         twin.curvature = self.curvature.on(objective)
         return twin
 
-    @abstractmethod
     def measure(
         self, x: Array, tags: LaneTags, precise: bool, step: Array | None
     ) -> tuple[Evaluation, Array]:
         """The evaluation at `x` (lanes, n), and the packed Hessians; see `Curvature.respond`."""
+        assert isinstance(self.form, Stored)
+        return self.form.hessians(self.curvature, x, tags, precise, step)
 
-    @abstractmethod
     def diagonal(self, hessian: Array) -> Array:
         """(lanes, n)"""
+        assert isinstance(self.form, Stored)
+        return self.form.diagonal(hessian)
 
-    @abstractmethod
     def solve(
         self, hessian: Array, shifts: Array, g: Array, metric: Array, tags: LaneTags
     ) -> tuple[Array, Array]:
-        """Solve (H + diag(shift)) s = -g for each of `shifts` (lanes, rungs, n).
-
-        Returns the steps, and whether the matrix was positive definite: (lanes, rungs, 1), or
-        (lanes, rungs, n) if it falls into independent blocks. `metric` may precondition.
-        """
+        """See `Form.solve_definite`."""
+        return self.form.solve_definite(hessian, shifts, g, metric, tags)
 
     def definite_step(
         self, hessian: Array, shift: Array, metric: Array, g: Array, tags: LaneTags
@@ -70,7 +69,7 @@ class System(ABC):
         """
         xp = namespace(g)
         ladder, first = xp.view(self.ladder), None
-        if self.is_large or (xp is NumPy and g.shape[1] > 2):  # Looking costs no wait.
+        if self.is_large or (xp is NumPy and g.shape[1] > 2):  # On the CPU, reading costs no wait.
             first, definite = self.solve(hessian, shift[:, None], g, metric, tags)
             if definite.all():
                 return first[:, 0]
@@ -100,28 +99,6 @@ class System(ABC):
 
 class DenseSystem(System):
     def __init__(self, curvature: Curvature, n: int) -> None:
-        self.n = n
-        super().__init__(curvature, (0.0, 1e-6, 1e-3, 0.05, 1.0), is_large=n > 40)
+        super().__init__(curvature, Dense(n), (0.0, 1e-6, 1e-3, 0.05, 1.0), is_large=n > 40)
         self.entries, self.probes = (8 + 2 * self.rungs_at_once) * n * n, n
-
-    @property
-    def has_fixed_steps(self) -> bool:
-        return not self.is_large
-
-    def measure(
-        self, x: Array, tags: LaneTags, precise: bool, step: Array | None
-    ) -> tuple[Evaluation, Array]:
-        here, hessian = self.curvature.dense(x, tags, precise=precise, step=step)
-        return here, hessian.reshape(len(x), -1)
-
-    def diagonal(self, hessian: Array) -> Array:
-        return hessian[:, :: self.n + 1]
-
-    def solve(
-        self, hessian: Array, shifts: Array, g: Array, metric: Array, tags: LaneTags
-    ) -> tuple[Array, Array]:
-        n, (lanes, rungs, _) = self.n, shifts.shape
-        matrices = namespace(g).repeat(hessian[:, None], rungs, 1)
-        matrices[:, :, :: n + 1] += shifts
-        steps, definite = solve_definite(matrices.reshape(lanes, rungs, n, n), -g[:, None, :, None])
-        return steps[..., 0], definite[..., None]
+        self.has_fixed_steps = not self.is_large

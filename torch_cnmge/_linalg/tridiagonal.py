@@ -8,8 +8,8 @@ from .._arrays import Array, NumPy, namespace, on_tensors
 from .dense import solve_definite
 
 _CHUNK = 16  # Variables in a dense chunk, about.
-_DENSE_BELOW = 80
-_DENSE_ENTRIES = 2048  # Of all lanes, below which a factor costs less than further halvings.
+_DENSE_BELOW = 80  # A chain of so few variables is solved whole.
+_DENSE_ENTRIES = 2048  # With so few entries in all lanes, Cholesky is quicker than more halvings.
 
 
 def solve_block_tridiagonal(within: Array, below: Array, right: Array) -> tuple[Array, Array]:

@@ -9,11 +9,11 @@ from .._evaluate import Curvature
 from .._linalg.ordering import Ordering, order_variables
 from .._linalg.sparsity import Pattern
 from .._local import Field, GradientField
-from .._local.stationary.sparse import ProductField, SparseField, find_ordering
+from .._local.stationary.field import MatrixFreeGradient
 from .._saving import Stateful, to_plain
 from .._search import tuning
 
-_MATRICES = 8  # That one dense solve holds at a time.
+_MATRICES = 8  # How many matrices one dense solve holds at a time.
 
 
 class Forms(Stateful):
@@ -26,15 +26,15 @@ class Forms(Stateful):
 
     def field(self, projected: bool = False) -> Field:
         if projected not in self._fields:
-            whole = GradientField(self._curvature, projected=projected, absolute_step=True)
+            curvature, space = self._curvature, self._curvature.objective.space
+            field = GradientField(curvature, projected=projected, absolute_step=True)
             if not self._has_looked:
-                self._ordering, self._has_looked = _look(whole), True
-            field = SparseField.of(whole, self._ordering)
-            space, curvature = whole.gate.space, self._curvature
-            fits = _MATRICES * space.n**2 * space.dtype.itemsize <= whole.gate.memory
-            is_dense = (fits and curvature.source != "hvp") or curvature.is_supplied_whole
-            is_formed = is_dense or field is not whole
-            self._fields[projected] = field if is_formed else ProductField(whole)
+                self._ordering, self._has_looked = _look(field), True
+            field.use_band(self._ordering)
+            fits = _MATRICES * space.n**2 * space.dtype.itemsize <= field.gate.memory
+            if not (self._ordering or field.is_supplied or (fits and curvature.source != "hvp")):
+                field = MatrixFreeGradient(curvature, projected=projected, absolute_step=True)
+            self._fields[projected] = field
         return self._fields[projected]
 
     def state_dict(self) -> dict[str, Any]:
@@ -47,10 +47,10 @@ class Forms(Stateful):
 
 
 def _look(field: GradientField) -> Ordering | None:
-    """Beside `x0` and beside one of the published starts, in the first and the last problem."""
+    """Seek a band near `x0` and near one published start, in the first and the last problem."""
     objective, space = field.objective, field.objective.space
     if space.n <= tuning.SMALL or objective.derivative.is_differenced:
         return None
     first, last = (objective.tags_of(np.array([k])) for k in (0, space.problems - 1))
     other = space.project(-torch.ones_like(space.x0[:1]), last)
-    return find_ordering(field, [(space.x0[:1], first), (other, last)])
+    return field.find_band([(space.x0[:1], first), (other, last)])

@@ -127,7 +127,7 @@ class PaperSearch(Search):
         size = max(1, field.lanes_that_fit())
         for part in (slice(start, start + size) for start in range(0, len(problems), size)):
             hessian = field.linearise(ends.x[part], tags.take(part))[1]
-            masks.append(field.is_semidefinite(hessian, self._error, tags.take(part)))
+            masks.append(field.solver.is_semidefinite(hessian, self._error, tags.take(part)))
         upward = torch.cat(masks)
         new = Pool(ends.x.unsqueeze(1), ends.f.unsqueeze(1), ends.grad_norm.unsqueeze(1))
         new = new.where((upward & to_device(converged, space.device)).unsqueeze(1))

@@ -10,35 +10,34 @@ from torch import Tensor
 
 from ..._arrays import to_device, to_host
 from ..._evaluate import Gate
-from ..._linalg.dense import Factors, factorise
 from ..._options import Options
 from ..._problem.tags import LaneTags
 from ..solver import Check, Lanes, LaneState, LocalResult, Proposal
 from .deflation import Deflation, deflate_step
-from .field import Field
-from .zeros import FieldSolver, Linearised
+from .field import Field, Linearised
+from .zeros import FieldSolver
 
 
 class Rules(NamedTuple):
     """How the time step changes, and when a lane has converged."""
 
     options: Options  # The constants of the time step.
-    gtol: float = 0.0  # Converged once no entry of g exceeds this,
-    xtol: float = 0.0  # or once Newton's step is below this fraction of `Space.reach`.
+    gtol: float = 0.0  # A lane has converged once no entry of g exceeds this.
+    xtol: float = 0.0  # It has also once Newton's step is below this share of `Space.reach`.
 
 
 @dataclass
 class _State(LaneState):
-    factors: Any  # Of the matrix in use, which may be from an earlier point.
-    factors_here: Factors | None  # Of the matrix at x, where every trial brings one.
+    factors: Any  # The factors of the matrix in use, which may be from an earlier point.
     p: Tensor  # (lanes, n) the gradient of log m, where m is the deflation's factor
     log_m: Tensor  # (lanes, 1), as are the rest
     dt: Tensor
     fresh: Tensor  # Whether `factors` belong to x.
-    due: Tensor  # Whether they must be renewed before the next step.
+    due: Tensor  # Whether `factors` must be renewed before the next step.
     deflated: Tensor
     converged: Tensor
     stuck: Tensor
+    matrices: Any = None  # For `EagerContinuation`: the matrix in use, and the matrix at x.
 
 
 def next_time_step(dt: Tensor, rho: Tensor, options: Options) -> Tensor:
@@ -50,7 +49,7 @@ def next_time_step(dt: Tensor, rho: Tensor, options: Options) -> Tensor:
 
 
 def _replaced(old: Any, index: Tensor, new: Any) -> Any:
-    """Factors, with those of the lanes `index` replaced."""
+    """The factors `old`, with those of the lanes `index` replaced by `new`."""
     if isinstance(old, tuple):
         return type(old)(*(_replaced(a, index, b) for a, b in zip(old, new, strict=True)))
     return old if old is None else old.index_copy(0, index, new)
@@ -60,7 +59,9 @@ def follow_flow(
     field: Field, x: Tensor, tags: LaneTags, rules: Rules, deflation: Deflation | None = None
 ) -> LocalResult:
     """Run continuation Newton from `x` (lanes, n)."""
-    is_cheap = field.is_cheap(min(len(x), max(1, field.lanes_that_fit())))
+    # In a small problem, a matrix for every lane costs less than finding out which need one.
+    n = field.gate.space.n
+    is_cheap = field.solver is field.form and n <= 16 and len(x) * (n + 1) <= field.gate.free_rows
     kind = EagerContinuation if is_cheap else Continuation
     solver = kind(field=field, rules=rules, deflation=deflation, rounds=rules.options.max_steps)
     return solver.solve_in_parts(x, tags)
@@ -80,16 +81,16 @@ class Continuation(FieldSolver[_State]):
     def measure(self, gate: Gate, proposal: Proposal, lanes: Lanes) -> Any:
         if proposal.memo is None:  # The starts.
             return super().measure(gate, proposal, lanes)
-        return self.field.at(proposal.x, lanes.tags), None
+        return self.field.at(proposal.x, lanes.tags)
 
     def start(self, first: Linearised, lanes: Lanes) -> _State:
         (x, f, g), matrix = first
         log_m, p = self._factor(x, lanes)
         dt = torch.full_like(log_m, self.rules.options.dt_initial)
         yes, stuck = torch.ones_like(dt, dtype=torch.bool), ~(g.sum(1, True) + log_m).isfinite()
-        factors = self.field.factorise(matrix)
+        factors = self.field.solver.factorise(matrix)
         masks = yes, ~yes, ~yes if self.deflation is None else yes, ~yes, stuck
-        return self._tested(_State(lanes, x, f, g, factors, None, p, log_m, dt, *masks))
+        return self._tested(_State(lanes, x, f, g, factors, p, log_m, dt, *masks))
 
     def refresh(self, state: _State) -> _State:
         rows = np.flatnonzero(to_host(state.due.squeeze(1)))
@@ -97,13 +98,13 @@ class Continuation(FieldSolver[_State]):
             return state
         index = to_device(rows, state.x.device)
         matrix = self.field.linearise(state.x[index], state.lanes.tags.take(rows))[1]
-        new = self.field.factorise(matrix)
+        new = self.field.solver.factorise(matrix)
         if len(rows) < len(state.x):
             new = _replaced(state.factors, index, new)
         return replace(state, factors=new, fresh=state.fresh | state.due)
 
     def propose(self, state: _State) -> Proposal:
-        s = self.field.solve(state.factors, -state.g, state.lanes.tags)
+        s = self.field.solver.solve(state.factors, -state.g, state.lanes.tags)
         size = (s / state.lanes.reach(state.x)).abs().amax(1, keepdim=True)
         if self.deflation is not None:
             s = deflate_step(s, state.p).where(state.deflated, s)
@@ -111,7 +112,7 @@ class Continuation(FieldSolver[_State]):
         return Proposal(state.x + (s * share).nan_to_num(0.0, 0.0, 0.0), (size, share))
 
     def update(self, state: _State, proposal: Proposal, trial: Any) -> _State:
-        (x, f, g), (size, share), options = trial[0], proposal.memo, self.rules.options
+        (x, f, g), (size, share), options = trial, proposal.memo, self.rules.options
         converged = state.converged | ((size <= self.rules.xtol) & state.fresh & ~state.stuck)
         ratio = g.norm(dim=1, keepdim=True) / state.g.norm(dim=1, keepdim=True)
         log_m, p = self._factor(x, state.lanes)
@@ -119,13 +120,12 @@ class Continuation(FieldSolver[_State]):
             ratio = (ratio.log() + log_m - state.log_m).exp().where(state.deflated, ratio)
         rho = ((1 - ratio) / share).masked_fill(f.unsqueeze(1) == math.inf, math.nan)
         accept = (rho >= options.eta_accept) & ~(converged | state.stuck)
-        here, fresh = state.factors_here, state.fresh & ~accept
+        fresh = state.fresh & ~accept
         state = replace(
             state,
             x=x.where(accept, state.x),
             f=f.where(accept.squeeze(1), state.f),
             g=g.where(accept, state.g),
-            factors_here=here and factorise(trial[1]).where(accept, here),
             p=p.where(accept, state.p),
             log_m=log_m.where(accept, state.log_m),
             dt=next_time_step(state.dt, rho, options),
@@ -146,7 +146,7 @@ class Continuation(FieldSolver[_State]):
         return self.deflation(x, lanes.tags)
 
     def _tested(self, state: _State) -> _State:
-        """m g also vanishes far from the known points, so a lane finishes on the plain g."""
+        """Test for convergence. m g also vanishes far from all points, so lanes finish on g."""
         residual, deflated = state.g.abs().amax(1, keepdim=True), state.deflated
         if self.deflation is not None:
             deflated = deflated & ~((residual.log() + state.log_m).exp() <= self.rules.gtol)
@@ -156,7 +156,7 @@ class Continuation(FieldSolver[_State]):
 
 @dataclass(frozen=True, kw_only=True)
 class EagerContinuation(Continuation):
-    """The same iterates with fewer waits, where every trial point can afford its own matrix."""
+    """The same iterates in half the calls and fewer waits: each trial point brings its matrix."""
 
     check_every: int = 4
 
@@ -164,14 +164,14 @@ class EagerContinuation(Continuation):
         return self.field.linearise(proposal.x, lanes.tags)
 
     def start(self, first: Linearised, lanes: Lanes) -> _State:
-        state = super().start(first, lanes)
-        return replace(state, factors_here=state.factors)
+        return replace(super().start(first, lanes), matrices=(first[1], first[1]))
 
     def refresh(self, state: _State) -> _State:
         return state
 
-    def update(self, state: _State, proposal: Proposal, trial: Any) -> _State:
-        state = super().update(state, proposal, trial)
-        assert state.factors_here is not None
-        factors = state.factors_here.where(state.due, state.factors)
-        return replace(state, factors=factors, fresh=state.fresh | state.due)
+    def update(self, state: _State, proposal: Proposal, trial: Linearised) -> _State:
+        (used, here), new = state.matrices, super().update(state, proposal, trial[0])
+        here = trial[1].where((new.x == trial[0].x).all(1, keepdim=True), here)
+        used = here.where(new.due, used)
+        factors = self.field.form.factorise(used)
+        return replace(new, factors=factors, matrices=(used, here), fresh=new.fresh | new.due)

@@ -10,7 +10,7 @@ from ..._problem.tags import LaneTags
 
 
 class Deflation(ABC):
-    """Kept in logarithms, as a product over hundreds of points overflows."""
+    """A factor is kept as its logarithm, as a product over hundreds of points overflows."""
 
     @abstractmethod
     def __call__(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
@@ -44,7 +44,7 @@ class LocalDeflation(Deflation):
 
     def __init__(self, known: Tensor, width: Tensor) -> None:
         self.width = width  # (1, n)
-        self.centre = known.mean(0, keepdim=True)  # Distances cancel less about it.
+        self.centre = known.mean(0, keepdim=True)  # Squares about the centre lose fewer digits.
         self.known = (known - self.centre) / width  # (k, n)
         self.squares = self.known.square().sum(1)
 

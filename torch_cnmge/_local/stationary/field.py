@@ -1,24 +1,40 @@
 """The equations that Newton lanes solve: a gradient, or the residual of a system."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._arrays import to_host
 from ..._evaluate import Curvature, Evaluation, Gate, Product
 from ..._evaluate.residual import Residual
-from ..._linalg.dense import factorise, solve_factored
-from ..._problem.tags import LaneTags
+from ..._linalg import Dense, Form, Stored
+from ..._linalg.krylov import MatrixFree
+from ..._linalg.ordering import Ordering, find_band, joined_band
+from ..._linalg.sparse import Sparse
+from ..._linalg.sparsity import CouplingProbe
+from ..._problem.tags import NO_TAGS, LaneTags
 
-_MATRICES_PER_LANE = 16  # Held at once while a Jacobian is measured and decomposed.
+Linearised = tuple[Evaluation, Tensor]  # With the Jacobians, packed as (lanes, entries).
+
+_MOST_PRODUCTS = 2000  # In one matrix-free solve.
 
 
 class Field(ABC):
     """A map g from n variables to n numbers, whose zeros are sought. `f` is only carried along."""
 
     gate: Gate
+    form: Stored  # How its Jacobians are held.
     symmetric: bool  # Whether the Jacobian is a Hessian.
+    is_supplied: bool  # Whether the Jacobians are the user's own, which come as dense matrices.
+
+    @property
+    def solver(self) -> Form:
+        """What solves with the matrices that `linearise` returns."""
+        return self.form
 
     @property
     def evals_per_value(self) -> int:
@@ -31,27 +47,19 @@ class Field(ABC):
         """What one lane of `linearise` adds to `nfev`."""
 
     @abstractmethod
-    def at(self, x: Tensor, tags: LaneTags) -> Evaluation:
+    def at(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Evaluation:
         """The field at `x` (lanes, n), after moving it inside the box."""
 
     @abstractmethod
-    def linearise(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Tensor]:
-        """The same, and the Jacobians: (lanes, n, n), unless a subclass has another form."""
+    def linearise(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Linearised:
+        """As `at`, with the Jacobians."""
 
-    def factorise(self, matrix: Tensor) -> Any:
-        """Tensors, or named tuples of them, with a row for each lane."""
-        return factorise(matrix)
+    def sample(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """g at `points` (..., n) in their shape, and (...) whether each lies inside the box."""
+        x, _, g = self.at(points.flatten(0, -2))
+        return g.reshape(points.shape), (x.view(points.shape) == points).all(-1)
 
-    def solve(self, factors: Any, right: Tensor, tags: LaneTags) -> Tensor:
-        return solve_factored(factors.lu, factors.pivots, right)
-
-    def is_semidefinite(self, matrix: Tensor, error: float, tags: LaneTags) -> Tensor:
-        """(lanes,) up to this share of the largest entry. `matrix` may be overwritten."""
-        shift = matrix.abs().amax((1, 2)).unsqueeze(1) * error + torch.finfo(matrix.dtype).tiny
-        matrix.diagonal(dim1=1, dim2=2).add_(shift)
-        return torch.linalg.cholesky_ex(matrix).info == 0
-
-    def closer(self) -> "Field":
+    def refined(self) -> "Field":
         """The same field with better Jacobians, if more evaluations can buy them."""
         return self
 
@@ -59,18 +67,39 @@ class Field(ABC):
         """(lanes, n) the variables that take no part: g is zero there, and the matrix diagonal."""
         return None
 
-    @staticmethod
-    def bytes_per_lane(n: int, dtype: torch.dtype) -> int:
-        return _MATRICES_PER_LANE * n * n * dtype.itemsize
-
     def lanes_that_fit(self) -> int:
-        """How many lanes can hold their dense matrices within the memory cap. It may be none."""
-        return int(self.gate.memory / self.bytes_per_lane(self.gate.space.n, self.gate.space.dtype))
+        """How many lanes can hold their matrices within the memory cap. It may be none."""
+        space, numbers = self.gate.space, self.form.numbers
+        if self.is_supplied:
+            numbers = max(numbers, 5 * space.n**2)
+        return int(self.gate.memory / (numbers * space.dtype.itemsize))
 
-    def is_cheap(self, lanes: int) -> bool:
-        """Whether a Jacobian in every lane costs about as little as finding out who needs one."""
-        n = self.gate.space.n
-        return n <= 16 and lanes * (n + 1) <= self.gate.free_rows
+    def use_band(self, ordering: Ordering | None) -> None:
+        """From now on hold the Jacobians as sparse matrices, if there is an `ordering`."""
+        if ordering is not None:
+            self.form = Sparse(ordering, self.gate.space)
+
+    def find_band(self, points: Sequence[tuple[Tensor, LaneTags]]) -> Ordering | None:
+        """A band that holds the Jacobian's patterns near all of `points`, each (1, n)."""
+        gate: Any = self.gate
+        space, patterns = gate.space, []
+        # The look must leave most of a budget to the search.
+        room = 8 * CouplingProbe.cost(space.n, thorough=True) * self.evals_per_value
+        for x, tags in points:
+            if not gate.budget.has_room(tags.repeat(room), room):
+                return None
+            # An irregular step leads to a point where no coupling vanishes by symmetry.
+            step = space.reach(x, tags) * space.irregular() / 128
+            x = x + space.inward(x, step, tags)
+            if not to_host(gate.evaluate(x, tags).g.isfinite().all()):
+                continue
+            move = space.inward(x, step.flip(1).clamp(step / 2, 2 * step), tags)
+            probe = CouplingProbe(gate, x, move, tags, self.symmetric)
+            quick = find_band(probe, thorough=False) if self.symmetric else None
+            if (ordering := quick or find_band(probe, thorough=True)) is None:
+                return None
+            patterns.append(ordering.pattern)
+        return joined_band(patterns)
 
 
 class GradientField(Field):
@@ -90,12 +119,11 @@ class GradientField(Field):
         projected: bool = False,
         absolute_step: bool = False,
     ) -> None:
-        self.curvature = curvature
+        self.curvature, self.is_supplied = curvature, curvature.is_supplied_whole
         self.gate = self.objective = curvature.objective
         self.precise, self.projected, self.absolute_step = precise, projected, absolute_step
-        box = self.gate.space.box
-        fixed = None if box is None else box.lower == box.upper
-        self.fixed = fixed if fixed is not None and fixed.any() else None  # (problems, n)
+        self.form, fixed = Dense(self.gate.space.n), self.gate.space.is_fixed
+        self._fixed = fixed if self.gate.space.box is not None and fixed.any() else None
 
     @property
     def evals_per_value(self) -> int:
@@ -103,38 +131,34 @@ class GradientField(Field):
 
     @property
     def evals_per_jacobian(self) -> int:
-        curvature, objective = self.curvature, self.objective
-        exact = (
-            self.precise and objective.derivative.by_autograd and curvature.exact_works is not False
+        curvature = self.curvature
+        may_be_exact = (
+            curvature.exact_works is not False and curvature.source != "finite-difference"
         )
-        exact = exact and curvature.source != "finite-difference"
-        gradients = 1 if exact or callable(curvature.source) else objective.space.n + 1
-        return gradients * objective.evals_per_gradient
+        is_exact = self.precise and self.objective.derivative.by_autograd and may_be_exact
+        return self.evals_per_value * (1 if is_exact or self.is_supplied else self.form.colours + 1)
 
-    def at(self, x: Tensor, tags: LaneTags) -> Evaluation:
+    def at(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Evaluation:
         here = self.objective.evaluate(x, tags)
         held = self.held(here.x, here.g, tags)
         return here if held is None else here._replace(g=here.g.masked_fill(held, 0.0))
 
-    def step_at(self, x: Tensor) -> Tensor | None:
-        """For differences. Far from the origin the fixed step would round to nothing."""
-        if not self.absolute_step:
-            return None
-        return (x.abs() * (16 * self.gate.space.eps)).clamp_min(self.curvature.step)
-
-    def linearise(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Tensor]:
-        x = self.gate.space.project(x, tags)
-        here, hessian = self.curvature.dense(x, tags, precise=self.precise, step=self.step_at(x))
+    def linearise(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Linearised:
+        space, form, step = self.gate.space, self.form, None
+        x = space.project(x, tags)
+        if self.absolute_step:  # Far from the origin the fixed step would round to nothing.
+            step = (x.abs() * (16 * space.eps)).clamp_min(self.curvature.step)
+        here, hessian = form.hessians(self.curvature, x, tags, self.precise, step)
         held = self.held(here.x, here.g, tags)
         if held is None:
             return here, hessian
-        hessian = hessian.masked_fill(held.unsqueeze(1) | held.unsqueeze(2), 0.0)
-        size = hessian.abs().amax((1, 2)).unsqueeze(1)
-        hessian = hessian + torch.diag_embed(held * size.masked_fill(size == 0, 1.0))
+        hessian = form.scaled(hessian, ~held, ~held)
+        size = hessian.abs().amax(1, keepdim=True)
+        hessian = form.shifted(hessian, held * size.masked_fill(size == 0, 1.0))
         return here._replace(g=here.g.masked_fill(held, 0.0)), hessian
 
     def operator(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Product]:
-        """The same with no matrix: v -> H v on (lanes, n)."""
+        """As `linearise`, but with a function v -> H v on (lanes, n) in place of the matrices."""
         here, product = self.curvature.operator(self.gate.space.project(x, tags), tags)
         held = self.held(here.x, here.g, tags)
         if held is None:
@@ -147,7 +171,23 @@ class GradientField(Field):
     def held(self, x: Tensor, g: Tensor, tags: LaneTags) -> Tensor | None:
         if self.projected:
             return self.gate.space.blocked(x, g, tags)
-        return None if self.fixed is None else tags.gather(self.fixed).expand_as(x)
+        return None if self._fixed is None else tags.gather(self._fixed).expand_as(x)
+
+
+class MatrixFreeGradient(GradientField):
+    """A gradient whose Hessians are never formed, for callers that only use `solver`."""
+
+    @property
+    def solver(self) -> Form:
+        space = self.gate.space
+        return MatrixFree(self.operator, min(4 * space.n, _MOST_PRODUCTS), space.precision.tight)
+
+    def linearise(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Linearised:
+        here = self.at(x, tags)
+        return here, here.x
+
+    def lanes_that_fit(self) -> int:
+        return self.gate.rows_that_fit(3)
 
 
 class ResidualField(Field):
@@ -156,19 +196,55 @@ class ResidualField(Field):
     gate: Residual
     symmetric = False
 
-    def __init__(self, residual: Residual, central: bool = False) -> None:
-        self.gate, self.central = residual, central
+    def __init__(self, residual: Residual) -> None:
+        self.gate, self.form = residual, Dense(residual.space.n)
+        self.is_supplied = residual.is_supplied
+        self._central = False  # Whether differences are taken on both sides.
 
-    def closer(self) -> "ResidualField":
-        return ResidualField(self.gate, central=True)
+    def refined(self) -> "ResidualField":
+        twin = copy.copy(self)
+        twin._central = True
+        return twin
+
+    def use_band(self, ordering: Ordering | None) -> None:
+        # Moving a whole colour at once would add up the entries of a hub's row.
+        if ordering and not (self.gate.derivative.is_differenced and len(ordering.pattern.hubs)):
+            super().use_band(ordering)
 
     @property
     def evals_per_jacobian(self) -> int:
-        differences = self.gate.space.n * (1 + self.central)
-        return 1 + differences * (self.gate.derivative.is_differenced)
+        return 1 + self.form.colours * self.gate.derivative.is_differenced
 
-    def at(self, x: Tensor, tags: LaneTags) -> Evaluation:
+    def at(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Evaluation:
         return self.gate.evaluate(x, tags)
 
-    def linearise(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Tensor]:
-        return self.gate.linearise(x, tags, self.central)
+    def linearise(self, x: Tensor, tags: LaneTags = NO_TAGS) -> Linearised:
+        gate, form = self.gate, self.form
+        if not isinstance(form, Sparse) or self.is_supplied:
+            here, whole = gate.linearise(x, tags, self._central)
+            return here, (
+                whole[:, form.row, form.column] if isinstance(form, Sparse) else whole.flatten(1)
+            )
+        if gate.derivative.by_autograd:
+            here, sums = gate.sums_of_rows(x, tags, form.marks)
+            matrix = sums[:, form.colour[form.row], form.column]
+            if form.hub_count:  # A sum of rows adds up the entries of a hub's column.
+                is_summed = form.is_hub[form.column] & ~form.is_hub[form.row]
+                matrix = self._differenced(form, here, tags, True).where(is_summed, matrix)
+        else:
+            here = self.at(x, tags)
+            matrix = self._differenced(form, here, tags, self._central)
+        return here, matrix.nan_to_num(0.0, 0.0, 0.0)
+
+    def _differenced(self, form: Sparse, here: Evaluation, tags: LaneTags, central: bool) -> Tensor:
+        """The Jacobians, from moving the variables of each colour together."""
+        space, x, g = self.gate.space, here.x.unsqueeze(1), here.g.unsqueeze(1)
+        step = space.inward(here.x, space.precision.half * space.reach(here.x, tags), tags)
+        sides = []
+        for move in (step, -step)[: 1 + central]:
+            moved = x + form.marks * move.unsqueeze(1)  # (lanes, colours, n)
+            there = self.at(moved.flatten(0, 1), tags.repeat(form.colours))
+            taken, change = (there.x.view(moved.shape) - x).sum(1), there.g.view(moved.shape) - g
+            sides.append(change[:, form.colour[form.column], form.row] / taken[:, form.column])
+        both = torch.stack(sides)
+        return both.where(both.isfinite(), torch.nan).nanmean(0)

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._linalg import Stored
+from ..._problem.bounds import Box
 from ..._problem.space import Space
-from ..._problem.tags import LaneTags
 
-ALLOWED = 8  # The residual of a zero, in units of its noise.
 _SAME_UNITS = 300  # Entries of x0 within this factor of their median are taken to share units.
-_RANGE = 1e13  # Sizes this far beyond both 1 and the scale are tried.
+_RANGE = 1e13  # Zeros are sought at sizes this many times above and below both 1 and the scale.
 _DEEPEST = 8.0  # The most that a step takes off the logarithm of the distance to an edge.
 
 
 class Frame(NamedTuple):
-    """Each tensor is (problems, n), or once gathered broadcasts to (lanes, n)."""
+    """Each tensor broadcasts to (lanes, n)."""
 
-    centre: Tensor  # Of the box, or in an open variable the start.
-    scale: Tensor  # A quarter of the box, or in an open variable the size of the start.
+    centre: Tensor  # The centre of the box, or the start in a variable that is not bounded.
+    scale: Tensor  # A quarter of the box, or the size of the start in such a variable.
 
     @staticmethod
     def of(space: Space) -> "Frame":
@@ -33,19 +33,20 @@ class Frame(NamedTuple):
         centre = (space.box.lower + width / 2).where(closed, space.x0)
         return Frame(centre, (width / 4).where(closed, scale))
 
-    def gather(self, tags: LaneTags) -> "Frame":
-        return Frame(tags.gather(self.centre), tags.gather(self.scale))
-
     def length(self, x: Tensor) -> Tensor:
         """(lanes, n) a long step from `x`."""
         return (x - self.centre).abs_().add_(self.scale)
+
+    def share(self, step: Tensor, x: Tensor) -> Tensor:
+        """(lanes, 1) the largest share of the length at `x` that `step` takes in any variable."""
+        return (step / self.length(x)).abs_().amax(1, keepdim=True)
 
     def rounding(self, x: Tensor) -> Tensor:
         """(lanes, n) a step from `x` that the type can barely resolve."""
         return (x.abs() + self.scale) * torch.finfo(x.dtype).eps
 
     def widened(self, x: Tensor) -> "Frame":
-        """With a scale (lanes, n) that keeps up with points far outside the frame."""
+        """The frame with a scale (lanes, n) that keeps up with points `x` far outside it."""
         away = ((x - self.centre) / self.scale).abs().amax(1, keepdim=True)
         return Frame(self.centre, self.scale * (away / 32).clamp_min(1.0))
 
@@ -61,26 +62,22 @@ class Frame(NamedTuple):
         info = torch.finfo(self.scale.dtype)
         return (self.scale.clamp_max(1.0) * info.eps**3).clamp_min(info.tiny / info.eps)
 
-    def local_scale(self, x: Tensor, g: Tensor, matrix: Tensor) -> Tensor:
+    def local_scale(self, form: Stored, x: Tensor, g: Tensor, matrix: Tensor) -> Tensor:
         """(lanes, n) the least step that changes some equation by the size of its terms.
 
         It tells a concentration of 1e-12, which has that scale, from a rounded 0 in x + y - 1.
         """
-        terms = (effect(matrix, x.abs()) + g.abs()).unsqueeze(2)
-        steps = (terms / matrix.abs()).nan_to_num(math.inf, math.inf).amin(1)
-        steps = steps.minimum(x.abs() + self.scale).where((matrix != 0).any(1), x.abs())
+        terms = form.effect(matrix, x.abs()) + g.abs()
+        relative = form.scaled(matrix, 1 / terms, torch.ones_like(x))
+        steps = 1 / form.column_maxima(relative.nan_to_num(0.0, math.inf, math.inf))
+        steps = steps.minimum(x.abs() + self.scale).where(form.column_maxima(matrix) > 0, x.abs())
         return steps.where(steps > 0, self.negligible())
 
 
-def effect(matrix: Tensor, step: Tensor) -> Tensor:
-    """(lanes, n) the most that each entry of g changes when no variable moves beyond `step`."""
-    return (matrix.abs() * step.unsqueeze(1)).sum(2)
-
-
-def rounding_error(matrix: Tensor, x: Tensor) -> Tensor:
+def rounding_error(form: Stored, matrix: Tensor, x: Tensor, eps: float) -> Tensor:
     """(lanes, n) how much of g may be due to the rounding of x, or to underflow."""
-    info = torch.finfo(x.dtype)
-    return effect(matrix, (x.abs() * info.eps).clamp_min_(info.tiny)) + info.tiny
+    tiny = torch.finfo(x.dtype).tiny
+    return form.effect(matrix, (x.abs() * eps).clamp_min_(tiny)) + tiny
 
 
 def short_of(edge: Tensor | float, x: Tensor, step: Tensor) -> Tensor:
@@ -90,7 +87,7 @@ def short_of(edge: Tensor | float, x: Tensor, step: Tensor) -> Tensor:
     return (gap * share.clamp_min(-_DEEPEST).expm1()).where(share <= -1, step)
 
 
-def backward_error(g: Tensor, matrix: Tensor, step: Tensor) -> Tensor:
-    """(lanes, 1) the share of `step` that could account for g. It has no units of x or g."""
-    tiny = torch.finfo(g.dtype).tiny
-    return (g.abs() / effect(matrix, step).clamp_min_(tiny)).amax(1, keepdim=True)
+def short_of_edges(box: Box | None, x: Tensor, step: Tensor) -> Tensor:
+    """`step`, kept short of the bounds and of 0, where the domains of log and sqrt end."""
+    step = short_of(0.0, x, step)
+    return step if box is None else short_of(box.upper, x, short_of(box.lower, x, step))

@@ -1,4 +1,4 @@
-"""Solvers for any zero of a field, which need not get closer to one at each step."""
+"""The loop that takes lanes near to a zero of a field, and Newton's step for that loop."""
 
 import math
 from abc import abstractmethod
@@ -11,18 +11,18 @@ from torch import Tensor
 
 from ..._evaluate import Evaluation, Gate
 from ..._linalg import dot
-from ..._linalg.dense import factorise, solve_factored
+from ..._precision import ROUNDING
 from ..._problem.tags import NO_TAGS, LaneTags
 from ..solver import Check, Lanes, LaneState, LocalResult, Proposal, Solver, State, run_lanes
 from .deflation import Deflation, deflate_step
-from .field import Field
-from .frame import Frame, backward_error, short_of
+from .field import Field, Linearised
+from .frame import Frame, rounding_error, short_of, short_of_edges
 
 # Near a zero, a symmetry's slope and curvature vanish together, and their ratio is a long step.
 # Damping in proportion to ‖g‖ removes that step and keeps the convergence quadratic.
 SYMMETRY_DAMPING = 0.1
-
-Linearised = tuple[Evaluation, Tensor]  # With the Jacobians (lanes, n, n).
+# Five steps in a row below this share of the frame's length mean a multiple or a noisy zero.
+_SHORT, _SHORT_STEPS = 3e-3, 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class FieldSolver(Solver[State]):
     def solve(self, x: Tensor, tags: LaneTags = NO_TAGS) -> LocalResult:
         return run_lanes(self, self.field.gate, x, tags)
 
-    def solve_in_parts(self, x: Tensor, tags: LaneTags) -> LocalResult:
+    def solve_in_parts(self, x: Tensor, tags: LaneTags = NO_TAGS) -> LocalResult:
         """`solve`, for as many lanes at a time as fit in memory."""
         size = max(1, self.field.lanes_that_fit())
         parts = [slice(start, start + size) for start in range(0, len(x), size)]
@@ -48,140 +48,150 @@ class FieldSolver(Solver[State]):
 
 @dataclass
 class ZeroState(LaneState):
-    matrix: Tensor  # (lanes, n, n)
-    error: Tensor  # (lanes, 1), as are the next three: the backward error
-    radius: Tensor
+    matrix: Tensor  # (lanes, entries)
+    distance: Tensor  # (lanes, 1), as are the next four: see `Step`
+    short_steps: Tensor  # In a row.
+    radius: Tensor  # Limits the step.
     stuck: Tensor
     converged: Tensor
     started: int  # How many lanes there were at first.
     own: Any = None  # What only one kind of solver keeps.
 
 
-class Review(NamedTuple):
-    """A solver's judgement of a trial. Masks are (lanes, 1)."""
+class Step(NamedTuple):
+    move: Tensor  # (lanes, n)
+    distance: Tensor  # (lanes, 1) how far away the zero seems, as a share of the frame's length
+    memo: Any = None  # For `review`.
 
-    accept: Tensor
+
+class Review(NamedTuple):
+    """A solver's judgement of a trial: the next `radius` and `own` of its state."""
+
+    accept: Tensor  # (lanes, 1)
     radius: Tensor
     own: Any = None
-    may_stall: Tensor | bool = True  # Whether an error that stopped falling means convergence.
-    may_converge: Tensor | bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class ZeroSolver(FieldSolver[ZeroState]):
-    """A lane has converged when its backward error is tiny, or is small and no longer halves.
+    """Takes lanes close enough to a zero for `Polish`. The residual need not fall at each step.
 
-    Noise and degenerate zeros are left to `Polish`. With `races`, lanes that are still far from a
-    zero when most of the others have converged are abandoned.
+    On a fine mesh a residual is small beside its terms long before the point is near a zero. So a
+    lane is judged by the length of Newton's step, and by its residual only if rounding explains it.
+    With `races`, lanes that are still far away when most others have finished are abandoned.
     """
 
     frame: Frame
     races: bool = False
+    check_every: int = 2
 
     @abstractmethod
-    def step(self, state: ZeroState, frame: Frame) -> tuple[Tensor, Any]:
-        """The trial step (lanes, n), and a memo for `review`."""
+    def step(self, state: ZeroState) -> Step: ...
 
     @abstractmethod
     def review(self, state: ZeroState, memo: Any, trial: Evaluation, finite: Tensor) -> Review: ...
 
     def start(self, first: Linearised, lanes: Lanes) -> ZeroState:
         (x, f, g), matrix = first
-        error = backward_error(g, matrix, self.frame.gather(lanes.tags).length(x))
-        stuck = ~(f + g.sum(1)).isfinite().unsqueeze(1)
-        converged = (error <= lanes.space.eps**0.6) & ~stuck
-        radius = torch.ones_like(error)
-        return ZeroState(lanes, x, f, g, matrix, error, radius, stuck, converged, len(x))
+        one, stuck = torch.ones_like(x[:, :1]), ~is_finite(first[0])
+        converged = self._is_rounding(first) & ~stuck
+        return ZeroState(lanes, x, f, g, matrix, one, one * 0, one, stuck, converged, len(x))
 
     def propose(self, state: ZeroState) -> Proposal:
-        step, memo = self.step(state, self.frame.gather(state.lanes.tags))
-        return Proposal(state.x + step.nan_to_num_(0.0, 0.0, 0.0), memo)
+        step = self.step(state)
+        return Proposal(state.x + step.move.nan_to_num(0.0, 0.0, 0.0), step)
 
     def update(self, state: ZeroState, proposal: Proposal, trial: Linearised) -> ZeroState:
-        (x, f, g), matrix, eps = *trial, state.lanes.space.eps
-        error = backward_error(g, matrix, self.frame.gather(state.lanes.tags).length(x))
-        finite = (f + g.sum(1)).abs_().unsqueeze(1) < math.inf
-        review = self.review(state, proposal.memo, trial[0], finite)
-        accept = review.accept & ~(state.converged | state.stuck)
-        stalled = (state.error <= eps ** (1 / 3)) & ~(error < state.error / 2) & ~state.stuck
-        arrived = (accept & (error <= eps**0.6)) | (stalled & review.may_stall)
+        ((x, f, g), matrix), (_, distance, memo) = trial, proposal.memo
+        review = self.review(state, memo, trial[0], is_finite(trial[0]))
+        is_running = ~(state.converged | state.stuck)
+        accept = review.accept & is_running
+        short_steps = (state.short_steps + 1) * (distance <= _SHORT)
+        close = min(state.lanes.space.precision.loose, _SHORT / 8)
+        is_near = (distance <= close) | (short_steps >= _SHORT_STEPS)
         return replace(
             state,
             x=x.where(accept, state.x),
             f=f.where(accept[:, 0], state.f),
             g=g.where(accept, state.g),
-            matrix=matrix.where(accept.unsqueeze(2), state.matrix),
-            error=error.where(accept, state.error),
+            matrix=matrix.where(accept, state.matrix),
+            distance=distance,
+            short_steps=short_steps,
             radius=review.radius,
             stuck=state.stuck | (x == state.x).all(1, keepdim=True),
-            converged=state.converged | (arrived & review.may_converge),
+            converged=state.converged
+            | (is_running & is_near)
+            | (accept & self._is_rounding(trial)),
             own=review.own,
         )
 
     def judge(self, state: ZeroState, last: Check) -> Check:
-        tiny = state.lanes.space.eps**0.6
-        length = self.frame.gather(state.lanes.tags).length(state.x)
+        tiny, move = state.lanes.space.precision.tight, self.frame.share(state.x - last.x, state.x)
         # A lane that a bound holds back stands nearly still, though its steps are taken.
-        move = ((state.x - last.x) / length).abs_().amax(1, keepdim=True)
         lost = state.stuck | ((move > 0) & (move < tiny)) | (state.radius < tiny)
         if self.races:
             left = (~(lost | state.converged)).sum()
-            lost |= (left * 4 <= state.started) & (state.error > 1e-2)
+            lost |= (left * 4 <= state.started) & (state.distance > 0.1)
         return Check.of(state, state.converged[:, 0], lost[:, 0])
+
+    def _is_rounding(self, here: Linearised) -> Tensor:
+        """(lanes, 1) whether rounding x at the frame's scale explains g."""
+        (x, _, g), matrix = here
+        size, eps = x.abs() + self.frame.scale, self.field.gate.space.eps
+        error = rounding_error(self.field.form, matrix, size, ROUNDING * eps)
+        return (g.abs() <= error).all(1, keepdim=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class UndampedNewton(ZeroSolver):
     """Newton's step, deflated if wanted and cut to the frame's length. Any finite trial is taken.
 
-    Insisting on a fall in ‖g‖ would stop lanes where the Jacobian is singular.
+    Insisting on a fall in ‖g‖ would stop lanes where the Jacobian is singular. After a trial
+    outside the domain, a lane takes shorter steps and stops short of 0, as a logarithm needs.
     """
 
     deflation: Deflation | None = None
-    has_symmetry: bool = False  # Of a gradient field: its zeros are not isolated.
+    has_symmetry: bool = False  # Whether the zeros of a gradient lie on a continuum.
+    interior: int = 0  # So many lanes, the first, always stop short of 0 and of the bounds.
 
-    def step(self, state: ZeroState, frame: Frame) -> tuple[Tensor, Any]:
-        # A shift at the level of rounding keeps zero modes from swamping the step.
-        shift = state.matrix.diagonal(dim1=1, dim2=2).abs() * (16 * state.lanes.space.eps)
-        length = frame.length(state.x)
+    def start(self, first: Linearised, lanes: Lanes) -> ZeroState:
+        x = first[0].x
+        is_interior = torch.arange(len(x), device=x.device).unsqueeze(1) < self.interior
+        return replace(super().start(first, lanes), own=is_interior)
+
+    def step(self, state: ZeroState) -> Step:
+        # Far from the frame, a step that ends near its centre would cut the next to its scale.
+        x, tags, frame = state.x, state.lanes.tags, self.frame.widened(state.x)
+        damping: Tensor | float = 0.0
         if self.has_symmetry:
-            size = (state.g * length).norm(dim=1, keepdim=True)
-            shift = shift + SYMMETRY_DAMPING * size / length**2
-        step = solve_factored(*factorise(state.matrix + shift.diag_embed()), -state.g)
-        is_free: Tensor | bool = True  # Of the known points' repulsion.
+            length = frame.length(x)
+            damping = SYMMETRY_DAMPING * (state.g * length).norm(dim=1, keepdim=True) / length**2
+        move = newton_step(self.field, state.matrix, state.g, damping)
+        size = distance = frame.share(move, x)
         if self.deflation is not None:
-            p = self.deflation(state.x, state.lanes.tags)[1]
-            is_free, step = ~(dot(p, step).abs() > 0.1), deflate_step(step, p)
-        size = (step / length).abs_().amax(1, keepdim=True)
-        return step * (state.radius / size.clamp_min_(1.0)), is_free
+            p = self.deflation(x, tags)[1]
+            is_repelled = dot(p, move).abs() > 0.1
+            distance, move = distance.masked_fill(is_repelled, math.inf), deflate_step(move, p)
+            size = frame.share(move, x)
+        move = move * (state.radius / size.clamp_min(1.0))
+        move = short_of(0.0, x, move).where(state.radius < 1, move)
+        if self.interior:
+            move = short_of_edges(state.lanes.space.box, x, move).where(state.own, move)
+        return Step(move, distance)
 
     def review(self, state: ZeroState, memo: Any, trial: Evaluation, finite: Tensor) -> Review:
         radius = (state.radius * 4).clamp_max_(1.0).where(finite, state.radius / 4)
-        return Review(finite, radius, may_stall=memo)
+        return Review(finite, radius, state.own)
 
 
-@dataclass(frozen=True, kw_only=True)
-class InteriorNewton(UndampedNewton):
-    """The same, for zeros near the edge of a domain, where a plain step would leave it.
+def newton_step(field: Field, matrix: Tensor, g: Tensor, damping: Tensor | float = 0.0) -> Tensor:
+    """(lanes, n) the solution of (J + damping) s = -g."""
+    form = field.form
+    # A shift at the level of rounding keeps zero modes from swamping the step.
+    shift = form.diagonal(matrix).abs() * (2 * field.gate.space.eps) + damping
+    return form.solve(form.factorise(form.shifted(matrix, shift)), -g, NO_TAGS)
 
-    Lanes that are `inside` (lanes, 1) stop short of 0 and of the bounds. The others stop short of
-    0 after a trial that was not finite.
-    """
 
-    inside: Tensor
-
-    def start(self, first: Linearised, lanes: Lanes) -> ZeroState:
-        return replace(super().start(first, lanes), own=self.inside)
-
-    def step(self, state: ZeroState, frame: Frame) -> tuple[Tensor, Any]:
-        # Far from the frame, a step that ends near its centre would cut the next to its scale.
-        (step, memo), box = super().step(state, frame.widened(state.x)), state.lanes.space.box
-        step = short_of(0.0, state.x, step).where(state.own | (state.radius < 1), step)
-        if box is not None:
-            step = short_of(box.upper, state.x, short_of(box.lower, state.x, step)).where(
-                state.own, step
-            )
-        return step, memo
-
-    def review(self, state: ZeroState, memo: Any, trial: Evaluation, finite: Tensor) -> Review:
-        return super().review(state, memo, trial, finite)._replace(own=state.own)
+def is_finite(here: Evaluation) -> Tensor:
+    """(lanes, 1)"""
+    return (here.f + here.g.sum(1)).abs_().unsqueeze(1) < math.inf

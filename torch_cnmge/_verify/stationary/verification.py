@@ -1,4 +1,4 @@
-"""From the ends of lanes to verified points: polished, tested on the plain field, classified."""
+"""Whether the end of a lane is a zero of its field. docs/verdict.md lists the tests by name."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -8,57 +8,27 @@ from torch import Tensor
 
 from ..._arrays import to_device
 from ..._local import Field, Frame, LaneStatus
-from ..._local.stationary.frame import ALLOWED, rounding_error
+from ..._local.stationary.frame import rounding_error
 from ..._local.stationary.modes import (
     Modes,
     decompose,
     decompose_locally,
     find_zero_modes,
-    short_amounts,
+    short_step,
     slope_errors,
 )
 from ..._local.stationary.polish import Polish
 from ..._local.stationary.spectrum import count_modes
+from ..._precision import ROUNDING
 from ..._problem.tags import NO_TAGS
 from .flatness import fades_along_an_axis, flat_widths, probe_flat_line
-from .noise import Noise, irregular_patterns, is_finely_sampled, measure_noise
+from .stencils import AGREEMENT, FAR, Stencils, survey
+from .verified import Verified, shift_patterns
 
-SOFT_MODES = 16
-_PATTERNS = 4
-_STEPS_IN = 8
+_FINE = 2**17  # Around a degenerate zero, g must be smooth over so many roundings of x.
+_STEPS_IN = 8  # The most steps towards the origin along a continuum.
 
-
-class Verified(NamedTuple):
-    """One row for each point."""
-
-    x: Tensor  # (k, n)
-    f: Tensor
-    grad_norm: Tensor
-    index: Tensor  # type: ignore[assignment]
-    zero_modes: Tensor
-    slack: Tensor  # (k, n) how far off each variable may be
-    shifts: Tensor  # (k, patterns, n) some of the ways in which it may be off
-    soft: Tensor  # (k, modes, n) the softest directions that are not zero modes
-
-    @staticmethod
-    def empty(x: Tensor) -> "Verified":
-        none, n = x[:0, 0], x.shape[1]
-        shifts, soft = (x.new_zeros(0, rows, n) for rows in (_PATTERNS, min(n, SOFT_MODES)))
-        return Verified(x[:0], none, none, none.long(), none.long(), x[:0], shifts, soft)
-
-    def take(self, rows: Tensor) -> "Verified":
-        return Verified._make(tensor[rows] for tensor in self)
-
-    def join(self, other: "Verified") -> "Verified":
-        return Verified._make(map(torch.cat, zip(self, other, strict=True)))
-
-
-def shift_patterns(x: Tensor) -> Tensor:
-    """(k, patterns, n) irregular directions. In the first each variable rises, in the next |x|."""
-    sizes, chance = irregular_patterns(x, 2 * _PATTERNS).chunk(2)
-    signs = (chance - 1).repeat(len(x), 1, 1)
-    signs[:, 0], signs[:, 1] = 1.0, x
-    return sizes.copysign(signs)
+_Found = tuple[Verified, Tensor]  # With (k,) the row of the given points that each came from.
 
 
 class _Candidates(NamedTuple):
@@ -69,86 +39,106 @@ class _Candidates(NamedTuple):
     matrix: Tensor
     noise: Tensor  # (k, n) in g
 
+    @property
+    def error(self) -> Tensor:
+        """(k, n) how far from 0 each equation may truly be."""
+        return self.g.abs() + self.noise
+
+    def widths(self, modes: Modes) -> Tensor:
+        """(k, m) how much of each mode may lie between the point and the zero, if g is linear."""
+        error = ROUNDING * modes.spread(self.error) + modes.components(self.g).abs()
+        return error / modes.values.abs()
+
     def take(self, mask: Tensor) -> "_Candidates":
         return _Candidates._make(tensor[mask] for tensor in self)
 
 
 class Verifier:
-    """Decides which points are zeros of the field. No test depends on the units of x or g.
+    """Polishes points, and keeps and classifies the zeros. No test depends on the units of x or g.
 
-    A regular point needs little: rounding explains g, which is linear around it at the scale of
-    the frame. Any other is examined at its own scale, with its noise measured.
+    Most zeros are *small* and *regular*, and need no more. Any other has its noise measured and
+    must be *small* and *dip*. If it has zero modes, it must also pass `_holds_along_zero_modes`.
     """
 
     def __init__(self, field: Field, frame: Frame, gtol: float | None) -> None:
-        self.field, self.frame, self.gtol = field.closer(), frame, gtol
-        self.space, self.eps = field.gate.space, field.gate.space.eps
+        self.field, self.frame, self.gtol = field.refined(), frame, gtol
+        self.space, self.form = field.gate.space, field.form
 
-    def __call__(self, x: Tensor) -> tuple[Verified, Tensor]:
+    def __call__(self, x: Tensor) -> _Found:
         """The verified points that `x` (k, n) lead to, and the rows of `x` that they came from."""
-        rows = torch.arange(len(x), device=x.device)
-        parts, ends = [(Verified.empty(x), rows[:0])], self._polish(x, rows, None)
-        if ends is not None:
-            small = self._is_small(ends.g, ends.noise)
-            regular = small.clone()
-            if small.any():
-                part, regular[small] = self._regular(ends.take(small))
-                parts.append(part)
+        rows, parts = torch.arange(len(x), device=x.device), []
+        # A sparse matrix's modes take as much memory as several lanes.
+        size = self.field.lanes_that_fit() // (1 if self.form.colours == self.form.n else 8)
+        for part in rows.split(max(1, size)):
+            if (ends := self._polish(x[part], part)) is None:
+                continue
+            regular = self._is_small(ends)
+            if regular.any():
+                found, regular[regular.clone()] = self._regular(ends.take(regular))
+                parts.append(found)
             if not regular.all():
                 parts += self._irregular(ends.take(~regular), may_polish=True)
-        points, sources = zip(*parts, strict=True)
-        return Verified._make(map(torch.cat, zip(*points, strict=True))), torch.cat(sources)
+        points = Verified.empty(x).join(*(points for points, _ in parts))
+        return points, torch.cat([rows[:0], *(sources for _, sources in parts)])
 
-    def _polish(self, x: Tensor, rows: Tensor, noise: Tensor | None) -> _Candidates | None:
+    def _polish(self, x: Tensor, rows: Tensor, noise: Tensor | None = None) -> _Candidates | None:
         if len(x) == 0:
             return None
         ends = Polish(field=self.field, frame=self.frame, noise=noise).solve(x)
         kept = to_device(ends.status != LaneStatus.ABANDONED, x.device) & ends.f.isfinite()
         if not kept.any():
             return None
-        (x, f, g), matrix = self.field.linearise(ends.x[kept], NO_TAGS)
-        return _Candidates(rows[kept], x, f, g, matrix, self._rounding(matrix, x))
+        (x, f, g), matrix = self.field.linearise(ends.x[kept])
+        noise = rounding_error(self.form, matrix, x, self.space.eps)
+        return _Candidates(rows[kept], x, f, g, matrix, noise)
 
-    def _rounding(self, matrix: Tensor, x: Tensor) -> Tensor:
-        return rounding_error(matrix, x * (self.eps / torch.finfo(x.dtype).eps))
+    def _is_small(self, ends: _Candidates) -> Tensor:
+        """(k,) whether each equation is within its noise of 0, or within the user's `gtol`."""
+        limit = ROUNDING * ends.noise if self.gtol is None else self.gtol
+        return ((ends.g.abs() <= limit) & ends.noise.isfinite()).all(1)
 
-    def _is_small(self, g: Tensor, noise: Tensor) -> Tensor:
-        limit = ALLOWED * noise if self.gtol is None else self.gtol
-        return ((g.abs() <= limit) & noise.isfinite()).all(1)
-
-    def _regular(self, ends: _Candidates) -> tuple[tuple[Verified, Tensor], Tensor]:
-        """Those of `ends` that are regular, and (k,) which they are."""
+    def _regular(self, ends: _Candidates) -> tuple[_Found, Tensor]:
+        """Those of `ends` where g is linear as far as the zero may be, and (k,) which they are."""
         field, frame, x = self.field, self.frame, ends.x
-        modes = decompose(ends.matrix, frame.scale, field.symmetric)
-        amount = short_amounts(field, frame, x, modes)
+        modes = decompose(self.form, ends.matrix, frame.scale, field.symmetric)
+        widths = ends.widths(modes)
+        widest = modes.amounts_within(min(4 * self.space.precision.coarse, 0.05) * frame.length(x))
+        amount = modes.amounts_within(short_step(field, frame, x)).maximum(widths.fmin(widest))
         is_linear = (slope_errors(field, x, ends.g, modes, amount) < 1 / 8).all(0)
-        widths = ALLOWED * modes.bound(ends.g.abs() + ends.noise) / modes.values.abs()
-        regular = (is_linear & (widths < amount)).all(1)
+        regular = (is_linear & (widths < widest)).all(1)
+        if not modes.are_all:
+            regular &= self._crosses_zero(ends).all(1)
         # No other zero is this near, so a wide slack is safe, and spares polishing its copies.
-        least = self.eps**0.5 * frame.length(x) + 16 * frame.rounding(x)
-        points = self._describe(ends, modes, ~is_linear, widths, least)
+        least = self.space.precision.half * frame.length(x) + 16 * frame.rounding(x)
+        points = self._describe(ends, modes, torch.zeros_like(is_linear), widths, least)
         return (points.take(regular), ends.rows[regular]), regular
 
-    def _with_noise(self, ends: _Candidates) -> tuple[_Candidates, Noise, Tensor]:
-        """`ends` with their measured noise added, that measurement, and their local scale."""
-        scale = self.frame.local_scale(ends.x, ends.g, ends.matrix)
-        noise = measure_noise(self.field, self.frame, ends.x, scale)
-        return ends._replace(noise=ends.noise + noise.level), noise, scale
+    def _crosses_zero(self, ends: _Candidates) -> Tensor:
+        """(k, n) the equations that follow their slope over a step that outweighs their error."""
+        move = short_step(self.field, self.frame, ends.x) * shift_patterns(ends.x)[:, 2]
+        x, _, g = self.field.at(torch.cat([ends.x + move, ends.x - move]))
+        moves, changes = (t.view(2, *move.shape) - at for t, at in ((x, ends.x), (g, ends.g)))
+        predicted = self.form.times(ends.matrix, moves.transpose(0, 1)).transpose(0, 1)
+        terms = self.form.effect(ends.matrix, move.abs())
+        return ((changes - predicted).abs() <= terms / 8).all(0) & (terms > ROUNDING * ends.error)
 
-    def _irregular(self, ends: _Candidates, may_polish: bool) -> list[tuple[Verified, Tensor]]:
-        ends, noise, scale = self._with_noise(ends)
-        small = self._is_small(ends.g, ends.noise)
+    def _irregular(self, ends: _Candidates, may_polish: bool) -> list[_Found]:
+        """The zeros among `ends`, each examined at its own scale and with its noise measured."""
+        scale = self.frame.local_scale(self.form, ends.x, ends.g, ends.matrix)
+        around = survey(self.field, self.frame, ends.x, scale)
+        ends = ends._replace(noise=ends.noise + around.noise)
         # At a pole g falls on both sides, and on a tail or a plateau it does not rise on both.
-        dips = ends.g.abs() * (ALLOWED if self.gtol is None else 0.5) < noise.rise
-        if noise.vanishes.any():
-            dips |= noise.vanishes & ~noise.vanishes.all(1, keepdim=True) & self._absent
-        passed = small & dips.all(1)
-        parts = []
-        if passed.any():
-            parts.append(self._classify(ends.take(passed), scale[passed], noise.reach[passed]))
+        dips = ends.g.abs() * (ROUNDING if self.gtol is None else 0.5) < around.rise
+        if not dips.all():  # An equation's terms may cancel by chance along the stencils.
+            dips |= self._crosses_zero(ends)
+        if around.vanishes.any():
+            dips |= around.vanishes & ~around.vanishes.all(1, keepdim=True) & self._absent
+        small, parts = self._is_small(ends), []
+        if (passed := small & dips.all(1)).any():
+            parts.append(self._classify(ends.take(passed), scale[passed], around.reach[passed]))
         # The noise of one equation can hide the progress of the others from `Polish`.
-        again = ~small & (ends.g.abs() <= ALLOWED * noise.level).any(1) & may_polish
-        rest = self._polish(ends.x[again], ends.rows[again], noise.level[again])
+        again = ~small & (ends.g.abs() <= ROUNDING * around.noise).any(1) & may_polish
+        rest = self._polish(ends.x[again], ends.rows[again], around.noise[again])
         return parts if rest is None else parts + self._irregular(rest, may_polish=False)
 
     @cached_property
@@ -157,59 +147,81 @@ class Verifier:
         frame, x0 = self.frame, self.space.x0
         sizes = torch.logspace(-14, 2, 17).to(x0).view(-1, 1, 1)
         moves = (sizes * shift_patterns(x0)[0] * frame.scale).flatten(0, 1)
-        g = self.field.at(torch.cat([x0, moves, frame.centre + moves[-16:]]), NO_TAGS).g
+        g = self.field.at(torch.cat([x0, moves, frame.centre + moves[-16:]])).g
         return ~(g.abs() > 0).any(0)
 
-    def _classify(self, ends: _Candidates, scale: Tensor, reach: Tensor) -> tuple[Verified, Tensor]:
-        """Irregular zeros at their local `scale` (k, n), without those where g has only faded."""
-        field, frame, x, error = self.field, self.frame, ends.x, ends.g.abs() + ends.noise
-        modes = decompose_locally(ends.matrix, frame, scale, field.symmetric)
-        widths = ALLOWED * modes.bound(error) / modes.values.abs()
-        short = short_amounts(field, frame, x, modes).maximum(modes.amounts_within(reach))
+    def _classify(self, ends: _Candidates, scale: Tensor, reach: Tensor) -> _Found:
+        """Find the zero modes at the local `scale` (k, n), and drop points that fail on them."""
+        field, frame, x, precision = self.field, self.frame, ends.x, self.space.precision
+        modes = decompose_locally(field, frame, ends.matrix, scale)
+        widths = ends.widths(modes)
+        short = modes.amounts_within(short_step(field, frame, x))
+        short = short.maximum(modes.amounts_within(reach))
         amount = (8 * widths).maximum(modes.amounts_within(frame.negligible())).fmin(short)
-        zero = find_zero_modes(field, frame, x, ends.g, modes, amount) | ~(widths < short)
-        widths = flat_widths(field, frame, x, modes, zero, error, reach).where(zero, widths)
-        # A mode that has a slope and no end is lost in the noise, and no symmetry.
+        if not modes.are_all:  # A mixture of many modes hides their curvature over a tiny step.
+            amount = short
+        zero = find_zero_modes(field, x, ends.g, modes, amount) | ~(widths < short)
+        widths = flat_widths(field, frame, x, modes, zero, ends.error, reach).where(zero, widths)
         endless = widths == torch.inf
-        lost = (endless & ~modes.are_soft(self.eps**0.5)).any(1)
-        on_continuum = modes.amounts_within(min(4 * self.eps**0.25, 1e-2) * frame.length(x))
-        widths = on_continuum.where(endless, widths)
-        least = 16 * self.eps * x.abs() + self.eps * frame.negligible()
         # On a continuum no point is known closely, and its copies need not be polished.
-        least = least + self.eps**0.5 * scale * endless.any(1, keepdim=True)
-        points = self._describe(ends, modes, zero, widths, least)
-        real, rows = ~lost, (zero.any(1) & ~lost).nonzero().squeeze(1)
-        if len(rows):
-            flat = zero | modes.are_soft(self.eps)
-            is_wide = (endless | (points.slack > x.abs() / 8)).any(1)
-            real[rows] = self._holds(ends.take(rows), modes.take(rows), flat[rows], is_wide[rows])
+        on_continuum = modes.amounts_within(min(4 * precision.coarse, 1e-2) * frame.length(x))
+        least = precision.eps * (16 * x.abs() + frame.negligible())
+        least = least + precision.half * scale * endless.any(1, keepdim=True)
+        points = self._describe(ends, modes, zero, on_continuum.where(endless, widths), least)
+        # A mode that has a slope and no end is lost in the noise, and is no symmetry.
+        real = ~(endless & ~modes.softer_than(precision.coarse)).any(1)
+        if len(rows := (zero.any(1) & real).nonzero().squeeze(1)):
+            flat = zero | modes.softer_than(precision.half)
+            is_wide = (endless | (points.slack > x.abs() / 8).any(1, keepdim=True)).any(1)
+            real[rows] = self._holds_along_zero_modes(
+                ends.take(rows), modes.take(rows), flat[rows], is_wide[rows]
+            )
         return points.take(real), ends.rows[real]
 
-    def _holds(self, ends: _Candidates, modes: Modes, flat: Tensor, is_wide: Tensor) -> Tensor:
+    def _holds_along_zero_modes(
+        self, ends: _Candidates, modes: Modes, flat: Tensor, is_wide: Tensor
+    ) -> Tensor:
         """(k,) whether degenerate zeros are more than a tail, or the rounding of a large x."""
-        field, frame, x, error = self.field, self.frame, ends.x, ends.g.abs() + ends.noise
-        is_flat, fades = probe_flat_line(field, x, ends.matrix, modes, flat, error)
-        fades |= fades_along_an_axis(field, x, error)
-        holds = ~fades & is_finely_sampled(field, frame, x, ends.noise)
-        # Far out, a tail is flat both ways and parallel lines meet within rounding. A true
-        # continuum is still there at each step towards the origin.
+        is_flat, fades = probe_flat_line(self.field, ends.x, ends.matrix, modes, flat, ends.error)
+        fades |= fades_along_an_axis(self.field, ends.x, ends.matrix, ends.error)
+        holds = ~fades & self._is_finely_sampled(ends)
         rows = (holds & is_flat & is_wide).nonzero().squeeze(1)
-        x = x[rows]
+        holds[rows] = self._continues_inward(ends.x[rows], modes.take(rows), flat[rows])
+        return holds
+
+    def _is_finely_sampled(self, ends: _Candidates) -> Tensor:
+        """(k,) whether g is smooth, but for its noise, over very many roundings of x.
+
+        Where it is not, as sin(x) + 1.001 is at a large x, a near miss cannot be told from a root.
+        """
+        distance = (_FINE * self.space.eps * ends.x.abs()).minimum(FAR * self.frame.length(ends.x))
+        here = Stencils.at(self.field, ends.x, distance)
+        return ~(here.noise > AGREEMENT * here.change + 3 * ends.noise).any(2).any(0)
+
+    def _continues_inward(self, x: Tensor, modes: Modes, flat: Tensor) -> Tensor:
+        """(k,) whether there is still a zero after each long step towards the origin.
+
+        Far out, a tail is flat both ways and parallel lines meet within rounding. Only a true
+        continuum is also there where x is small.
+        """
+        rows, holds = torch.arange(len(x), device=x.device), torch.ones_like(flat[:, 0])
         for _ in range(_STEPS_IN):
-            inner = x - modes.take(rows).project(x, flat[rows]) * (1 - self.eps**0.5)
-            shrinks = (inner.abs() < x.abs() / 16) & (x.abs() > frame.smallest())
+            inner = x - modes.take(rows).project(x, flat[rows]) * (1 - self.space.precision.half)
+            shrinks = (inner.abs() < x.abs() / 16) & (x.abs() > self.frame.smallest())
             goes = shrinks.any(1) & (self.space.project(inner, NO_TAGS) == inner).all(1)
             if not goes.any():
                 break
-            goes[goes.clone()] = field.at(inner[goes], NO_TAGS).f.isfinite()
+            goes[goes.clone()] = self.field.at(inner[goes]).f.isfinite()
             holds[rows[goes]] = False
-            there = self._polish(inner[goes], goes.nonzero().squeeze(1), None)
+            there = self._polish(inner[goes], goes.nonzero().squeeze(1))
             if there is None:
                 break
+            if not self._is_small(there).all():
+                scale = self.frame.local_scale(self.form, there.x, there.g, there.matrix)
+                noise = survey(self.field, self.frame, there.x, scale).noise
+                there = there._replace(noise=there.noise + noise)
             stays = ((there.x.abs() < x[there.rows].abs() / 4) & shrinks[there.rows]).any(1)
-            if not self._is_small(there.g, there.noise).all():
-                there = self._with_noise(there)[0]
-            there = there.take(stays & self._is_small(there.g, there.noise))
+            there = there.take(stays & self._is_small(there))
             rows, x = rows[there.rows], there.x
             holds[rows] = True
         return holds
@@ -218,23 +230,14 @@ class Verifier:
         self, ends: _Candidates, modes: Modes, zero: Tensor, widths: Tensor, least: Tensor
     ) -> Verified:
         """`ends`, which may be off by `widths` (k, m) of each mode and by `least` (k, n)."""
-        index, zero_modes = count_modes(modes, zero)
-        if not self.field.symmetric:
-            index = count_negative(ends.matrix, zero_modes)
-        softest = modes.values.abs().masked_fill(zero, torch.inf).argsort(1)[:, :SOFT_MODES]
-        soft = modes.right.mT.take_along_dim(softest.unsqueeze(2), 1)
-        patterns, reach = shift_patterns(ends.x), modes.right * widths.unsqueeze(1)
+        x, reach = ends.x, modes.right * widths.unsqueeze(1)
+        if not modes.are_all:  # The modes that were not computed may be as wide.
+            least = least + self.frame.length(x) * self.frame.share(reach.abs().amax(2), x)
         least = least + (reach.abs() * ~zero.unsqueeze(1)).amax(2)
-        reach = reach * zero.unsqueeze(1)
+        reach, patterns = reach * zero.unsqueeze(1), shift_patterns(x)
         along = reach.abs().sum(2)
-        least = least + 64 * self.eps * along  # So that it survives being added to that.
-        slack, shifts = least + along, least.unsqueeze(1) * patterns + patterns @ reach.mT
+        least = least + 64 * self.space.eps * along  # Or adding `along` would round it away.
+        shifts = least.unsqueeze(1) * patterns + patterns[:, :, : widths.shape[1]] @ reach.mT
+        counts = count_modes(self.field, ends.matrix, modes, zero, x, least + along)
         size = ends.g.abs().amax(1)
-        return Verified(ends.x, ends.f, size, index, zero_modes, slack, shifts, soft)
-
-
-def count_negative(matrix: Tensor, zero_modes: Tensor) -> Tensor:
-    """(k,) eigenvalues with a negative real part, apart from the `zero_modes` smallest."""
-    values = torch.linalg.eigvals(matrix)
-    counts = values.abs().argsort(dim=1).argsort(dim=1) >= zero_modes.unsqueeze(1)
-    return ((values.real < -values.abs() * torch.finfo(matrix.dtype).eps ** 0.5) & counts).sum(1)
+        return Verified(x, ends.f, size, *counts, least + along, shifts, modes.softest(zero))
