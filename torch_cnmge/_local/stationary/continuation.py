@@ -37,7 +37,8 @@ class _State(LaneState):
     deflated: Tensor
     converged: Tensor
     stuck: Tensor
-    matrices: Any = None  # For `EagerContinuation`: the matrix in use, and the matrix at x.
+    used: Any = None  # `EagerContinuation` keeps the matrix in use,
+    here: Any = None  # and the matrix at x.
 
 
 def next_time_step(dt: Tensor, rho: Tensor, options: Options) -> Tensor:
@@ -164,14 +165,14 @@ class EagerContinuation(Continuation):
         return self.field.linearise(proposal.x, lanes.tags)
 
     def start(self, first: Linearised, lanes: Lanes) -> _State:
-        return replace(super().start(first, lanes), matrices=(first[1], first[1]))
+        return replace(super().start(first, lanes), used=first[1], here=first[1])
 
     def refresh(self, state: _State) -> _State:
         return state
 
     def update(self, state: _State, proposal: Proposal, trial: Linearised) -> _State:
-        (used, here), new = state.matrices, super().update(state, proposal, trial[0])
-        here = trial[1].where((new.x == trial[0].x).all(1, keepdim=True), here)
-        used = here.where(new.due, used)
+        new = super().update(state, proposal, trial[0])
+        here = trial[1].where((new.x == trial[0].x).all(1, keepdim=True), state.here)
+        used = here.where(new.due, state.used)
         factors = self.field.form.factorise(used)
-        return replace(new, factors=factors, matrices=(used, here), fresh=new.fresh | new.due)
+        return replace(new, factors=factors, used=used, here=here, fresh=new.fresh | new.due)
