@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_host
+from .._precision import Precision
 from .caller import Outputs
 
 _FIRST_WAIT, _LONGEST_WAIT = 16, 256  # Calls between two comparisons.
@@ -55,7 +56,7 @@ class Agreement:
         return Agreement(eps, [sorted(c)[len(c) // 2] for c in zip(*sizes, strict=True)])
 
     def holds(self, fast: Outputs, plain: Outputs, tolerance: float | None = None) -> bool:
-        tolerance = tolerance or self.eps**0.58  # 1e-4 in float32, and 1e-9 in float64.
+        tolerance = tolerance or Precision(self.eps).tight
         pairs = zip(_on_host(fast), _on_host(plain), self.typical, strict=False)
         for place, (ours, theirs, typical) in enumerate(pairs):
             is_value, known = place == 0 and theirs.size == 1, np.isfinite(theirs)
@@ -74,7 +75,7 @@ class Agreement:
         `neighbours` are plain calls at the points of `neighbours_of`. Where those differ as much,
         the function is ill-conditioned or has a kink there.
         """
-        tolerance = self.eps**0.4
+        tolerance = Precision(self.eps).loose
         if self.holds(fast, plain, tolerance):
             return True
         ours, theirs = _on_host(fast), _on_host(plain)

@@ -5,4 +5,5 @@ from .best import Candidate, Incumbent, choose_rows, take_rows
 from .budget import RUNNING, SearchStopped
 from .curvature import Curvature, Product
 from .gate import Gate
-from .objective import Evaluation, Objective, ranked
+from .objective import Evaluation, Objective
+from .ranking import ranked

@@ -16,7 +16,8 @@ from .._backends.jacobians import Pullback
 from .._problem.tags import LaneTags
 from .._saving import Stateful
 from .._status import logger, warn
-from .objective import Evaluation, Objective, ranked
+from .objective import Evaluation, Objective
+from .ranking import ranked
 
 HessianSource = Batched | Literal["auto", "exact", "finite-difference", "hvp"]
 Product = Callable[[Tensor], Tensor]
@@ -42,7 +43,7 @@ class Curvature(Stateful):
         noisy = objective.derivative.is_differenced
         rescaled = _PAPER_STEP * math.sqrt(eps / torch.finfo(torch.float64).eps)
         self._axes: Tensor | None = None  # The identity matrix.
-        self.step = eps ** (1 / 3) if noisy else rescaled
+        self.step = objective.space.precision.loose if noisy else rescaled
 
     def on(self, objective: Objective) -> "Curvature":
         """A copy that differences the gradients of another gate."""

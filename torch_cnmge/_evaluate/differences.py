@@ -1,6 +1,5 @@
-"""Derivatives and rounding errors from the values at neighbouring points."""
+"""Derivatives and roughness from the values at neighbouring points."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -22,7 +21,7 @@ def differenced(
     A `rough` gradient is to first order, from half as many values.
     """
     space, n = gate.space, gate.space.n
-    step = (space.eps**0.5 if rough else space.eps ** (1 / 3) / 4) * space.reach(x, tags)
+    step = (space.precision.half if rough else space.precision.loose / 4) * space.reach(x, tags)
     sides = [space.inward(x, step, tags)]
     if not rough:
         second = space.project(x - sides[0], tags) - x
@@ -65,34 +64,11 @@ def forward_jacobian(values: Values, x: Tensor, moved: Tensor, tags: LaneTags) -
 
 
 def nearest_step(space: Space) -> float:
-    """As a share of `Space.reach`: it changes how things round, and a smooth f hardly at all."""
-    return 4 * space.eps**0.75
+    """A share of `Space.reach` that changes how a formula rounds, and its exact value hardly."""
+    return 4 * space.precision.fine
 
 
 def roughness(value: Tensor, around: Tensor) -> Tensor:
-    """(lanes,) the error of `value`, from values `around` (lanes, pairs, 2) at ± that step."""
+    """(lanes,) the error of `value`, from values `around` (lanes, pairs, 2) at ± `nearest_step`."""
     bend = (around - value.view(-1, 1, 1)).sum(2)
     return bend.abs().nan_to_num(0.0, 0.0).amax(1) / 2
-
-
-def sampled_error(
-    gate: Gate, uncounted: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
-) -> Tensor:
-    """`neighbours_error` in a kernel that has yet to charge `x`; infinite on a short budget."""
-    count = 2 * pairs
-    if not gate.budget.has_room(tags.repeat(count + 1), (count + 1) * len(x)):
-        return torch.full_like(value, math.inf)
-    gate.budget.charge(tags.repeat(count), count * len(x))
-    return neighbours_error(gate.space, uncounted, x, value, tags, pairs)
-
-
-def neighbours_error(
-    space: Space, values: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
-) -> Tensor:
-    """(lanes,) the `roughness` of `value`, from that many `pairs` of points beside `x`."""
-    count = 2 * pairs
-    steps = tuple(nearest_step(space) / 3 ** (pair / (pairs - 1)) for pair in range(pairs))
-    around = space.either_side(x, steps, tags).flatten(0, 2)
-    parts = space.project(around, tags.repeat(count)).view(len(x), count, -1).unbind(1)
-    found = torch.stack([values(part, tags) for part in parts], dim=1)
-    return roughness(value, found.view(-1, pairs, 2))

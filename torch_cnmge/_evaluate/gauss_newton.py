@@ -21,8 +21,9 @@ from .budget import SearchStopped
 from .curvature import Curvature, Product
 from .differences import forward_jacobian
 from .noticing import OtherBranch, notice
-from .objective import Evaluation, Objective, ranked
+from .objective import Evaluation, Objective
 from .probing import Probe
+from .ranking import ranked
 
 # Where the Jacobian comes from. With "products", only its products with vectors are formed.
 Source = Literal["autograd", "returned", "differences", "products"]
@@ -247,7 +248,7 @@ class GaussNewton(Curvature):
         wanted, f = self.objective.start_grad[self._problem], self.fun.caller.first
         assert f is not None
         size = (block.diagonal() * f[0]).sqrt() + wanted.abs()  # By Cauchy and Schwarz.
-        is_wrong = (2 * block[:, -1] - wanted).abs() > size * self.objective.space.eps**0.4
+        is_wrong = (2 * block[:, -1] - wanted).abs() > size * self.objective.space.precision.loose
         return not to_host(is_wrong.any())
 
     def _is_in_range(self) -> bool:
@@ -299,7 +300,7 @@ class GaussNewton(Curvature):
 
         (found,) = objective.run(kernel, ((),), x, tags, weight=2)
         size = wanted.abs() + abs(self.constant)
-        return not to_host(((found - wanted).abs() > size * space.eps**0.6).any())
+        return not to_host(((found - wanted).abs() > size * space.precision.tight).any())
 
     def _charge(self, x: Tensor, _: Any = None) -> None:
         self.objective.budget.charge(self._tags.repeat(len(x)), len(x))

@@ -15,8 +15,9 @@ from .derivative import Derivative
 from .differences import forward_jacobian
 from .gate import Gate
 from .memory import Tracing
-from .objective import Evaluation, ranked
+from .objective import Evaluation
 from .probing import BUDGET_FOR_PROBES, Probe
+from .ranking import ranked
 
 
 class Residual(Gate):

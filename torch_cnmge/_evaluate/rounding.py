@@ -11,7 +11,10 @@ from .._backends.batched import RecordedCall
 from .._backends.replay import quietly
 from .._graph.rounding import rounding_error
 from .._precision import Precision
+from .._problem.space import Space
+from .._problem.tags import LaneTags
 from .._status import silenced
+from .differences import Values, nearest_step, roughness
 
 
 def traced_error(call: RecordedCall | None, x: Tensor, data: list[Tensor], rows: int) -> Tensor:
@@ -27,6 +30,18 @@ def traced_error(call: RecordedCall | None, x: Tensor, data: list[Tensor], rows:
         with suppress(RuntimeError, IndexError), silenced():
             return quietly(lambda: torch.cat([bound(inputs) for inputs in parts]))
     return torch.full_like(x[:, 0], math.nan)
+
+
+def neighbours_error(
+    space: Space, values: Values, x: Tensor, value: Tensor, tags: LaneTags, pairs: int = 2
+) -> Tensor:
+    """(lanes,) the error of `value`, from second differences on `pairs` of points beside `x`."""
+    count = 2 * pairs
+    steps = tuple(nearest_step(space) / 3 ** (pair / (pairs - 1)) for pair in range(pairs))
+    around = space.either_side(x, steps, tags).flatten(0, 2)
+    parts = space.project(around, tags.repeat(count)).view(len(x), count, -1).unbind(1)
+    found = torch.stack([values(part, tags) for part in parts], dim=1)
+    return roughness(value, found.view(-1, pairs, 2))
 
 
 def doubt(value: Tensor, error: Tensor, precision: Precision) -> Tensor:

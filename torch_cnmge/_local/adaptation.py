@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._arrays import Array
 from .._evaluate import Objective
+from .._evaluate.screening import screen
 from .sampler import Sampler
 from .solver import Check, Lanes, LaneState, Proposal, Solver
 
@@ -73,8 +74,8 @@ class Adaptation(Solver[AdaptationState]):
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> tuple[Array, Array]:
         count, samples, n = proposal.x.shape
-        values = gate.screen if gate.space.problems == 1 else gate.values
-        x, f = values(proposal.x.reshape(-1, n), lanes.tags.repeat(samples))
+        values = screen if gate.space.problems == 1 else Objective.values
+        x, f = values(gate, proposal.x.reshape(-1, n), lanes.tags.repeat(samples))
         return x.reshape(count, samples, n), f.reshape(count, samples)
 
     def start(self, first: Array, lanes: Lanes) -> AdaptationState:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._graph.authorship import Authorship
 from ..._graph.core.values import NoRule
 from ..._graph.recording import record
+from ..._precision import Precision
 from .function import NativeFunction
 from .program import Program
 
@@ -32,7 +33,7 @@ def compile_step(
     for ours, theirs in zip(found, zip(*wanted, strict=True), strict=True):
         a, b = ours.numpy(), torch.stack(theirs).numpy()
         # The tolerance is loose, since a differenced Hessian magnifies differences in rounding.
-        share = np.finfo(b.dtype).eps ** 0.25 if ours.is_floating_point() else 0.0
+        share = Precision(np.finfo(b.dtype).eps).coarse if ours.is_floating_point() else 0.0
         size = np.abs(b[np.isfinite(b)].astype(float)).max(initial=0.0)
         if not np.allclose(a, b, rtol=0.0, atol=share * size, equal_nan=True):
             raise NoRule("the solver's machine code took another step than torch")

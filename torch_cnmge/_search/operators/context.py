@@ -6,6 +6,8 @@ from functools import cached_property
 
 from torch import Tensor
 
+from ..._evaluate import Objective
+from ..._evaluate.screening import screen
 from ..._local import Sampler
 from ..._problem.space import Space
 from ..._problem.tags import LaneTags
@@ -77,9 +79,8 @@ class OperatorContext(Sampler):
         """The lowest point in each run of `group` neighbouring children."""
         if group == 1:
             return x
-        objective = self.plan.objective
-        values = objective.screen if self.plan.is_costly else objective.values
-        point, f = values(x.flatten(0, 1), self.tags.repeat(x.shape[1]))
+        values = screen if self.plan.is_costly else Objective.values
+        point, f = values(self.plan.objective, x.flatten(0, 1), self.tags.repeat(x.shape[1]))
         place = f.view(len(x), -1, group, 1).argmin(2, keepdim=True)
         points = point.view(len(x), -1, group, self.n)
         return points.gather(2, place.expand(-1, -1, 1, self.n)).squeeze(2)
