@@ -5,11 +5,11 @@ from torch import Tensor
 
 from .._backends.context import solver_modes
 from .._evaluate import ROUNDING, Curvature, Evaluation, Product
-from .._implicit.active import ActiveSet, contacts
-from .._implicit.entries import Entries
+from .._implicit.active import ActiveSet, Contacts, constraints_of
 from .._implicit.lagrangian import Lagrangian
 from .._linalg.tangent import Tangent
 from .._local import GradientField
+from .._local.constrained.vector import ConstraintVector
 from .._local.stationary.frame import Frame
 from .._local.stationary.spectrum import classify
 from .._points import Classifier
@@ -23,7 +23,7 @@ def classifier(task: Task, problem: int = 0) -> Classifier:
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
             own, x = task.part(slice(problem, problem + 1)).unlimited(), x.clone()
-            curvature, entries = own.unconstrained().open(), Entries(own)
+            curvature, entries = own.unconstrained().open(), constraints_of(own)
             if not len(entries.lower):
                 return classify(GradientField(curvature, precise=True, projected=True), x)
             parts = [classify(_TangentField(own, curvature, entries, p), p) for p in x.split(1)]
@@ -39,13 +39,14 @@ class _TangentField(GradientField):
     The other directions get a positive curvature, so that they count as neither kind of mode.
     """
 
-    def __init__(self, task: Task, curvature: Curvature, entries: Entries, x: Tensor) -> None:
+    def __init__(
+        self, task: Task, curvature: Curvature, entries: ConstraintVector, x: Tensor
+    ) -> None:
         super().__init__(curvature, precise=True)
         objective, space = self.objective, self.objective.space
         self._x, self._scale = x, Frame.of(space).scale
-        g = objective.evaluate(x, NO_TAGS).g
-        touched = contacts(objective, entries, x, g, NO_TAGS)
-        active = ActiveSet(objective, entries, touched, x, g, NO_TAGS, self._scale)
+        contacts = Contacts(objective, entries, x, NO_TAGS)
+        g, active = contacts.g, ActiveSet(contacts, self._scale)
         multiplier = active.multiplier[:, space.n :]
         self._lagrangian = Lagrangian(task, curvature, entries, multiplier, x, NO_TAGS)
         self._tangent: Tangent = active.tangent
@@ -54,7 +55,7 @@ class _TangentField(GradientField):
 
     def _along(self, v: Tensor) -> Tensor:
         """The tangent part of each row of `v`, in units of the scale."""
-        metric, basis, _ = self._tangent
+        metric, basis = self._tangent.metric, self._tangent.basis
         v = v.masked_fill(metric == 0, 0.0)
         return v - v @ basis[0].T @ basis[0]
 

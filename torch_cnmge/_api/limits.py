@@ -10,17 +10,20 @@ from torch import Tensor
 from .._problem.bounds import Bounds
 
 _DEEPEST = 100
-_MOST_ITEMS = 10**8  # In Python's containers, with a shared one counted each time.
+_MOST_ITEMS = 10**8  # In Python's containers. A shared container counts each time it appears.
 _MOST_NUMBERS = 2**31
 _CONTAINERS = (list, tuple, Mapping, Bounds)
 
 
 def check_size(tree: Any, name: str, is_copied: bool = True) -> None:
-    """`is_copied` says that its tensors and arrays will be, so that their entries count too."""
+    """Raise an error that names the argument `name` if `tree` is beyond the limits above.
+
+    If the tree `is_copied`, the entries of its tensors, arrays and ranges count too.
+    """
     seen: dict[int, tuple[int, int, int]] = {}
 
     def measure(node: Any, depth: int) -> tuple[int, int, int]:
-        """Its items, its numbers and its height."""
+        """The Python items in `node`, the numbers in those, and how deeply they are nested."""
         if isinstance(node, (Tensor, np.ndarray)):
             return 1, node.numel() if isinstance(node, Tensor) else node.size, 0
         if isinstance(node, range) and is_copied:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._backends.context import solver_modes
 from .._backends.jacobians import Pullback, jacobian
-from .._implicit.entries import Entries
+from .._implicit.active import constraints_of
 from .._problem.fitting import Fit
 from .._problem.layout import Layout, as_tensor, map_leaves, read_start
 from .._problem.tags import LaneTags
@@ -72,7 +72,7 @@ class Model:
         assert task.fit is not None
         self._task, self._x, self._space = task.unlimited(), x, task.space()
         self._fit: Fit = task.fit
-        self._entries = Entries(self._task)
+        self._entries = constraints_of(self._task)
         self.output: Layout  # The structure that `fun` returns, which the first call sets.
         self._function = self._task.batched(self._call, "fun", lambda output, _: output)
         self.residuals(x[:1], LaneTags.of(np.arange(1), x.device))
@@ -145,7 +145,7 @@ class Model:
     def _equality_normals(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes, n, equalities) the gradients of the equality constraints."""
         entries, leaf = self._entries, x.detach().clone().requires_grad_()
-        return jacobian(entries(leaf, tags)[:, entries.lower == entries.upper], leaf, True)
+        return jacobian(entries.values(leaf, tags)[:, entries.lower == entries.upper], leaf, True)
 
 
 def _checked_jacobian(residuals: Tensor, leaf: Tensor, eps: float) -> Tensor:

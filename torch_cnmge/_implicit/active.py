@@ -1,168 +1,150 @@
-"""The constraints and bounds that hold a minimum in place, and their multipliers."""
+"""The constraints and bounds that hold a minimum in place, and their multipliers.
+
+Here the *limits* are the bounds of the n variables followed by the m entries of the constraints,
+so masks and weights are (lanes, n + m).
+"""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._arrays import to_host
-from .._evaluate import ROUNDING, Objective
+from .._backends.caller import Job
+from .._evaluate import Objective
+from .._evaluate.probing import Probe
 from .._linalg.tangent import Tangent, times
+from .._local.constrained.vector import ConstraintVector
+from .._precision import ROUNDING
 from .._problem.tags import LaneTags
-from .entries import Entries
+from .._run import Task
 
 
-class Contacts(NamedTuple):
-    """How near some points are to their limits: the bounds of n variables, and then m entries.
+def constraints_of(task: Task) -> ConstraintVector:
+    """The constraints of `task`, for calls outside a search. Their parameters keep their graphs."""
+    vector = ConstraintVector(task.constraints, task.batched, task.layout, task.space())
+    for function in vector.functions:
+        if not function.is_chosen:
+            Probe(function, Job.OUTPUT, vector.space, task.budget(), vector.first_lane).choose()
+    return vector
 
-    The unit is a step of √eps times the reach of x, which a search may not resolve.
+
+class Contacts:
+    """How near the points `x` (lanes, n) are to their limits.
+
+    Distances are in *steps* of √eps times the reach of x, as a search may not resolve less.
     """
 
-    gap: Tensor  # (lanes, n + m) to the nearer limit, in steps; 0 at or beyond it
-    is_upper: Tensor  # (lanes, n + m) which limit that is
-    is_inequality: Tensor  # (lanes, n + m)
-    values: Tensor  # (lanes, m)
-    change: Tensor  # (lanes, m) of the values over a step
-    change_of_g: Tensor  # (lanes, n)
-    filled: Tensor  # (lanes, 1) the size of x as a share of its reach, which a large x0 inflates
+    def __init__(
+        self, objective: Objective, constraints: ConstraintVector, x: Tensor, tags: LaneTags
+    ) -> None:
+        space, n = objective.space, x.shape[1]
+        self.precision, reach = space.precision, space.reach(x, tags)
+        step, pattern = self.precision.half * reach, space.irregular()
+        ahead = space.neighbour(x, step * pattern, tags)
+        aside = space.project(x + step * (40 * pattern).cos(), tags)
+        _, self.f, self.g = objective.evaluate(x, tags)
+        self.values = constraints.plain_values(x, tags)
+        # How much g (lanes, n) and the values (lanes, m) change over one step.
+        self.change_of_g = _change([objective.evaluate(p, tags).g for p in (ahead, aside)], self.g)
+        self.change = _change(
+            [constraints.plain_values(p, tags) for p in (ahead, aside)], self.values
+        )
+        # (lanes, 1) the size of x as a share of its reach. It is small if x0 was far too large.
+        self.relative_size = (x.abs() / reach).amax(1, keepdim=True)
+
+        here, unbounded = torch.cat([x, self.values], dim=1), torch.full_like(x, math.inf)
+        lower, upper = (-unbounded, unbounded) if space.box is None else map(tags.gather, space.box)
+        lower = torch.cat([lower.expand_as(x), constraints.lower.detach().expand(len(x), -1)], 1)
+        upper = torch.cat([upper.expand_as(x), constraints.upper.detach().expand(len(x), -1)], 1)
+        self.is_inequality, self.is_upper = lower < upper, upper - here < here - lower
+        gap = torch.minimum(here - lower, upper - here) - ROUNDING * space.eps * here.abs()
+        gap = (gap / torch.cat([step, self.change], dim=1)).masked_fill(gap <= 0, 0.0)
+        gap = gap.masked_fill(~here.isfinite(), math.inf)
+        self.is_near, self.is_on = gap <= 1, gap <= self.precision.coarse * self.relative_size
+
+        found = constraints.marked_gradients(x, tags, self.is_near[:, n:], objective)
+        if found is None:
+            raise RuntimeError(
+                "The gradients of the active `constraints` do not fit in memory. Give limits on "
+                "single variables as `bounds`, or raise Options.max_memory."
+            )
+        self.entries, self.rows = found  # (lanes, k) and (lanes, k, n), of the near entries
 
 
-def contacts(
-    objective: Objective, entries: Entries, x: Tensor, g: Tensor, tags: LaneTags
-) -> Contacts:
-    """`g` is the gradient of `fun` at `x` (lanes, n)."""
-    space, reach = objective.space, objective.space.reach(x, tags)
-    lower, upper = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
-    if space.box is not None:
-        lower, upper = (tags.gather(end).expand_as(x) for end in space.box)
-    step, pattern = space.eps**0.5 * reach, space.irregular()
-    near = (
-        space.neighbour(x, step * pattern, tags),
-        space.project(x + step * (40 * pattern).cos(), tags),
-    )
-    values, *around = (entries(point, tags).detach() for point in (x, *near))
-    change = _largest_change(around, values)
-    change_of_g = _largest_change([objective.evaluate(point, tags).g for point in near], g)
-
-    here = torch.cat([x, values], dim=1)
-    lower = torch.cat([lower, entries.lower.detach().expand_as(values)], dim=1)
-    upper = torch.cat([upper, entries.upper.detach().expand_as(values)], dim=1)
-    gap = torch.minimum(here - lower, upper - here) - ROUNDING * space.eps * here.abs()
-    gap = (gap / torch.cat([step, change], dim=1)).masked_fill(gap <= 0, 0.0)
-    gap = gap.masked_fill(~here.isfinite(), math.inf)
-    filled = (x.abs() / reach).amax(1, keepdim=True)
-    is_upper = upper - here < here - lower
-    return Contacts(gap, is_upper, lower < upper, values, change, change_of_g, filled)
-
-
-def _largest_change(around: list[Tensor], centre: Tensor) -> Tensor:
+def _change(around: list[Tensor], centre: Tensor) -> Tensor:
     return (torch.stack(around) - centre).abs().nan_to_num(0.0, 0.0).amax(0)
 
 
 class ActiveSet:
-    """The limits that push on the minima `x` (lanes, n), where `fun` has the gradients `g`.
+    """The limits that push on some minima.
 
-    Masks and weights are (lanes, n + m), as in `Contacts`. The multipliers μ of the bounds and λ
-    of the entries make g + μ + Jᵀλ least, so they are positive at an upper limit.
+    The multipliers μ of the bounds and λ of the entries make g + μ + Jᵀλ least, in the variables
+    x / `metric`. A limit that is touched but does not push is *weak*.
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        entries: Entries,
-        touched: Contacts,
-        x: Tensor,
-        g: Tensor,
-        tags: LaneTags,
-        metric: Tensor,
-        keeps_weak: bool = False,
-    ) -> None:
-        """A limit that is touched but does not push is weak. It is let go unless `keeps_weak`."""
-        self._metric, self._eps, self.n = metric, objective.space.eps, x.shape[1]
-        self.is_inequality, near = touched.is_inequality, touched.gap <= 1
-        self._places, self._normals = _normals(objective, entries, x, tags, near)
-        rounding, tight = (
-            self._eps**0.7 * g.abs().nan_to_num(0.0, 0.0),
-            self._eps**0.2 * touched.filled,
-        )
-        is_on_limit = touched.gap <= tight
-        self._hold(is_on_limit)
-        # Where those that x is on cannot hold it, the search has stopped just short of another.
+    def __init__(self, contacts: Contacts, metric: Tensor, keeps_weak: bool = False) -> None:
+        self._contacts, self._metric, self.n = contacts, metric, metric.shape[1]
+        g, precision = contacts.g, contacts.precision
+        error_of_g = contacts.change_of_g * contacts.relative_size
+        rounding = precision.fine * g.abs().nan_to_num(0.0, 0.0)
+        self._hold(contacts.is_on)
+        # If the limits that x lies on cannot balance g, the search stopped just short of another.
         free = self.tangent.metric
-        left = self.tangent.project((g * free).nan_to_num(0.0, 0.0, 0.0)).abs().amax(1, True)
-        is_short = left > ((touched.change_of_g * touched.filled + rounding) * free).amax(1, True)
-        self._hold(near.where(is_short, is_on_limit))
+        unbalanced = self.tangent.project((g * free).nan_to_num(0.0, 0.0, 0.0)).abs().amax(1, True)
+        is_short = unbalanced > ((error_of_g + rounding) * free).amax(1, True)
+        self._hold(contacts.is_near.where(is_short, contacts.is_on))
 
         multiplier = self.balance(g)
-        push = multiplier.where(touched.is_upper, -multiplier)
-        doubt = self._worst_balance(touched.change_of_g * tight + rounding)
-        # Dependent normals have many sets of multipliers, so the signs of one say nothing.
-        may_go = self.active & self.is_inequality & ~self.is_dependent.unsqueeze(1)
+        push = multiplier.where(contacts.is_upper, -multiplier)
+        doubt = self._largest_balance(error_of_g * precision.coarse + rounding)
+        # Dependent normals have many sets of multipliers, so the signs of one set say nothing.
+        may_go = self.active & contacts.is_inequality & ~self._is_dependent
         self.weak = may_go & (push.abs() <= doubt)
         self._hold(self.active & ~(may_go & (push <= doubt) & ~(self.weak & keeps_weak)))
         self.multiplier = self.balance(g)
-        self.at_upper = touched.is_upper.where(self.is_inequality, self.multiplier > 0)
+        self.at_upper = contacts.is_upper.where(contacts.is_inequality, self.multiplier > 0)
 
     def _hold(self, active: Tensor) -> None:
+        """Take the limits marked in `active` as the active ones."""
         if hasattr(self, "active") and to_host((active == self.active).all()):
             return
         self.active: Tensor = active
-        metric = self._metric.masked_fill(active[:, : self.n], 0.0)
-        self._is_row = active[:, self.n :].gather(1, self._places)  # (lanes, k)
-        whole = self._normals * self._metric.unsqueeze(1) * self._is_row.unsqueeze(2)
-        peak = whole.abs().amax(2, keepdim=True)  # Dividing first keeps the squares in range.
-        rows = (whole / peak).nan_to_num(0.0) * (metric != 0).unsqueeze(1)
-        length = torch.linalg.vector_norm(rows, dim=2, keepdim=True)
-        is_normal = length > ROUNDING * self._eps
-        self._rows = (rows / length).where(is_normal, 0.0)
-        self._length = (peak * length.where(is_normal, 1.0)).masked_fill(peak == 0, 1.0).squeeze(2)
-        self.tangent = Tangent.of(metric, self._rows)
+        self._is_row = active[:, self.n :].gather(1, self._contacts.entries)  # (lanes, k)
+        rows = self._contacts.rows * self._is_row.unsqueeze(2)
+        self.tangent = Tangent(rows, self._metric, active[:, : self.n])
         rank = self.tangent.basis.square().sum((1, 2)).round()
-        self.is_dependent = rank < self._is_row.sum(1)  # (lanes,)
+        self._is_dependent = (rank < self._is_row.sum(1)).unsqueeze(1)
 
     def balance(self, force: Tensor) -> Tensor:
         """The weights (μ, λ) on the active limits that make `force` (lanes, n) + μ + Jᵀλ least."""
-        free = (force * self.tangent.metric).nan_to_num(0.0, 0.0, 0.0)
-        per_row = -times(self.tangent.dual, free) / self._length
-        return self._weights(-force - times(self._normals.mT, per_row), per_row)
+        per_row = self.tangent.multipliers(force)
+        return self._weights(-force - times(self._contacts.rows.mT, per_row), per_row)
 
-    def _worst_balance(self, size: Tensor) -> Tensor:
-        """The most that `balance` gives for a force no larger than `size`."""
-        per_row = times(self.tangent.dual.abs(), size * self.tangent.metric) / self._length
-        return self._weights(size + times(self._normals.mT.abs(), per_row), per_row)
+    def _largest_balance(self, size: Tensor) -> Tensor:
+        """A bound on `balance` for any force whose entries are no larger than `size`."""
+        tangent = self.tangent
+        per_row = times(tangent.dual.abs(), size * tangent.metric) / tangent.length
+        return self._weights(size + times(self._contacts.rows.mT.abs(), per_row), per_row)
 
     def dependence(self) -> Tensor:
-        """Weights under which the active normals sum to zero. All are zero if there are none."""
-        places = torch.arange(1, self._is_row.shape[1] + 1).to(self._rows)
+        """Weights under which the active normals sum to zero. All are zero if none do."""
+        tangent, columns, noise = (
+            self.tangent,
+            self._contacts.rows.mT,
+            self._contacts.precision.half,
+        )
+        places = torch.arange(1, self._is_row.shape[1] + 1).to(columns)
+        # Of an irregular mix of the rows, keep the part that cancels.
         mix = (places.square().sin() + 1.5) * self._is_row
-        mix = mix - times(self._rows, times(self.tangent.dual.mT, mix))
-        per_row = mix.masked_fill(mix.abs() < self._eps**0.5, 0.0) / self._length
-        total = times(self._normals.mT, per_row)
-        noise = times(self._normals.mT.abs(), per_row.abs()) * self._eps**0.5
-        weights = self._weights(-total.masked_fill(total.abs() <= noise, 0.0), per_row)
-        return weights * self.is_dependent.unsqueeze(1)
+        mix = mix - times(tangent.unit, times(tangent.dual.mT, mix))
+        per_row = mix.masked_fill(mix.abs() < noise, 0.0) / tangent.length
+        total = times(columns, per_row)
+        is_noise = total.abs() <= times(columns.abs(), per_row.abs()) * noise
+        return self._weights(-total.masked_fill(is_noise, 0.0), per_row) * self._is_dependent
 
     def _weights(self, per_variable: Tensor, per_row: Tensor) -> Tensor:
-        per_entry = torch.zeros_like(self.active[:, self.n :], dtype=per_row.dtype)
-        weights = torch.cat([per_variable, per_entry.scatter(1, self._places, per_row)], dim=1)
-        return weights.where(self.active, 0.0)
-
-
-def _normals(
-    objective: Objective, entries: Entries, x: Tensor, tags: LaneTags, touched: Tensor
-) -> tuple[Tensor, Tensor]:
-    """k entries of each lane that include those it touches (lanes, k), and their gradients."""
-    (lanes, n), touched = x.shape, touched[:, x.shape[1] :]
-    count = int(to_host(touched.sum(1).max()))
-    if 6 * lanes * count * n * x.element_size() > objective.memory:
-        raise RuntimeError(
-            "The gradients of the active `constraints` do not fit in memory. Give limits on "
-            "single variables as `bounds`, or raise Options.max_memory."
-        )
-    places = touched.to(x.dtype).topk(count, dim=1).indices
-    normals, leaf = x.new_zeros(lanes, count, n), x.detach().requires_grad_()
-    if count:
-        for row, total in enumerate(entries(leaf, tags).gather(1, places).sum(0)):
-            (normals[:, row],) = torch.autograd.grad(total, leaf, retain_graph=True)
-    return places, normals.nan_to_num_(0.0, 0.0, 0.0)
+        """(lanes, n + m) from (lanes, n) and (lanes, k), with zeros for the inactive limits."""
+        contacts = self._contacts
+        per_entry = torch.zeros_like(contacts.values).scatter(1, contacts.entries, per_row)
+        return torch.cat([per_variable, per_entry], dim=1).where(self.active, 0.0)

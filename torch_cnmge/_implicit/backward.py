@@ -46,15 +46,17 @@ def for_search(task: Task) -> Task:
 
 @dataclass(frozen=True)
 class _Answer:
+    """What the backward pass needs to know of the search."""
+
     task: Task  # Without graphs or budgets.
     minima: Minima
     failed: Tensor  # (problems,)
     success: Tensor  # (problems,)
-    rows: int  # How many problems fit in one call, with second derivatives.
+    rows: int  # How many problems fit in one call that takes second derivatives.
 
 
 def with_gradients(task: Task, result: Result, rows: int) -> Result:
-    """`result`, with `x` and `fun` joined to what `task` holds and what it closes over."""
+    """`result`, with graphs from `x` and `fun` to the parameters of `task`."""
     layout, lead = task.layout, (len(task.x0),) if task.is_batch else ()
     with solver_modes(task.x0):
         x = layout.flatten(result.x, "x", lead).reshape(-1, layout.n).clone()
@@ -62,7 +64,7 @@ def with_gradients(task: Task, result: Result, rows: int) -> Result:
         status = torch.as_tensor(result.status, device=layout.device).reshape(-1, 1)
         failed = (status == status.new_tensor(_NO_MINIMUM)).any(1) | ~fun.isfinite()
         success = torch.as_tensor(result.success, device=layout.device).reshape(-1).clone()
-        # New containers, in case the user's are changed before backward.
+        # This also copies the containers, in case the user changes them before backward().
         plain = task.map_parameters(Tensor.detach).unlimited()
         inputs = task.parameters()
         traced = _trace(plain, inputs, x, rows)
@@ -93,9 +95,9 @@ class _Minimum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, answer: _Answer, *inputs: Tensor) -> Any:
         ctx.answer = answer
-        # So that torch notices if one is changed in place.
+        # Saving the inputs makes torch raise an error if one is then changed in place.
         ctx.save_for_backward(*(tensor for tensor in inputs if not tensor.is_inference()))
-        ctx.inputs = inputs  # A hook on saved tensors gives back copies.
+        ctx.inputs = inputs  # The saved ones may come back as copies, under a user's hooks.
         ctx.set_materialize_grads(False)
         return answer.minima.x.clone(), answer.minima.fun.clone()
 
@@ -134,7 +136,7 @@ def _gradients(
     x_bar: Tensor | None,
     fun_bar: Tensor | None,
 ) -> list[Tensor]:
-    """One for each input that is wanted. A problem with no cotangent takes no part."""
+    """The gradient of each wanted input. A problem whose cotangents are zero takes no part."""
     task, x, failed = answer.task, answer.minima.x, answer.failed
     own = len(task.parameters())
     if closed_over := inputs[own:]:
@@ -155,12 +157,12 @@ def _gradients(
         bars = [bar if bar is None else bar[index] for bar in (x_bar, fun_bar)]
         with silenced():  # The search has given the warnings.
             minima = Minima(*(tensor[index] for tensor in answer.minima))
-            found = Sensitivity(parameters, index, minima).pull_back(*bars)
-        for name, mask in found.flaws.items():
+            parts, found = Sensitivity(parameters, index, minima).pull_back(*bars)
+        for name, mask in found.items():
             flaws[name][index] = mask
-        grads = list(map(added, grads, found.grads))
+        grads = list(map(added, grads, parts))
     flaws["unverified"] = asked & ~(answer.success | failed | flaws["unsettled"])
-    # The first release had gradients for `args` alone, and its programs count on a warning.
+    # Programs that differentiate with respect to `args` alone rely on a warning, and not an error.
     _report(flaws, task.is_batch, may_raise=any(wanted[len(list(tensors_in(task.args))) :]))
     return grads
 
@@ -174,7 +176,7 @@ def _report(flaws: dict[str, Tensor], is_batch: bool, may_raise: bool) -> None:
             where = f"In {len(problems)} of {len(mask)} problems (first: {problems[0]}),"
             sentences[name] = f"{where if is_batch else 'In this problem,'} {_FLAWS[name]}."
     message = " ".join(["differentiable=True:", *sentences.values()])
-    # A one-sided derivative is what `clamp` gives too, and a long training run will meet one.
+    # A weak limit only warns: `clamp` has a one-sided derivative too, and training will meet one.
     if may_raise and set(sentences) - {"weak"}:
         raise RuntimeError(message)
     if sentences:

@@ -1,4 +1,8 @@
-"""Stand-ins for all that a minimum may depend on, so that each route is counted once."""
+"""New leaves in place of the parameters, so that each gets its partial derivative alone.
+
+If `fun` uses both a and b = a², autograd will later pass the gradient of b on to a. The gradient
+that is returned for a must therefore leave that route out.
+"""
 
 from collections.abc import Sequence
 
@@ -8,19 +12,21 @@ from torch import Tensor
 from .._problem.references import Redirection, edge_of, edges_behind
 from .._run import Task
 
-# Gradients that are only looked at are this much smaller, so that `retain_grad` gains nothing.
+# A backward pass that is only a test is scaled by this, so that it adds nothing to the `.grad` of
+# a tensor with `retain_grad`.
 _FAINT = 2.0**-50
 
 
 def added(total: Tensor, part: Tensor) -> Tensor:
-    """Either may be sparse, and torch adds a sparse tensor only to the right of a dense one."""
+    """Their sum. Either may be sparse, and torch adds a sparse tensor only on the right."""
     return total + part if total.layout == torch.strided else part + total
 
 
 class Parameters:
     """`inputs` are the parameters of `task`, followed by the tensors that it closes over.
 
-    Each that is `wanted` gets a leaf: in `self.task`, or under `self.redirection`.
+    Each that is `wanted` gets a new leaf. `self.task` holds those of the first kind, and under
+    `self.redirection` torch functions are handed those of the second.
     """
 
     def __init__(self, task: Task, inputs: Sequence[Tensor], wanted: Sequence[bool]) -> None:
@@ -42,7 +48,7 @@ class Parameters:
         return {places[edge] for edge in edges_behind(output, places) if edge in places}
 
     def gradients(self, total: Tensor) -> list[Tensor]:
-        """Of a scalar, for each wanted input."""
+        """The partial derivatives of the scalar `total`, one for each wanted input."""
         grads = [torch.zeros_like(leaf) for leaf in self._leaves]
         originals = self._originals
         direct = {e: originals[e] for e in edges_behind(total, originals) if e in originals}
@@ -61,7 +67,7 @@ class Parameters:
         return grads
 
     def at_their_leaves(self, grads: Sequence[Tensor]) -> list[Tensor]:
-        """`grads` passed on to the user's own leaves, where routes may cancel, up to a factor."""
+        """`grads` passed on to the user's own leaves, where routes may cancel, times `_FAINT`."""
         pairs = zip(self._inputs, grads, strict=True)
         total = sum((t * (_FAINT * g).conj()).real.sum() for t, g in pairs)
         assert isinstance(total, Tensor)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arrays import to_host
 
-_RESOLUTION = 1e-13  # Of the point's length: the rounding of the method itself.
+_RESOLUTION = 1e-13  # The rounding error of the method, as a share of the point's length.
 
 
 class Polytope(NamedTuple):
@@ -17,14 +17,14 @@ class Polytope(NamedTuple):
     rows: Tensor  # (lanes, r, n) of unit length, or zero
     lower: Tensor  # (lanes, r, 1)
     upper: Tensor  # (lanes, r, 1)
-    # (lanes, r, 1) small and positive. It lets rows repeat, and rows that contradict each other
-    # are missed in proportion to it.
+    # (lanes, r, 1) small and positive, and added to the diagonal of the rows' Gram matrix. That
+    # lets rows repeat. Rows that contradict each other are missed in proportion to their softness.
     softness: Tensor
     rounding: Tensor  # (lanes, r, 1) a row that is missed by no more than this holds
 
 
 class Projection(NamedTuple):
-    point: Tensor  # (lanes, n, 1) the given point, less rowsᵀ `multiplier`
+    point: Tensor  # (lanes, n, 1) the given point minus rowsᵀ `multiplier`
     multiplier: Tensor  # (lanes, r, 1)
     side: Tensor  # (lanes, r, 1) 1 or -1 for the rows held at their upper or lower limits, else 0
 
@@ -38,40 +38,39 @@ def nearest_point(polytope: Polytope, point: Tensor, side: Tensor, iterations: i
     rows, lower, upper, softness, rounding = polytope
     r, n = rows.shape[1:]
     table, one_sided = torch.cat([rows, lower, upper, softness], dim=2), lower != upper
-    # With a Python number, a small operation takes twice as long.
+    # These are tensors, as a small operation takes twice as long with a Python number.
     zero, one, huge = (rows.new_full((), value) for value in (0.0, 1.0, math.inf))
     side, places = side.where(one_sided, one), torch.arange(r, device=rows.device).unsqueeze(1)
     multiplier, joining = torch.zeros_like(side), torch.zeros_like(side)
-    is_open = torch.ones_like(one_sided[:, :1])
+    is_running = torch.ones_like(one_sided[:, :1])
     for _ in range(iterations):
+        # Choose the rows: those held, and then the violated ones, the worst first.
         held = side.bool()
         urgency = huge.where(held, joining.abs())
         # More than n rows depend on each other, so from there on they join one at a time.
-        room = held.sum(1, keepdim=True).add_(is_open).clamp_min_(n)
+        room = held.sum(1, keepdim=True).add_(is_running).clamp_min_(n)
         count = urgency.bool().sum(1, keepdim=True).minimum(room)
         index = urgency.topk(max(1, int(to_host(count.max()))), dim=1).indices
         sides = (side + joining.sign()).gather(1, index).mul_(places[: index.shape[1]] < count)
         side = side.scatter_(1, index, sides)
         chosen = table.gather(1, index.expand(-1, -1, n + 3))
         target, change = _onto_rows(chosen, sides, point, zero)
+        # Move towards the target until the first multiplier of an inequality reaches zero.
         wanted = multiplier.scatter_add(1, index, change)
         turns = (wanted * side < zero) & one_sided
         reach = (multiplier / (multiplier - wanted)).where(turns, one)
         share = reach.amin(1, keepdim=True)
         leaves = turns & (reach <= share)
-        point, multiplier = (
-            point.lerp(target, share),
-            zero.where(leaves, multiplier.lerp(wanted, share)),
-        )
+        point = point.lerp(target, share)
+        multiplier = zero.where(leaves, multiplier.lerp(wanted, share))
+        # If no row was let go, the target was reached, and the rows that it violates may join.
         height, is_cut = rows.bmm(point), leaves.any(1, keepdim=True)
         excess = height - height.clamp(lower, upper)
-        noise = rounding.add(
-            torch.linalg.vector_norm(point, dim=1, keepdim=True), alpha=_RESOLUTION
-        )
-        joins = (excess.abs() > noise) & ~(side.bool() | is_cut)
+        length = torch.linalg.vector_norm(point, dim=1, keepdim=True)
+        joins = (excess.abs() > rounding.add(length, alpha=_RESOLUTION)) & ~(side.bool() | is_cut)
         side, joining = zero.where(leaves, side), excess.where(joins, zero)
-        is_open = is_cut | joins.any(1, keepdim=True)
-        if not to_host(is_open).any():
+        is_running = is_cut | joins.any(1, keepdim=True)
+        if not to_host(is_running).any():
             break
     return Projection(point, multiplier, side)
 

@@ -43,7 +43,7 @@ class ModuleStandIn:
     def __init__(self, module: nn.Module, is_compiled: bool = False) -> None:
         self.start = trainable_parameters(module)
         self._original = module
-        # Torch cannot compile them.
+        # `torch.compile` cannot trace a `Proxy`.
         self._proxies = {} if is_compiled else {n: Proxy.of(p) for n, p in self.start.items()}
         replaced = {id(self.start[name]): proxy for name, proxy in self._proxies.items()}
         memo: dict[int, Any] = {}
@@ -79,7 +79,9 @@ class ModuleStandIn:
         return {name: drawn[name].detach() for name in self.start}
 
     def wrap(self, fun: Function) -> Function:
-        redirected: list[str] | None = None  # Known after the first call.
+        """Turn `fun(module, *args)` into a function of the dict of parameters and `args`."""
+        # The parameters that `fun` takes from the user's own module. The first call finds them.
+        redirected: list[str] | None = None
 
         def call(parameters: dict[str, Tensor], args: tuple[Any, ...]) -> Any:
             # Fresh buffers at each call, so that running statistics cannot drift.
@@ -113,7 +115,7 @@ def _reset_of(module: nn.Module) -> Any:
 
 
 def _resettable_parts(module: nn.Module) -> list[nn.Module]:
-    """Those with a trainable parameter, each after its own parts, as they were constructed."""
+    """The trainable submodules that can reset themselves, children first, as at construction."""
     parts = [part for child in module.children() for part in _resettable_parts(child)]
     if callable(_reset_of(module)) and any(p.requires_grad for p in module.parameters()):
         parts.append(module)
@@ -121,9 +123,9 @@ def _resettable_parts(module: nn.Module) -> list[nn.Module]:
 
 
 def _private_copy(module: nn.Module, replaced: dict[int, Any], copies: dict[int, Any]) -> nn.Module:
-    """`replaced` gives, by their ids, what the copy has in place of some tensors.
+    """A deep copy of `module` that has `replaced[id(t)]` in place of each such tensor t.
 
-    `copies` is filled in the same way with all that the copy holds.
+    `copies` receives the memo of the copy: its version of each object, by the original's id.
     """
     # Parameters and buffers are replaced or only read, so the copy shares them: they may be huge.
     memo: dict[int, Any] = {id(t): t for t in (*module.parameters(), *module.buffers())}
@@ -136,7 +138,7 @@ def _private_copy(module: nn.Module, replaced: dict[int, Any], copies: dict[int,
         return copy.deepcopy(module, copies)
     except (TypeError, RuntimeError, copy.Error):
         copies.clear()
-    # Nor can a lock, a file and the like be copied, so those are shared too.
+    # Some attribute, such as a lock or a file, cannot be copied. Share each one that cannot.
     without_modules = memo | {id(part): part for part in module.modules()}
     for value in attributes:
         try:

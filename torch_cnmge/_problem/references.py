@@ -1,4 +1,7 @@
-"""References to tensors that no argument shows: finding them in a graph, and redirecting them."""
+"""Tensors that a function reaches through no argument: finding them, and replacing them.
+
+They are found by walking autograd's graph back from the output.
+"""
 
 from collections import deque
 from collections.abc import Container, Iterator, Mapping
@@ -13,17 +16,17 @@ from torch.overrides import TorchFunctionMode
 from .._trees import map_tensors
 from .layout import plain
 
-Edge = tuple[Any, int]  # A node of a graph, and which of its outputs.
+Edge = tuple[Any, int]  # A node of autograd's graph, and which of its outputs is meant.
 
 
 class Proxy(nn.Parameter):
     """Stands for a parameter in the module's copy, and acts as its latest trial value.
 
-    A layer may keep a reference of its own. And an adjoint method, or checkpointing, calls the
-    module again in the backward pass, when `functional_call` is over.
+    `functional_call` misses two uses: a layer's own reference to a parameter, and a call of the
+    module during the backward pass, as by checkpointing or an adjoint method.
     """
 
-    __module__ = nn.Parameter.__module__  # Some libraries choose their backend by it.
+    __module__ = nn.Parameter.__module__  # Some libraries choose their backend by this name.
     trial: Tensor
 
     @staticmethod
@@ -39,14 +42,14 @@ class Proxy(nn.Parameter):
 
 
 class Redirection(TorchFunctionMode):
-    """Hands torch functions trial values in place of the user's own parameters."""
+    """While it is active, torch functions get `trials[id(t)]` in place of each such tensor t."""
 
     def __init__(self, trials: dict[int, Tensor]) -> None:
         super().__init__()
-        self._trials = trials  # By the id of the parameter.
+        self._trials = trials
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        # A module looks at these before it accepts a parameter.
+        # A module checks these two attributes before it accepts a parameter, so they stay true.
         if getattr(getattr(func, "__self__", None), "__name__", "") not in ("grad_fn", "is_leaf"):
             args, kwargs = map_tensors(lambda t: self._trials.get(id(t), t), (args, kwargs))
         return func(*args, **(kwargs or {}))
@@ -56,7 +59,7 @@ def edge_of(tensor: Tensor) -> Edge:
     """Where the gradient of `tensor`, which must require one, enters the graph."""
     if tensor.grad_fn is not None:
         return tensor.grad_fn, tensor.output_nr
-    if tensor.layout != torch.strided:  # It has no views, which `get_gradient_edge` needs.
+    if tensor.layout != torch.strided:  # `get_gradient_edge` takes a view, which this lacks.
         return edge_of(tensor.clone())[0].next_functions[0]
     return get_gradient_edge(tensor).node, 0
 
@@ -82,8 +85,8 @@ def only_as_originals(
 ) -> list[str]:
     """The parameters that reach `output` from the user's module, and not from its copy.
 
-    So it is with a closure over the module, or Pyro's parameter store. Where both reach it, as
-    in a penalty on the distance from the start, the original is meant as a constant.
+    That happens with a closure over the module, or with Pyro's parameter store. If both versions
+    reach it, as in a penalty on the distance from the start, the original is meant as a constant.
     """
     has_graph = getattr(output, "grad_fn", None) is not None
     nodes = {node for node, _ in edges_behind(output)} if has_graph else set()

@@ -29,7 +29,7 @@ class LaneTags:
 
     host: np.ndarray | None = None  # (lanes,) the problem of each lane
     index: Tensor | None = None  # (lanes,) the same, on the device
-    penalty: Tensor | None = None  # (lanes, 3, constraints): see `ConstraintSet.penalty`
+    penalty: Tensor | None = None  # (lanes, 3, constraints): see `penalty_of`
 
     @staticmethod
     def of(problems: np.ndarray, device: torch.device) -> "LaneTags":

@@ -51,7 +51,7 @@ def offer_sqp(request: Request) -> Descent[Any] | None:
     solver = replace(solver, rounds=4 * min(turn + 1, 4) * solver.rounds)
     if stage in (Stage.KINK, Stage.SMOOTHED):
         return replace(solver, on_kinks=stage is Stage.KINK)
-    newton = replace(solver, difference=hessians.curvature.step, rounds=4 * least, check_every=1)
+    newton = replace(solver, difference=hessians.curvature.step, check_every=1)
     has_hessian = hessians.dense is not None and 2 * newton.cost.vectors <= plan.vectors
     if has_hessian and not plan.objective.derivative.is_differenced:
         return newton if stage is Stage.POLISH or turn % 2 else solver

@@ -2,7 +2,6 @@
 
 import torch
 
-from .._arrays import to_host
 from .._evaluate import Objective
 from .._local.constrained.first_order import first_order
 from .._local.constrained.objective import ConstrainedObjective
@@ -27,13 +26,11 @@ def poll_along_constraints(
     objective: ConstrainedObjective, ends: LocalResult, tags: LaneTags
 ) -> Poll:
     """A descent also stops where f is stationary along the constraints but not least."""
-    here, noise, multiplier, residual, is_vertex = first_order(objective, ends.x, tags)
+    here, noise, multiplier = first_order(objective, ends.x, tags)
     (lanes, n), space = here.x.shape, objective.space
-    point, never = here._replace(fun=here.rank), torch.zeros_like(is_vertex)
+    point, never = here._replace(fun=here.rank), torch.zeros_like(noise, dtype=torch.bool)
     # The accuracy is what may be left of a variable that is zero at the minimum.
     found = Poll(point, ends.grad_norm, noise, never, never, never, noise * space.eps, False)
-    if to_host(is_vertex.all()):
-        return found
     near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
     # Variables on a bound stay there, or their slope would hide the curvature of the rest.
     near = here.x.unsqueeze(1).where(space.on_bounds(here.x, tags).unsqueeze(1), near).flatten(0, 1)
@@ -51,6 +48,6 @@ def poll_along_constraints(
     )
     beaten = (rank < here.rank - noise) & objective.is_feasible(rank)
     usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
-    slope = ends.grad_norm * span.mean(1) if residual is None else (residual * span).abs().sum(1)
+    slope = ends.grad_norm * span.mean(1)
     steep = (slope > usual * space.precision.loose) & objective.is_feasible(here.rank)
     return found._replace(noise=noise, is_beaten=beaten, is_steep=steep)

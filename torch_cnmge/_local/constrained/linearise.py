@@ -1,116 +1,97 @@
-"""Evaluating f and the constraints with their derivatives, for the dense solver."""
+"""Evaluating f and c with their first derivatives, for SQP."""
 
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import to_device, to_host
-from ..._evaluate import Candidate, ranked
 from ..._problem.tags import LaneTags
 from .objective import ConstrainedObjective
-from .subproblem import Linearised, moved, solve_subproblem
+from .subproblem import Linearised, lagrangian_gradient, moved, solve_subproblem
 
 
-class Lineariser(NamedTuple):
-    """Only the entries that are not linear are differentiated anew."""
+class Lineariser:
+    """Serves one descent. Only the entries that are not linear are differentiated at each point."""
 
-    objective: ConstrainedObjective
-    is_linear: Tensor  # (m,)
-    curved: Tensor  # (k,) the other entries
-
-    @staticmethod
-    def checked_at(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -> "Lineariser":
-        """An entry counts as linear only if its values at `x` (lanes, n) bear that out."""
-        constraints = objective.constraints
-        assert constraints.linear is not None
-        is_linear = constraints.linear.is_linear
-        if to_host(is_linear.any()):
-            values = constraints.plain_values(x, tags)
-            is_linear = constraints.linear.holds(x, values, tags, objective.space.eps)
-        curved = to_device(np.flatnonzero(~to_host(is_linear)), x.device)
-        return Lineariser(objective, is_linear, curved)
+    def __init__(self, objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -> None:
+        """An entry counts as linear only if its values at the starts `x` bear that out."""
+        assert objective.constraints.linear is not None
+        self.objective, self.constraints = objective, objective.constraints
+        self._linear = linear = objective.constraints.linear
+        self.is_linear = linear.is_linear  # (m,)
+        if self.is_linear.any():
+            self.is_linear = linear.holds(self.constraints, x, tags)
+        self._curved = (~self.is_linear).nonzero().flatten()
 
     def at(self, x: Tensor, tags: LaneTags) -> Linearised:
         """Evaluate `x` (lanes, n), which is inside the box, and offer it as the best point."""
-        objective, constraints = self.objective, self.objective.constraints
+        objective = self.objective
         if objective.derivative.is_differenced:
             _, value, g = objective.evaluate(x, tags)
-        else:
+        else:  # `evaluate` would call the constraints a second time.
             value, g = objective.run(objective.differentiate, ((), x.shape[1:]), x, tags)
-        values, jacobian = self._constraints(x, tags)
-        rounding, f = constraints.rounding(x, tags, values, jacobian), ranked(value)
-        rank, violation = constraints.judge(f, values, objective.allowance(tags, 2 * rounding))
-        objective.offer(Candidate(rank, x, value, g, violation), tags)
+        values, jacobian = self._values_and_jacobian(x, tags)
+        rounding = self.constraints.rounding(x, tags, values, jacobian)
+        rank = objective.consider(x, value, g, values, tags, 2 * rounding).rank
+        f = value.nan_to_num(torch.inf, torch.inf, torch.inf)
         return Linearised(rank, x, *(t.double() for t in (f, g, values, jacobian, rounding)))
 
-    def around(self, seen: Candidate, tags: LaneTags) -> Linearised:
-        """The same for points where f has been evaluated."""
-        values, jacobian = self._constraints(seen.x, tags)
-        rounding = self.objective.constraints.rounding(seen.x, tags, values, jacobian)
-        wide = (t.double() for t in (seen.fun, seen.grad, values, jacobian, rounding))
-        return Linearised(seen.rank, seen.x, *wide)
+    def _values_and_jacobian(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
+        (lanes, n), curved = x.shape, self._curved
+        jacobian = tags.gather(self._linear.rows).expand(lanes, -1, -1)
+        if len(curved) == 0:
+            return self.constraints.plain_values(x, tags), jacobian
+        if len(curved) > 4 * n + 16:
+            return self._mostly_by_differences(x, tags)
+        values, rows = self.constraints.gradients(x, tags, curved.expand(lanes, -1), self.objective)
+        return values, jacobian.index_copy(1, curved, rows)
 
-    def _constraints(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        constraints = self.objective.constraints
-        assert constraints.linear is not None
-        known = tags.gather(constraints.linear.rows).expand(len(x), -1, -1)
-        if len(self.curved) == 0:
-            return constraints.plain_values(x, tags), known
-        if len(self.curved) > 4 * x.shape[1] + 16:
-            return self._mostly_differenced(x, tags)
-        entries = self.curved.expand(len(x), -1)
-        values, rows = constraints.gradients(x, tags, entries, self.objective)
-        rows = rows.nan_to_num(0.0, 0.0, 0.0)
-        is_whole = rows.shape == known.shape
-        return values, rows if is_whole else known.index_copy(1, self.curved, rows)
+    def _mostly_by_differences(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
+        """With far more entries than variables, n differences cost less than m gradients.
 
-    def _mostly_differenced(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        """Differences give all of many entries at once. Those nearest their limits are exact."""
-        constraints, space, n = self.objective.constraints, self.objective.space, x.shape[1]
-        span = constraints.span(x, tags)
-        steps = space.inward(x, span * space.eps**0.5, tags)
-        stencil = torch.cat([x.unsqueeze(1), x.unsqueeze(1) + steps.diag_embed()], dim=1)
-        each = tags.repeat(n + 1)
-        around = constraints.plain_values(space.project(stencil.view(-1, n), each), each)
-        values, around = around.view(len(x), n + 1, -1).split([1, n], dim=1)
+        The 2n entries nearest to their limits decide the answer, so they get exact gradients.
+        """
+        constraints, space, (lanes, n) = self.constraints, self.objective.space, x.shape
+        span, centre, stencil_tags = constraints.span(x, tags), x.unsqueeze(1), tags.repeat(1 + n)
+        steps = space.inward(x, span * space.precision.half, tags)
+        stencil = torch.cat([centre, centre + steps.diag_embed()], dim=1).flatten(0, 1)
+        found = constraints.plain_values(space.project(stencil, stencil_tags), stencil_tags)
+        values, around = found.view(lanes, 1 + n, -1).split([1, n], dim=1)
         rows = ((around - values) / steps.unsqueeze(2)).nan_to_num_(0.0, 0.0, 0.0).mT
         gap = torch.minimum((values - constraints.lower).abs(), (values - constraints.upper).abs())
         distance = gap.squeeze(1) / rows.abs().bmm(span.unsqueeze(2)).squeeze(2)
-        entries = distance.topk(2 * n, dim=1, largest=False).indices
-        exact = constraints.gradients(x, tags, entries, self.objective)[1].nan_to_num(0.0, 0.0, 0.0)
-        return values.squeeze(1), rows.scatter(1, entries.unsqueeze(2).expand_as(exact), exact)
+        nearest = distance.topk(2 * n, dim=1, largest=False).indices
+        exact = constraints.gradients(x, tags, nearest, self.objective)[1]
+        return values.squeeze(1), rows.scatter(1, nearest.unsqueeze(2).expand_as(exact), exact)
 
     def onto_linear(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """The nearest points that meet the linear entries and the bounds. Nothing is evaluated."""
-        constraints = self.objective.constraints
-        assert constraints.linear is not None
-        if len(self.curved) == len(self.is_linear):
+        """The points nearest to `x` that meet the linear entries and the bounds, with no call."""
+        if not self.is_linear.any():
             return x
-        rows = tags.gather(constraints.linear.rows).double() * self.is_linear.unsqueeze(1)
-        rows, wide = rows.expand(len(x), -1, -1), x.double()
-        values = rows.bmm(wide.unsqueeze(2)).squeeze(2) + tags.gather(constraints.linear.offset)
-        rounding = constraints.rounding(x, tags, values, rows)
-        point = Linearised(x[:, 0], x, wide[:, 0], torch.zeros_like(wide), values, rows, rounding)
+        constraints, wide = self.constraints, x.double()
+        rows = tags.gather(self._linear.rows).double() * self.is_linear.unsqueeze(1)
+        rows = rows.expand(len(x), -1, -1)
+        values = rows.bmm(wide.unsqueeze(2)).squeeze(2) + tags.gather(self._linear.offset)
+        rounding, zero = constraints.rounding(x, tags, values, rows), torch.zeros_like(wide)
+        # Where f is constant, the subproblem's step is the shortest one that meets the limits.
+        point = Linearised(zero[:, 0], x, zero[:, 0], zero, values, rows, rounding)
         factor = constraints.span(x, tags).double().diag_embed()
         step = solve_subproblem(constraints, point, tags, factor, self.is_linear)
         return moved(constraints, x, tags, step, torch.ones_like(wide[:, :1]))
 
     def hessian(self, point: Linearised, tags: LaneTags, multiplier: Tensor, step: float) -> Tensor:
         """(lanes, n, n) of f + `multiplier`·c, by differences over `step` times the reach."""
-        objective, space, (lanes, n) = self.objective, self.objective.space, point.x.shape
-        steps = space.inward(point.x, step * space.reach(point.x, tags), tags)
-        each = tags.repeat(n)
+        space, (lanes, n) = self.objective.space, point.x.shape
+        steps, each = space.inward(point.x, step * space.reach(point.x, tags), tags), tags.repeat(n)
         stencil = space.project((point.x.unsqueeze(1) + steps.diag_embed()).view(-1, n), each)
-        g, here = objective.evaluate_inside(stencil, each).g.double(), point.g.unsqueeze(1)
-        if len(self.curved):
-            multiplier = multiplier.masked_fill(self.is_linear, 0.0)
-            here = here.baddbmm(multiplier.unsqueeze(1), point.jacobian)
-            leaf = stencil.detach().requires_grad_()
-            values = objective.constraints.values(leaf, each).view(lanes, n, -1)
-            if values.requires_grad:  # A branch may return a constant.
-                total = (values * multiplier.unsqueeze(1)).sum()
-                g = g + torch.autograd.grad(total, leaf, materialize_grads=True)[0]
-        half = ((g.reshape(lanes, n, n) - here) / steps.unsqueeze(2)).nan_to_num_(0.0, 0.0, 0.0)
-        return (half + half.mT) / 2
+        g, multiplier = (
+            self.objective.evaluate_inside(stencil, each).g,
+            multiplier * ~self.is_linear,
+        )
+        change = g.double().reshape(lanes, n, n) - lagrangian_gradient(point, multiplier).unsqueeze(
+            1
+        )
+        leaf = stencil.detach().requires_grad_()
+        if len(self._curved) and (values := self.constraints.values(leaf, each)).requires_grad:
+            total = (values.view(lanes, n, -1) * multiplier.unsqueeze(1)).sum()
+            change += torch.autograd.grad(total, leaf, materialize_grads=True)[0].view_as(change)
+        hessian = (change / steps.unsqueeze(2)).nan_to_num_(0.0, 0.0, 0.0)
+        return (hessian + hessian.mT) / 2
