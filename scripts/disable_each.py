@@ -19,6 +19,7 @@ from torch_cnmge._local.constrained.sqp import Sqp
 from torch_cnmge._local.lbfgs import Lbfgs
 from torch_cnmge._local.newton import Newton
 from torch_cnmge._local.pieces import PiecewiseNewton
+from torch_cnmge._local.smoothing.method import ExactingLbfgs
 from torch_cnmge._local.solver import run_lanes
 from torch_cnmge._local.stationary.continuation import Continuation, EagerContinuation
 from torch_cnmge._local.stationary.following import EigenvectorFollowing, GradientFlow
@@ -65,6 +66,7 @@ PARTS = {
     **{solver.__name__: (standing_still(solver), tests) for solver, tests in SOLVERS.items()},
     "PiecewiseNewton": rule(PiecewiseNewton, "descend", run_lanes, "linalg/test_sparse.py"),
     "smoothing": rule(kinks._Proof, "by_smoothing", lambda *_: None, "local/test_kinks.py"),
+    "exacting L-BFGS": rule(ExactingLbfgs, "judge", Lbfgs.judge, "local/test_kinks.py"),
     "kink restarts": rule(kinks._Proof, "by_restarts", lambda *_: None, "local/test_kinks.py"),
     "cutoff": rule(descent, "_CATCH_UP", 1e300, DESCENTS),
     "race": rule(descent, "_RACE_PLACES", 10**9, DESCENTS),

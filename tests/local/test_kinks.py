@@ -138,6 +138,22 @@ def test_a_stall_on_hundreds_of_unknown_kinks_is_no_success():
     assert not result.success
 
 
+def test_a_lasso_of_hundreds_of_variables_in_float32_and_unequal_units():
+    rng, n = np.random.default_rng(3), 320
+    a = rng.normal(size=(2 * n, n)) / n**0.5
+    z = rng.normal(size=n) * (rng.random(n) < 0.3)
+    subgradient = np.where(z == 0, rng.uniform(-0.9, 0.9, n), np.sign(z))
+    b = a @ (z + np.linalg.solve(a.T @ a, subgradient / 4))  # So that z is optimal.
+    a, b, z, unit = (torch.tensor(t).float() for t in (a, b, z, 10 ** rng.uniform(-1, 1, n)))
+
+    def fun(x):
+        return (a @ (x / unit) - b).square().sum() / 2 + (x / unit).abs().sum() / 4
+
+    result = minimize(fun, unit, **QUICK)
+    assert result.success
+    assert float(result.fun) == pytest.approx(float(fun(z * unit)), rel=1e-5)
+
+
 def test_batch_of_group_penalties():
     y = torch.randn(3, 4, 2, dtype=F64, generator=torch.Generator().manual_seed(0))
     result = minimize_batch(

@@ -24,7 +24,6 @@ from .function import SmoothFunction
 CLOSE = 1e-8  # Of the value: how near to the minimum a point on kinks must be shown to lie.
 _PROBES, _PROBE_LENGTH = 4, 0.01  # Points that measure how fast each kink's argument changes.
 _UPDATES, _PATIENCE = 60, 8  # Updates in all, and updates in a row that do not halve the gap.
-_INEXACT = 1e-5  # Of the gap: the fall in f at which a descent stops.
 _FINER = 1e-4  # Of the rounding of f: the predicted fall at which `ExactingLbfgs` stops.
 _FAST = 0.2  # Multipliers must move by less than this share of their last move,
 _NARROWER = 0.25  # or else the widths shrink by this factor.
@@ -32,12 +31,15 @@ _NARROWER = 0.25  # or else the widths shrink by this factor.
 
 @dataclass(frozen=True, kw_only=True)
 class ExactingLbfgs(Lbfgs):
-    """Goes on after the value has settled, as the gap is of first order in the error of x."""
+    """Goes on after the value has settled, as the gap is of first order in the error of x.
+
+    In float32 the gap would otherwise never close.
+    """
 
     def judge(self, state: Any, last: Check) -> Check:
         check, (space, _, goal) = super().judge(state, last), state.lanes
         pace = abs(state.predicted_change[:, 0])
-        least = abs(state.f) * (space.eps * _FINER) + (0.0 if goal.ftol is None else goal.ftol)
+        least = abs(state.f) * (space.eps * _FINER)
         moves = (pace > least) & (self.step_size(state) > goal.xtol)
         is_early = moves & (check.status == int(LaneStatus.CONVERGED))
         status = space.xp.where(is_early, int(LaneStatus.RUNNING), check.status)
@@ -51,18 +53,16 @@ class _Progress:
         self.width = np.full(lanes, width)
         self.status = np.full(lanes, int(LaneStatus.RUNNING))
         self.move = np.full(lanes, math.inf)  # Of the multipliers last time, times the width.
-        self.largest_gap = np.full(lanes, math.nan)
         self._halved_gap = np.full(lanes, math.inf)  # The gap when it last halved,
         self._waited = np.zeros(lanes, dtype=np.int64)  # and the updates since then.
 
     def goes_on(self, rows: np.ndarray, descent: np.ndarray, facts: np.ndarray) -> np.ndarray:
         """A gap above its aim is accepted once it has stopped falling, if it is within noise."""
-        gap, aim, noise, ftol = facts
-        self.largest_gap[rows] = np.fmax(self.largest_gap[rows], gap)
+        gap, aim, noise = facts
         halves = gap < self._halved_gap[rows] / 2
         self._halved_gap[rows[halves]] = gap[halves]
         self._waited[rows] = waited = (self._waited[rows] + 1) * ~halves
-        is_closed = (gap <= np.where(waited >= 2, noise, aim)) & (ftol <= aim * _INEXACT)
+        is_closed = gap <= np.where(waited >= 2, noise, aim)
         self.status[rows] = np.where(is_closed | (descent == LaneStatus.ABANDONED), descent, 0)
         return (self.status[rows] == LaneStatus.RUNNING) & (waited < _PATIENCE)
 
@@ -80,6 +80,7 @@ class Smoothing:
         self.gate.rejections = np.zeros_like(objective.rejections)
         self.gate.offer = self._offer_true_values  # type: ignore[method-assign]
         self.functions: list[SmoothFunction] = []  # Those that make kinks in a known way.
+        self._width = 0.0  # As `begin` last set it.
         x, tags = x[:1], tags.take(slice(1))
 
         def smoothed(function: Batched) -> Any:
@@ -138,18 +139,18 @@ class Smoothing:
         converges within `trial` updates.
         """
         x, rank, norm = x.clone(), torch.full_like(noise, math.inf), torch.zeros_like(noise)
-        rows, ftol, space = np.arange(len(x)), torch.zeros_like(noise), self.gate.space
+        rows, space = np.arange(len(x)), self.gate.space
+        goal = goal._replace(xtol=space.eps / 2, exact=False)
         progress, has_converged = _Progress(len(x), self._width), False
         for update in range(_UPDATES):
             index, some = to_device(rows, x.device), tags.take(rows)
-            goal = goal._replace(xtol=space.eps / 2, ftol=ftol[index], exact=False)
             for solver in solvers:
                 ends = seam.descend(solver, self.gate, x[index], some, goal)
                 x[index], norm[index] = ends.x, ends.grad_norm
             rank[index] = true = seam.rank_of(self._objective, ends.x, some)
             gap = (true - ends.f).abs().nan_to_num(math.inf, math.inf)
             aim = noise[index].minimum(true.abs() * max(CLOSE / 4, space.eps))
-            facts = to_host(torch.stack([gap, aim, noise[index], ftol[index]])).astype(float)
+            facts = to_host(torch.stack([gap, aim, noise[index]])).astype(float)
             goes_on = progress.goes_on(rows, ends.status, facts)
             is_converged = ends.status == LaneStatus.CONVERGED
             has_converged |= bool(is_converged.any())
@@ -163,10 +164,6 @@ class Smoothing:
             )
             self._narrow(some, to_device(factor, x.device, x.dtype))
             progress.move[rows], progress.width[rows] = move, progress.width[rows] * factor
-            # A descent need not be much more exact than its multipliers are.
-            largest = to_device(progress.largest_gap[rows], x.device, x.dtype)
-            loose = gap * (gap / largest).clamp_max(1.0) * _INEXACT
-            ftol[index] = loose.where(self._objective.is_feasible(true), 0.0).nan_to_num(0.0, 0.0)
             rows = rows[goes_on]
         return LocalResult(x, rank, progress.status, norm, norm)
 
