@@ -140,3 +140,14 @@ def test_a_scale_invariant_function_does_not_stall():
     )
     assert points.fun.tolist() == pytest.approx([1, 2, 3, 4])  # The eigenvalues.
     assert (points.index.tolist(), points.zero_modes.tolist()) == ([0, 1, 2, 3], [1] * 4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, D])
+def test_the_far_reaches_of_a_curved_valley_hold_no_points(dtype):
+    def rosenbrock(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 2
+
+    points = stationary_points(rosenbrock, [-1.2, 1.0], dtype, options=Options(lanes=64))
+    assert points.x.flatten().tolist() == pytest.approx([1, 1], abs=1e-3)
+    double_root = roots(lambda x: (x / 1e6 - 1) ** 2, 1.0, dtype)
+    assert double_root.x.tolist() == pytest.approx([1e6], rel=1e-3)

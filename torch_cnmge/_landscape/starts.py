@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._linalg.sparse import Sparse
 from .._local import Field, Sampler
+from .._local.stationary.frame import FAR_OUT
 from .._local.stationary.modes import decompose
 from .._problem.starts import GivenStarts
 from .._verify.stationary.verified import Verified
 from .catalogue import Catalogue
 
-_WIDEST = 100.0  # Fresh starts spread up to this multiple of the frame's scale.
 _SCREENED = 8  # Candidates for each start that is chosen by its residual.
 _DECADES, _BISECTIONS = 8, 7  # To find the length of a hop, either side of the frame's scale.
 
@@ -46,7 +46,7 @@ class Starts(Sampler):
         """Uniform in the box. Open variables scatter around `x0` or the origin, near and far."""
         frame = self.frame
         inside = frame.centre + frame.scale * (4 * self.uniform(count, self.n) - 2)
-        near, far = self.log_uniform(count, 0.5, 2.0), self.log_uniform(count, 0.03, _WIDEST)
+        near, far = self.log_uniform(count, 0.5, 2.0), self.log_uniform(count, 0.03, FAR_OUT)
         # A start that is tiny by accident says nothing about units, so some lanes use 1.
         unit = frame.scale.where(self.uniform(count) < 0.85, 1.0)
         offset = unit * self.either(near, far, count) * self.normal(count)
@@ -56,8 +56,8 @@ class Starts(Sampler):
     def enlarged(self, x: Tensor) -> Tensor:
         """`x`, with half of its rows scattered as widely as the known points that are far away."""
         centre, scale = self.frame
-        sizes = ((self.catalogue.points.x - centre) / scale).abs().amax(1, keepdim=True)
-        sizes = sizes[sizes[:, 0] > _WIDEST]
+        sizes = self.frame.distance(self.catalogue.points.x)
+        sizes = sizes[sizes[:, 0] > FAR_OUT]
         if len(sizes) == 0:
             return x
         spread = sizes[self.choose(torch.ones_like(sizes[:, 0]), len(x))]
@@ -186,7 +186,7 @@ class SmoothStarts(Starts):
         last = (self.uniform(count) ** 2 * modes).long()
         weights = self.normal(count, modes) * self.either(place == last, place <= last, count)
         direction = self.normalised((weights.unsqueeze(1) @ soft).squeeze(1))
-        near, far = self.log_uniform(count, 0.5, 4.0), self.log_uniform(count, 0.03, _WIDEST)
+        near, far = self.log_uniform(count, 0.5, 4.0), self.log_uniform(count, 0.03, FAR_OUT)
         drawn = self.either(near, far, count, 0.75)
         natural = self._linear_length(x, direction) * self.log_uniform(count, 0.7, 2.0)
         size = self.either(natural.where(natural.isfinite(), drawn), drawn, count, 0.6)

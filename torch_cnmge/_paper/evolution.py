@@ -21,7 +21,7 @@ def published_seeds(space: Space, count: int) -> Tensor:
 
 
 def midpoints(parents: Tensor, most: int) -> Iterator[Tensor]:
-    """The L (L - 1) / 2 midpoints of `parents` (problems, L, n), at `most` so many at a time."""
+    """The L (L - 1) / 2 midpoints of `parents` (problems, L, n), `most` of them at a time."""
     size = parents.shape[1]
     for first, second in torch.triu_indices(size, size, 1, device=parents.device).split(most, 1):
         yield parents[:, first] / 2 + parents[:, second] / 2

@@ -32,10 +32,10 @@ class PaperSearch(Search):
         self.objective, self.options = curvature.objective, options
         self.verdict, x0 = Verdict(self.objective), self.objective.space.x0
         self.collector = PointCollector(curvature, options, gtol)
-        self._error = 50 * curvature.step  # Of a differenced Hessian.
+        self._error = 50 * curvature.step  # The relative error of a differenced Hessian.
         self.minima = Pool.empty(x0, options.population)
         self.parents = Pool.empty(x0, 0)
-        self.generation = -1  # Of the evolution, which has not begun.
+        self.generation = -1  # The evolution's generation, or -1 until it begins.
 
     def advance(self) -> None:
         objective, options = self.objective, self.options
@@ -91,9 +91,8 @@ class PaperSearch(Search):
     def _judge(self, subset: ProblemSubset) -> None:
         """The verdict is no part of the method, so it only accepts or refuses the answer."""
         objective, verdict = self.objective, self.verdict
-        if (
-            is_far := to_host(is_far_out(subset, take_rows(objective.best.read(), subset.index)))
-        ).any():
+        is_far = to_host(is_far_out(subset, take_rows(objective.best.read(), subset.index)))
+        if is_far.any():
             far = subset.where(is_far)
             if (is_resolved := ~verdict.examine_value(far, may_sample=True)).any():
                 far = far.where(is_resolved)

@@ -17,7 +17,7 @@ from .._saving import Stateful
 from .._search import Pool
 from .forms import Forms
 
-_GOLDEN = 0.6180339887  # Keeps whole multiples of a range apart.
+_GOLDEN = 0.6180339887  # This factor keeps points apart that differ by whole widths of the box.
 
 
 def default_max_points(n: int) -> int:
@@ -26,7 +26,7 @@ def default_max_points(n: int) -> int:
 
 
 def points_per_start(n: int) -> float:
-    """In place of that cap, where it would let one start's plateau use up the others' turns."""
+    """A cap for each start replaces the overall one, which a single plateau could use up."""
     return 25 if n <= 200 else math.inf
 
 
@@ -94,8 +94,10 @@ class PointCollector(Stateful):
         self._repeats = to_host(same.tril(-1).any(2))  # (problems, starts) equals an earlier start
         self.found = Pool.empty(space.x0, 0)
         self.count = np.zeros(space.problems, dtype=np.int64)
-        self.turn = np.zeros(space.problems, dtype=np.int64)  # Which start is next.
-        self._before_turn = self.count.copy()  # The count when it became so.
+        self.turn = np.zeros(
+            space.problems, dtype=np.int64
+        )  # The start that each problem uses next.
+        self._before_turn = self.count.copy()  # `count` when that start's turn began.
 
     @property
     def unfinished(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from ..._linalg import Stored
 from ..._problem.bounds import Box
 from ..._problem.space import Space
 
+FAR_OUT = 100.0  # Ordinary starts lie within this multiple of the scale from the centre.
 _SAME_UNITS = 300  # Entries of x0 within this factor of their median are taken to share units.
 _RANGE = 1e13  # Zeros are sought at sizes this many times above and below both 1 and the scale.
 _DEEPEST = 8.0  # The most that a step takes off the logarithm of the distance to an edge.
@@ -45,10 +46,13 @@ class Frame(NamedTuple):
         """(lanes, n) a step from `x` that the type can barely resolve."""
         return (x.abs() + self.scale) * torch.finfo(x.dtype).eps
 
+    def distance(self, x: Tensor) -> Tensor:
+        """(lanes, 1) how far `x` is from the centre, in units of the scale."""
+        return ((x - self.centre) / self.scale).abs().amax(1, keepdim=True)
+
     def widened(self, x: Tensor) -> "Frame":
         """The frame with a scale (lanes, n) that keeps up with points `x` far outside it."""
-        away = ((x - self.centre) / self.scale).abs().amax(1, keepdim=True)
-        return Frame(self.centre, self.scale * (away / 32).clamp_min(1.0))
+        return Frame(self.centre, self.scale * (self.distance(x) / 32).clamp_min(1.0))
 
     def smallest(self) -> Tensor:
         """The least size at which zeros are sought on purpose."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._arrays import to_device
 from ..._local import Field, Frame, LaneStatus
-from ..._local.stationary.frame import rounding_error
+from ..._local.stationary.frame import FAR_OUT, rounding_error
 from ..._local.stationary.modes import (
     Modes,
     decompose,
@@ -172,20 +172,24 @@ class Verifier:
         real = ~(endless & ~modes.softer_than(precision.coarse)).any(1)
         if len(rows := (zero.any(1) & real).nonzero().squeeze(1)):
             flat = zero | modes.softer_than(precision.half)
-            is_wide = (endless | (points.slack > x.abs() / 8).any(1, keepdim=True)).any(1)
+            is_wide = endless.any(1) | (points.slack > x.abs() / 8).any(1)
             real[rows] = self._holds_along_zero_modes(
-                ends.take(rows), modes.take(rows), flat[rows], is_wide[rows]
+                ends.take(rows), modes.take(rows), flat[rows], is_wide[rows], points.slack[rows]
             )
         return points.take(real), ends.rows[real]
 
     def _holds_along_zero_modes(
-        self, ends: _Candidates, modes: Modes, flat: Tensor, is_wide: Tensor
+        self, ends: _Candidates, modes: Modes, flat: Tensor, is_wide: Tensor, slack: Tensor
     ) -> Tensor:
         """(k,) whether degenerate zeros are more than a tail, or the rounding of a large x."""
         is_flat, fades = probe_flat_line(self.field, ends.x, ends.matrix, modes, flat, ends.error)
         fades |= fades_along_an_axis(self.field, ends.x, ends.matrix, ends.error)
         holds = ~fades & self._is_finely_sampled(ends)
-        rows = (holds & is_flat & is_wide).nonzero().squeeze(1)
+        on_continuum = is_flat & is_wide
+        # A curved valley is flat along no line. Far out, rounding can hide the slope of its floor.
+        is_far = holds & ~on_continuum & (self.frame.distance(ends.x)[:, 0] > FAR_OUT)
+        on_continuum[is_far] = ~self._is_isolated(ends.x[is_far], modes.take(is_far), slack[is_far])
+        rows = (holds & on_continuum).nonzero().squeeze(1)
         holds[rows] = self._continues_inward(ends.x[rows], modes.take(rows), flat[rows])
         return holds
 
@@ -197,6 +201,18 @@ class Verifier:
         distance = (_FINE * self.space.eps * ends.x.abs()).minimum(FAR * self.frame.length(ends.x))
         here = Stencils.at(self.field, ends.x, distance)
         return ~(here.noise > AGREEMENT * here.change + 3 * ends.noise).any(2).any(0)
+
+    def _is_isolated(self, x: Tensor, modes: Modes, slack: Tensor) -> Tensor:
+        """(k,) whether `Polish` comes back from a step along the softest mode, on some side."""
+        is_softest = modes.values.abs().argsort(1).argsort(1) == 0
+        length = self.frame.length(x)  # `Polish` would give up on the way back from a tenth of it.
+        step = (4 * slack).clamp(self.space.precision.coarse * length, 0.08 * length)
+        move = modes.step(modes.amounts_within(step) * is_softest)
+        returns, rows = torch.zeros_like(is_softest[:, 0]), torch.arange(len(x), device=x.device)
+        if (there := self._polish(torch.cat([x + move, x - move]), rows.repeat(2))) is not None:
+            is_back = ((there.x - x[there.rows]).abs() <= step[there.rows] / 2).all(1)
+            returns[there.rows[is_back]] = True
+        return returns
 
     def _continues_inward(self, x: Tensor, modes: Modes, flat: Tensor) -> Tensor:
         """(k,) whether there is still a zero after each long step towards the origin.
