@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from .._local import Frame, LocalDeflation
-from .._local.stationary.deflation import Deflation
 from .._precision import Precision
 from .._verify.stationary.verified import Verified, irregular_patterns, shift_patterns
-from .key import Key, KeyDeflation
+from .key import Key
 
 _MOST_BESIDE = 64  # In one generation, so many ends that nearly repeat another are polished.
 
@@ -101,15 +100,13 @@ class Catalogue:
         )
         return x[room.tril_(-1).amin(1) >= 0]
 
-    def deflation(self, share: float) -> Deflation:
-        """Repels lanes from each known point, out to `share` of the usual gap between points."""
-        if self.key is not None and self.key.is_differentiable:
-            keys = self.names.value
-            width = _usual_gap(keys, keys.norm(dim=1).mean() + self.names.tolerance.mean())
-            return KeyDeflation(self.key, keys, share * width)
-        z = self.points.x / self.frame.scale
-        width = _usual_gap(z, z.new_tensor(z.shape[1] ** 0.5))
-        return LocalDeflation(self.points.x, share * width * self.frame.scale)
+    def deflation(self, share: float) -> LocalDeflation:
+        """Repels lanes from each known point, out to `share` of the median gap to a neighbour."""
+        z, gap = self.points.x / self.frame.scale, self.frame.scale.shape[1] ** 0.5
+        if len(z) > 1:
+            sample = z[:: 1 + len(z) // 128]
+            gap = torch.cdist(sample, z).topk(2, largest=False).values[:, 1].median()
+        return LocalDeflation(self.points.x, share * gap * self.frame.scale)
 
     def coarse(self, x: Tensor) -> Tensor:
         """Scaled positions for choosing starts, where single precision is enough and quicker."""
@@ -170,11 +167,3 @@ def _matches(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor], units: Tensor |
         for i, j in (part.unbind(1) for part in pairs.split(1 + 2**20 // len(weights)))
     ]
     return pairs[torch.cat(agree)]
-
-
-def _usual_gap(z: Tensor, default: Tensor) -> Tensor:
-    """The median distance from a row of `z` to the nearest other."""
-    if len(z) < 2:
-        return default
-    sample = z[:: 1 + len(z) // 128]
-    return torch.cdist(sample, z).topk(2, largest=False).values[:, 1].median()

@@ -7,11 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._local import LocalDeflation
-from .._local.stationary.deflation import Deflation
 from .._problem.layout import Layout
 from .._problem.outputs import flatten_output
-from .._problem.tags import LaneTags
 
 
 class Key:
@@ -24,10 +21,6 @@ class Key:
         self._size = len(self._one(x0[0]))
         if self._size == 0:
             raise ValueError("`key` returned an empty tensor. Return at least one number.")
-        try:
-            self.is_differentiable = self._one(x0[0].clone().requires_grad_()).requires_grad
-        except RuntimeError:  # It goes through NumPy, say.
-            self.is_differentiable = False
 
     def __call__(self, x: Tensor) -> Tensor:
         if len(x) == 0:
@@ -52,21 +45,3 @@ class Key:
                 "Return the same shape everywhere, padded if need be."
             )
         return value
-
-
-class KeyDeflation(Deflation):
-    """Local deflation of the keys, which repels every copy of a known point at once."""
-
-    def __init__(self, key: Key, known: Tensor, width: Tensor) -> None:
-        self.key, self.of_keys = key, LocalDeflation(known, width)
-
-    def __call__(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        leaf = x.detach().requires_grad_()
-        keys = self.key(leaf)
-        log_m, pull = self.of_keys(keys.detach(), tags)
-        try:
-            (p,) = torch.autograd.grad(keys, leaf, pull)
-        except RuntimeError:  # Some step of the key has no derivative.
-            self.key.is_differentiable = False
-            return log_m, torch.zeros_like(x)
-        return log_m, p.nan_to_num(0.0, 0.0, 0.0)
