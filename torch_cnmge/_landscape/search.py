@@ -133,22 +133,17 @@ class LandscapeSearch:
         room = (self.budget.max_evals - self.budget.nfev) / each
         return int(min(self.lanes, max(_LEAST_LANES if room > _LEAST_LANES else 1, room)))
 
-    def _fresh_starts(self, count: int, lanes: int) -> tuple[Tensor, int]:
-        """`count` starts for a generation of `lanes`, after some at other scales; and how many."""
-        catalogue, starts = self.catalogue, self.starts
-        x = starts.fresh(count)
+    def _fresh_starts(self, count: int, lanes: int) -> Tensor:
+        """At least `count` starts for a generation of `lanes`, which need no known point."""
+        x, given = self.starts.fresh(count), self.starts.given.points
         if self.launched == 0:
-            given = starts.given.points
-            return torch.cat([self.space.x0, x[1:], *([] if given is None else [given[0]])]), 0
-        if self.is_sparse:
-            return x, 0
+            return torch.cat([self.space.x0, x[1:], x[:0] if given is None else given[0]])
         # With a key, far points are poor copies of near ones.
-        outward = self.key is None or len(catalogue) == 0
-        x = starts.enlarged(x) if outward else x
-        # Before giving up, look at other scales, unless points with a symmetry make that costly.
-        if self._is_finding or (not outward and self._symmetries()):
-            return x, 0
-        return torch.cat([starts.other_scales(lanes // 4, outward), x]), lanes // 4
+        outward = self.key is None or len(self.catalogue) == 0
+        # Before giving up, look at other scales, unless a symmetry or a mesh makes that costly.
+        if self._is_finding or self.is_sparse or (not outward and self._symmetries()):
+            return x
+        return torch.cat([self.starts.other_scales(lanes // 4, outward), x])
 
     def _parents(self, count: int, weights: Tensor | float = 1.0) -> Verified:
         """Known points to start near. One that few lanes reach tends to have such neighbours."""
@@ -164,7 +159,7 @@ class LandscapeSearch:
             # While generations find points, the gaps among the known points pay best.
             filling = count * 7 // 8 if self._is_finding else count // 2
             derived = (count - filling) // 2
-        x, at_other_scales = self._fresh_starts(count - derived - filling, count)
+        x = self._fresh_starts(count - derived - filling, count)
         if filling:
             x = torch.cat([x, self.starts.in_gaps(filling)])
         if derived:
@@ -178,16 +173,14 @@ class LandscapeSearch:
             field=field,
             frame=self.frame,
             rounds=_SPARSE_ROUNDS if self.is_sparse else _ROUNDS,
-            races=self._is_finding,
             deflation=catalogue.deflation(1.0 if self.is_sparse else 0.5) if deflates else None,
             has_symmetry=field.symmetric and self._symmetries() > 0,
-            interior=at_other_scales * 3 // 4,
         ).solve_in_parts(x)
 
     def _follow_eigenvectors(self, count: int) -> LocalResult:
         known, starts = self.catalogue.points, self.starts
         derived = count * 3 // 4 if len(known.x) else 0
-        x, _ = self._fresh_starts(count - derived, count)
+        x = self._fresh_starts(count - derived, count)
         # Minima are easy to reach from anywhere, and saddles from minima.
         index = (starts.uniform(len(x)) < 0.5) * (1 if self.index is None else self.index)
         if derived:
@@ -202,7 +195,6 @@ class LandscapeSearch:
             field=self.field,
             frame=self.frame,
             rounds=_FOLLOWING_ROUNDS,
-            races=self._is_finding,
             index=index,
             symmetries=self._symmetries(),
         ).solve(x)

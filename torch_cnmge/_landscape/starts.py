@@ -53,17 +53,6 @@ class Starts(Sampler):
         around = self.space.x0 * (self.uniform(count) < 0.5) + offset
         return self.reflect(inside.where(self.closed, around))
 
-    def enlarged(self, x: Tensor) -> Tensor:
-        """`x`, with half of its rows scattered as widely as the known points that are far away."""
-        centre, scale = self.frame
-        sizes = self.frame.distance(self.catalogue.points.x)
-        sizes = sizes[sizes[:, 0] > FAR_OUT]
-        if len(sizes) == 0:
-            return x
-        spread = sizes[self.choose(torch.ones_like(sizes[:, 0]), len(x))]
-        wide = self.reflect(centre + scale * spread * self.normal(len(x)))
-        return self.either(x.where(self.closed, wide), x, len(x))
-
     def other_scales(self, count: int, outward: bool) -> Tensor:
         """Starts for points of a size that neither `x0` nor the box suggests.
 

@@ -16,7 +16,7 @@ from ..._problem.tags import NO_TAGS, LaneTags
 from ..solver import Check, Lanes, LaneState, LocalResult, Proposal, Solver, State, run_lanes
 from .deflation import Deflation, deflate_step
 from .field import Field, Linearised
-from .frame import Frame, rounding_error, short_of, short_of_edges
+from .frame import Frame, rounding_error, short_of
 
 # Near a zero, a symmetry's slope and curvature vanish together, and their ratio is a long step.
 # Damping in proportion to ‖g‖ removes that step and keeps the convergence quadratic.
@@ -49,12 +49,10 @@ class FieldSolver(Solver[State]):
 @dataclass
 class ZeroState(LaneState):
     matrix: Tensor  # (lanes, entries)
-    distance: Tensor  # (lanes, 1), as are the next four: see `Step`
-    short_steps: Tensor  # In a row.
+    short_steps: Tensor  # (lanes, 1), as are the next three: how many there have been in a row
     radius: Tensor  # Limits the step.
     stuck: Tensor
     converged: Tensor
-    started: int  # How many lanes there were at first.
     own: Any = None  # What only one kind of solver keeps.
 
 
@@ -78,11 +76,9 @@ class ZeroSolver(FieldSolver[ZeroState]):
 
     On a fine mesh a residual is small beside its terms long before the point is near a zero. So a
     lane is judged by the length of Newton's step, and by its residual only if rounding explains it.
-    With `races`, lanes that are still far away when most others have finished are abandoned.
     """
 
     frame: Frame
-    races: bool = False
     check_every: int = 2
 
     @abstractmethod
@@ -95,7 +91,7 @@ class ZeroSolver(FieldSolver[ZeroState]):
         (x, f, g), matrix = first
         one, stuck = torch.ones_like(x[:, :1]), ~is_finite(first[0])
         converged = self._is_rounding(first) & ~stuck
-        return ZeroState(lanes, x, f, g, matrix, one, one * 0, one, stuck, converged, len(x))
+        return ZeroState(lanes, x, f, g, matrix, one * 0, one, stuck, converged)
 
     def propose(self, state: ZeroState) -> Proposal:
         step = self.step(state)
@@ -115,7 +111,6 @@ class ZeroSolver(FieldSolver[ZeroState]):
             f=f.where(accept[:, 0], state.f),
             g=g.where(accept, state.g),
             matrix=matrix.where(accept, state.matrix),
-            distance=distance,
             short_steps=short_steps,
             radius=review.radius,
             stuck=state.stuck | (x == state.x).all(1, keepdim=True),
@@ -129,9 +124,6 @@ class ZeroSolver(FieldSolver[ZeroState]):
         tiny, move = state.lanes.space.precision.tight, self.frame.share(state.x - last.x, state.x)
         # A lane that a bound holds back stands nearly still, though its steps are taken.
         lost = state.stuck | ((move > 0) & (move < tiny)) | (state.radius < tiny)
-        if self.races:
-            left = (~(lost | state.converged)).sum()
-            lost |= (left * 4 <= state.started) & (state.distance > 0.1)
         return Check.of(state, state.converged[:, 0], lost[:, 0])
 
     def _is_rounding(self, here: Linearised) -> Tensor:
@@ -152,12 +144,6 @@ class UndampedNewton(ZeroSolver):
 
     deflation: Deflation | None = None
     has_symmetry: bool = False  # Whether the zeros of a gradient lie on a continuum.
-    interior: int = 0  # So many lanes, the first, always stop short of 0 and of the bounds.
-
-    def start(self, first: Linearised, lanes: Lanes) -> ZeroState:
-        x = first[0].x
-        is_interior = torch.arange(len(x), device=x.device).unsqueeze(1) < self.interior
-        return replace(super().start(first, lanes), own=is_interior)
 
     def step(self, state: ZeroState) -> Step:
         # Far from the frame, a step that ends near its centre would cut the next to its scale.
@@ -175,13 +161,11 @@ class UndampedNewton(ZeroSolver):
             size = frame.share(move, x)
         move = move * (state.radius / size.clamp_min(1.0))
         move = short_of(0.0, x, move).where(state.radius < 1, move)
-        if self.interior:
-            move = short_of_edges(state.lanes.space.box, x, move).where(state.own, move)
         return Step(move, distance)
 
     def review(self, state: ZeroState, memo: Any, trial: Evaluation, finite: Tensor) -> Review:
         radius = (state.radius * 4).clamp_max_(1.0).where(finite, state.radius / 4)
-        return Review(finite, radius, state.own)
+        return Review(finite, radius)
 
 
 def newton_step(field: Field, matrix: Tensor, g: Tensor, damping: Tensor | float = 0.0) -> Tensor:
