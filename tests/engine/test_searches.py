@@ -249,6 +249,14 @@ def test_native_is_refused_with_the_reason(fun, keywords, reason):
         minimize(fun, X0, options=options, vectorized=keywords.get("vectorized"))
 
 
+def test_the_log_names_the_operations_that_machine_code_leaves_to_torch(caplog, monkeypatch):
+    monkeypatch.setitem(RULES, "cosh", Rule(lambda a: a.no_such_method()))
+    with caplog.at_level(logging.INFO, "torch_cnmge"):
+        minimize(lambda x: (x.cosh() + torch.special.i0(x)).sum(), X0, max_evals=50, options=NATIVE)
+    assert "i0 (it has no rule)" in caplog.text
+    assert "cosh (its rule raised AttributeError(" in caplog.text
+
+
 def test_an_unknown_engine_is_refused():
     with pytest.raises(ValueError, match=r"Options\.engine must be 'auto', 'native' or 'torch'"):
         Options(engine="llvm")

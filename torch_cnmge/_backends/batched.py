@@ -165,7 +165,8 @@ class Batched(TrueCalls):
                     replayer = self._record(job, lanes, self.example)
             if replayer is None or not (self._is_the_mode(replayer) or self._is_quicker(replayer)):
                 return None
-        # A single lane would leave the checked range of the floats at each step, and need a call.
+        # Where Python read floats, each new extreme of them needs a plain call. A lone descent
+        # reaches a new extreme at nearly every step, so replaying it would save nothing.
         return replayer if lanes > 1 or not replayer.tapes[0].reads else None
 
     def _is_quicker(self, replayer: Replayer) -> bool:

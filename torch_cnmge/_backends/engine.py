@@ -9,7 +9,7 @@ from .._status import logger
 
 # "soon" is `compile=True`: as "native" where that is possible, and no error where it is not.
 Choice = Literal["auto", "soon", "native", "torch"]
-_SHARE_IF_LONG = 0.1  # Of the usual wait before building, in a run that is known to be long.
+_SHARE_IF_LONG = 0.1  # A run that is known to be long builds after this share of the usual wait.
 _SAVED = ("is_on", "is_doubted", "eps", "operations", "entries", "evals", "replaced_calls")
 
 

@@ -14,6 +14,7 @@ from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
 from .._graph.recording import record
+from .._status import logger
 from .caller import Caller, Job, Outputs
 from .costs import NATIVE_CALL, TorchCost, native_time
 from .native.function import NativeFunction
@@ -84,12 +85,15 @@ class Tape:
         if not at_any_cost and self.cost.least_native_time * lanes / WIDTH > self.cost.time(lanes):
             raise NoRule("large kernels dominate it, and torch's are quicker")
         self.native = NativeFunction(self.recording.graph, memory)
+        calls = [pause.function for pause in self.native.program.pauses]
+        in_torch = ", ".join(dict.fromkeys(f"{call.__name__} ({call.reason})" for call in calls))
         if not (at_any_cost or self.is_quicker_natively(_USUAL_LANES)):
-            calls = [pause.function for pause in self.native.program.pauses]
             self.native = None
             if calls:
-                raise NoRule(f"torch would have to run {calls[0].__name__} ({calls[0].reason})")
+                raise NoRule(f"torch would have to run {in_torch}")
             raise NoRule("torch's kernels are quicker on tensors of its size")
+        if calls:
+            logger.info("The machine code calls torch for %s.", in_torch)
 
     @property
     def native_time(self) -> float | None:

@@ -196,7 +196,7 @@ class TorchCall:
 
     def __init__(self, node: Node, reason: Exception) -> None:
         self.node, self.__name__ = node, node.name
-        self.reason = str(reason) if isinstance(reason, NoRule) else "its rule lacks that case"
+        self.reason = str(reason) if isinstance(reason, NoRule) else f"its rule raised {reason!r}"
         self.varying = list({source: None for source in node.sources if source.constant is None})
         metas = [node.meta] if type(node.meta) is Meta else node.meta
         self.results: list[Meta] = [meta for meta in metas if meta is not None]

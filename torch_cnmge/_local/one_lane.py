@@ -36,7 +36,7 @@ class RoundRecipe(NamedTuple):
     function: Batched  # The objective or the residuals, which each round calls.
     job: Job  # What that call computes.
     settings: Hashable  # All that the solver's steps depend on, besides the state and the goal.
-    on: Callable[[Objective], Solver[Any]]  # The solver, with its derivatives from another gate.
+    on: Callable[[Objective], Solver[Any]]  # Rebuilds the solver on the gate of a recording.
     offset: float = 0.0  # By which f exceeds the function's first output.
     residuals: int = 0  # How many the function returns, for `Job.OUTPUT`.
 

@@ -188,7 +188,7 @@ class Task:
         return ConstrainedObjective(constraints, *parts)
 
     def open(self, checked: bool = False) -> Curvature:
-        """Second derivatives on a new gate, their `objective`, which has evaluated the starts."""
+        """Build the gate, and evaluate the starts. The gate is the `objective` of the result."""
         objective, source = self.objective(), self.hess or "auto"
         inspect_start(objective, checked=checked)
         if callable(source):
