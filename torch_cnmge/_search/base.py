@@ -1,4 +1,4 @@
-"""What a run needs of a search for a minimum."""
+"""The interface between a run and a search: the default one, or the paper's."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -22,17 +22,17 @@ class Answer(NamedTuple):
 
 
 class Search(Stateful, ABC):
-    """A recipe over the local solvers. Its state is saved between two generations."""
+    """A search for the lowest minimum. Its state can be saved between two generations."""
 
     objective: Objective
     verdict: Verdict
-    confirms_values = False  # Whether it can start again, should a tape turn out to be wrong.
+    confirms_values = False  # Whether the search can restart if a replayed value proves wrong.
 
     @abstractmethod
     def advance(self) -> None:
         """Run one generation, and stop in the budget the problems that are finished.
 
-        `SearchStopped` or an interrupt may end it at any evaluation.
+        `SearchStopped` or an interrupt may end the generation at any evaluation.
         """
 
     @abstractmethod
@@ -52,10 +52,10 @@ class Search(Stateful, ABC):
         return np.zeros((2, self.objective.space.problems), dtype=np.int64)
 
     def restore_counts(self, found: np.ndarray, tried: np.ndarray) -> None:
-        """After `restart_from`."""
+        """After `restart_from`, take over the `counts` of the other search."""
 
     def settle_fixed(self) -> None:
-        """Stop the problems that have no free variable, whose start has been evaluated."""
+        """Stop the problems whose bounds fix every variable. `x0` is then the answer."""
         objective = self.objective
         if objective.space.box is None:
             return
@@ -73,11 +73,11 @@ class Search(Stateful, ABC):
         """Take the best points of these problems as their minima."""
 
     def open(self) -> None:
-        """Try whatever needs only plain calls, and may make all else needless."""
+        """Before `fun` is probed for batching, try to meet the target with a few plain calls."""
 
     def check_target(self) -> None:
         """After a generation: examine the values that have met the target."""
         self.verdict.examine_target()
 
     def adopt(self, x: Tensor, rank: Tensor) -> None:
-        """Take points (problems, k, n) that were found elsewhere as parents, if it has any."""
+        """Offer points (problems, k, n) from elsewhere as parents, if the search has parents."""

@@ -9,7 +9,7 @@ from .._arrays import Array, as_tensor, namespace, quickest, quiet_arithmetic, v
 from .._evaluate import ROUNDING
 from .._problem.space import distances
 
-_COPIES = 8
+_COPIES = 8  # Of the minima that have one value, only this many compete for places on equal terms.
 
 
 class Pool(NamedTuple):
@@ -21,12 +21,14 @@ class Pool(NamedTuple):
 
     @staticmethod
     def empty(x0: Tensor, places: int) -> "Pool":
+        """A pool with no points, for the problems of `x0` (problems, n)."""
         f = x0.new_full((len(x0), places), math.inf)
         x = x0.new_zeros(len(x0), places, x0.shape[1])
         x[:, :1] = x0.unsqueeze(1)  # Where there is no parent yet, the start stands in.
         return Pool(x, f, f.clone())
 
     def of(self, problems: Tensor) -> "Pool":
+        """A copy of the rows `problems`, which `store` writes back."""
         return Pool(*(t.index_select(0, problems) for t in self))
 
     def store(self, problems: Tensor, pool: "Pool") -> None:
@@ -34,7 +36,7 @@ class Pool(NamedTuple):
             whole.index_copy_(0, problems, part)
 
     def where(self, wanted: Array) -> "Pool":
-        """The same with the places that are not `wanted` (problems, places) emptied."""
+        """This pool, with the places emptied that `wanted` (problems, places) does not mark."""
         return Pool(self.x, namespace(self.f).where(wanted, self.f, math.inf), self.grad_norm)
 
     def resized(self, places: int) -> "Pool":
@@ -49,27 +51,28 @@ class Pool(NamedTuple):
 
     @property
     def filled(self) -> Array:
-        """(problems,)"""
+        """(problems,) how many places hold a point."""
         return (self.f < math.inf).sum(1)
 
     @property
     def spread(self) -> Array:
-        """(problems,) how far apart the good points lie in value: the unit for tolerances on f."""
+        """(problems,) the lower quartile of the values less the lowest: the unit for tolerances."""
         xp = namespace(self.f)
+        # Infeasible points have huge ranks, which say nothing of the scale of f.
         feasible = self.where(self.f < math.sqrt(xp.finfo(self.f.dtype).max))
         return xp.nan_to_num(feasible.quantile(0.25) - self.f[:, 0], 0.0, 0.0, None)
 
     def quantile(self, share: float) -> Array:
-        """(problems,) the value that far through the filled places; infinite if there are none."""
+        """(problems,) a quantile of the values in the filled places; infinite if there are none."""
         xp, filled = namespace(self.f), self.filled
-        return xp.take_in_rows(
-            self.f, xp.astype((filled - 1) * share * (filled > 0), filled)[:, None]
-        )[:, 0]
+        place = xp.astype((filled - 1) * share * (filled > 0), filled)
+        return xp.take_in_rows(self.f, place[:, None])[:, 0]
 
 
 def select(old: Pool, new: Pool, size: Array, value_tol: Array | None = None) -> tuple[Pool, Array]:
-    """The best distinct points of both pools, and (problems, new) which of `new` are novel.
+    """The best distinct points of both pools, in as many places as `old` has.
 
+    Also returns (problems, new) which points of `new` were kept and are unlike every old one.
     Points are the same if they lie close on the scale of `size` (problems, n). With `value_tol`
     (problems,), equal values also make them the same, so that symmetric copies take one place.
     """
@@ -91,7 +94,7 @@ def select(old: Pool, new: Pool, size: Array, value_tol: Array | None = None) ->
         order_key = xp.concat([old.f - xp.nan_to_num(tol[:, :olds], 0.0, 0.0, None), new.f], 1)
     same &= (f < math.inf)[:, None]
     rank = xp.argsort(xp.argsort(order_key))
-    ahead = rank[:, None] < rank[:, :, None]
+    ahead = rank[:, None] < rank[:, :, None]  # [problem, i, j] is whether j ranks before i.
     priority = f = xp.where((same & ahead).any(2), math.inf, f)
     if value_tol is None and places > _COPIES:
         # Symmetric copies of one minimum give way to other minima when places are short.
@@ -101,14 +104,14 @@ def select(old: Pool, new: Pool, size: Array, value_tol: Array | None = None) ->
     order = xp.argsort(priority)
     is_kept = (xp.argsort(order) < places) & (f < math.inf)
     order = order[:, :places]
-    order = xp.take_in_rows(order, xp.argsort(xp.take_in_rows(f, order)))
+    order = xp.take_in_rows(order, xp.argsort(xp.take_in_rows(f, order)))  # Back in order of value.
     novel = is_kept[:, olds:] & ~same[:, olds:, :olds].any(2)
     kept = Pool(*(xp.take_in_rows(column, order) for column in (x, f, grad_norm)))
     return kept.resized(places), novel
 
 
 def _without_empty_places(old: Pool) -> Pool:
-    """Selection is quadratic in the places, and on the host it costs nothing to count them."""
+    """Selection is quadratic in the places. Counting the filled ones would be a wait in torch."""
     if isinstance(old.f, Tensor):
         return old
     (used,) = (old.f < math.inf).any(0).nonzero()
@@ -116,7 +119,7 @@ def _without_empty_places(old: Pool) -> Pool:
 
 
 def _close(x: Array, old: int, size: Array, eps: float) -> Array:
-    """(problems, points, points) whether two points agree in every variable, nearly.
+    """(problems, points, points) whether two points nearly agree in every variable.
 
     The first `old` points are known to differ from each other.
     """

@@ -1,4 +1,4 @@
-"""What the shapes and the entries of `x0` tell of how it was drawn, and of its like parts."""
+"""What the shapes and entries of `x0` show: whether it was drawn at random, and its units."""
 
 import math
 from functools import cached_property
@@ -11,16 +11,16 @@ from torch import Tensor
 from .._arrays import to_device, to_host
 from .._problem.layout import Layout
 
-_FEW_ROWS = 3  # The least that show a spread.
-_LONG = 8  # Entries of a vector that are likely to be of one kind.
+_FEW_ROWS = 3  # Fewer rows are too few to estimate a spread from.
+_LONG = 8  # A vector of this many entries probably holds one kind of quantity.
 
 
 class Table(NamedTuple):
     """One tensor of `x0`, as rows along its last dimension."""
 
-    place: slice  # In the flat vector.
+    place: slice  # Where the tensor lies in the flat vector.
     shape: tuple[int, ...]  # Without dimensions of size 1.
-    is_spread: bool  # Whether it has several rows, and they differ.
+    is_spread: bool  # Whether the tensor has several entries that differ.
 
     @property
     def size(self) -> int:
@@ -28,18 +28,18 @@ class Table(NamedTuple):
 
     @property
     def width(self) -> int:
-        return (
-            self.shape[-1] if len(self.shape) > 1 and self.size >= _FEW_ROWS * self.shape[-1] else 1
-        )
+        """The length of a row. A vector, or a matrix of too few rows, counts as one column."""
+        has_rows = len(self.shape) > 1 and self.size >= _FEW_ROWS * self.shape[-1]
+        return self.shape[-1] if has_rows else 1
 
     @property
     def may_mix_units(self) -> bool:
-        """Whether its entries may well be different quantities, as a rate and an amplitude."""
+        """Whether the entries may be different quantities, such as a rate and an amplitude."""
         return self.width == 1 and self.size < _LONG
 
 
 class Structure:
-    """Reads `x0` (problems, n) when first asked."""
+    """Facts about `x0` (problems, n). Each is computed when first needed, as that takes a wait."""
 
     def __init__(self, layout: Layout, x0: Tensor) -> None:
         self._leaves, self._x0 = layout.leaves, x0
@@ -68,8 +68,8 @@ class Structure:
     def units(self) -> list[tuple[int, Tensor]]:
         """Ways to cut x into like units, such as atoms, components or neurons.
 
-        Each is a count, and (n,) the unit of each variable or -1. A unit is one row of every
-        tensor with that many rows, and one column of every other with that many columns.
+        Each way is a number of units k, and (n,) the unit of each variable or -1. A unit is one row
+        of every tensor with k rows, and one column of every other tensor with k columns.
         """
         firsts = [table.shape[0] for table in self.tables if table.shape]
         counts = {t.shape[0] for t in self.tables if len(t.shape) > 1 and t.shape[0] >= _FEW_ROWS}

@@ -18,11 +18,14 @@ from ..pool import Pool
 
 @dataclass(frozen=True)
 class OperatorContext(Sampler):
-    """One generation of some problems. Children are tensors of shape (problems, count, n)."""
+    """An operator's view of one generation, for a subset of the problems.
+
+    Points are tensors (problems, count, n). The methods of `Sampler` draw tensors of that layout.
+    """
 
     parents: Pool
     hessians: Hessians
-    tags: LaneTags  # One lane for each problem.
+    tags: LaneTags  # Says which problem each row is.
 
     @property
     def plan(self) -> Plan:
@@ -33,7 +36,7 @@ class OperatorContext(Sampler):
         return self.hessians.plan.space
 
     def own(self, per_problem: Tensor) -> Tensor:
-        """(all problems, n) to (problems, 1, n)."""
+        """These problems' rows of a tensor (all problems, n), as (problems, 1, n)."""
         return self.tags.gather(per_problem).unsqueeze(1)
 
     @cached_property
@@ -41,15 +44,15 @@ class OperatorContext(Sampler):
         return self.parents.filled.view(-1, 1, 1)
 
     def parent(self, count: int, bias: float = 2.0) -> Tensor:
-        """Parents drawn with a preference for the better; `bias` 1 is none."""
+        """Draw `count` parents. A `bias` of 1 is uniform, and a larger one favours the best."""
         place = (self.uniform(count).pow_(bias) * self._filled).long()
         return self.parents.x.gather(1, place.expand(-1, -1, self.n))
 
     def extent(self, x: Tensor, uneven: float = 0.3) -> Tensor:
-        """(problems, count, n) a length for each child, which may differ between variables.
+        """A unit of length for each variable of the points `x`, by which to scale a move.
 
-        No one length suits every problem, so each child draws one: the size of each variable,
-        their mean size, or a quarter of the box.
+        No one unit suits every problem, so each point draws one: a quarter of the box, the mean
+        size of the variables, or (with the chance `uneven`) the size of each variable.
         """
         count, space = x.shape[1], self.space
         size = self.own(space.size)
@@ -71,12 +74,12 @@ class OperatorContext(Sampler):
         return (2 * x.clamp(lower, upper) - x).clamp(lower, upper)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The points inside the box, their values and their gradients, shaped as `x` is."""
+        """Move `x` inside the box. Returns the points, their values and their gradients."""
         point, f, g = self.plan.objective.evaluate(x.flatten(0, 1), self.tags.repeat(x.shape[1]))
         return point.view(x.shape), f.view(x.shape[:2]), g.reshape(x.shape)
 
     def best_of(self, x: Tensor, group: int) -> Tensor:
-        """The lowest point in each run of `group` neighbouring children."""
+        """Evaluate `x` (problems, count * group, n), and keep the lowest of each `group` rows."""
         if group == 1:
             return x
         values = screen if self.plan.is_costly else Objective.values
