@@ -73,7 +73,7 @@ PARTS = {
     "divergence": rule(descent, "has_diverged", lambda space, x, f, tags: f != f, DESCENTS),
     "patience": rule(Stopping, "has_stalled", never),
     "default patience": rule(Stopping, "default_patience", lambda *_: np.inf),
-    "confirmed in a batch": rule(Stopping, "note_first_descents", lambda *_: None),
+    "agreement": rule(Stopping, "patience_if_agreed", lambda *_: np.inf),
     "wait in proportion": rule(Stopping, "has_waited_in_proportion", never),
     "work limit": rule(Stopping, "has_spent", lambda *_: False),
     "restarts": rule(Stopping, "restarts", never),

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pytest
 import torch
 from gates import bowl, double
 from search.parts import context_of
@@ -56,22 +55,16 @@ def test_a_difference_steps_along_the_line_through_the_parents_and_beyond_them()
     assert x.min() < 2 and x.max() > 8
 
 
-@pytest.mark.parametrize(("variant", "low", "high"), [(0, 1e-3, 0.3), (1, 0.1, 1.5), (2, 0.5, 9)])
-def test_a_hop_moves_every_variable_by_about_its_size(variant, low, high):
-    steps = (children("hop_all", around(PARENTS[:1]), variant=variant) - 3).abs()
+def test_a_hop_moves_every_variable_by_a_length_from_a_wide_range():
+    steps = (children("hop_all", around(PARENTS[:1])) - 3).abs()
     assert (steps > 0).all()
-    assert low < steps.median() < high
+    lengths = steps.median(1).values
+    assert 1e-3 < lengths.min() < 0.1 and 1.5 < lengths.max() < 9
 
 
 def test_a_hop_in_a_few_variables_leaves_the_rest():
     moved = (children("hop_few", around(PARENTS[:1])) != 3).sum(1)
     assert moved.min() >= 1 and moved.median() < N / 2
-
-
-def test_a_drift_moves_its_variables_the_same_way():
-    steps = children("drift", around(PARENTS[:1])) - 3
-    assert ((steps >= 0).all(1) ^ (steps <= 0).all(1)).all()
-    assert (steps != 0).sum(1).median() == N
 
 
 def test_a_relocation_moves_the_outlying_row_to_a_better_place():

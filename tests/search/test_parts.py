@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from search.parts import context_of, search_on
+from search.parts import context_of
 
 from torch_cnmge import Bounds, Options
 from torch_cnmge._search.operators import sweep
@@ -50,11 +50,11 @@ def test_mirror_images_take_one_place_among_parents_and_two_among_minima():
 
 
 def test_lanes_shift_to_the_operator_that_pays_and_the_others_keep_some():
-    hessians = search_on(lambda x: x.square().sum(), torch.ones(3)).hessians
+    ctx = context_of(lambda x: x.square().sum(), torch.ones(3))
     division, names = OperatorShares(OPERATORS), np.array([op.name for op in OPERATORS])
     shares = []
     for _ in range(30):
-        shares.append(division.divide(32, 21, hessians))
+        shares.append(division.divide(32, 21, ctx))
         maker = np.arange(len(names)).repeat(shares[-1])
         division.record(maker, 1.0 * (names[maker] == "differences"))
     assert {int(share.sum()) for share in shares} == {32}

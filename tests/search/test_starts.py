@@ -137,11 +137,11 @@ def test_a_redraw_moves_one_unit_in_every_tensor_that_has_it():
 
 
 def test_a_model_gets_few_far_starts_until_they_pay():
-    hessians = flat_context({"a": torch.arange(12.0).view(4, 3)}).hessians
+    ctx = flat_context({"a": torch.arange(12.0).view(4, 3)})
     far = [getattr(op.make, "keywords", {}).get("high") == 100 for op in OPERATORS]
     division, shares = OperatorShares(OPERATORS), []
     for _ in range(12):
-        counts = division.divide(400, 1, hessians)
+        counts = division.divide(400, 1, ctx)
         division.record(np.arange(len(counts)).repeat(counts), np.repeat(far, counts).astype(float))
         shares.append(counts[far].sum() / 400)
     assert shares[0] < 0.01

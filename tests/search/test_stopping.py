@@ -8,7 +8,7 @@ from gates import bowl, double
 from search.parts import search_on
 
 from torch_cnmge import Options, Status, minimize, minimize_batch, stationary_points
-from torch_cnmge._search import tuning
+from torch_cnmge._search import profiles, tuning
 
 X0 = double(0.5, 3)
 
@@ -46,7 +46,9 @@ def test_the_counts_are_those_of_the_basins():
 
 def test_a_search_goes_on_while_starts_find_new_basins():
     result = minimize(ripples, torch.linspace(2, 4, 6).double())
-    assert result.fun < 1e-9 and result.nit > 4
+    waited = int((result.history.fun < 1e-9).sum()) - 1
+    # That is one generation more than the starts that agree would ask for.
+    assert result.fun < 1e-9 and waited >= (2 if result.times_found >= 8 else 3)
     assert result.times_found < result.starts_tried / 4
 
 
@@ -66,7 +68,7 @@ def test_each_problem_of_a_large_batch_stops_on_its_own_evidence():
 
 def test_the_wait_is_cut_to_twice_the_work_that_found_the_best(monkeypatch):
     monkeypatch.setattr(tuning, "SPARE_WORK", 0)
-    monkeypatch.setattr(tuning, "PATIENCE_PER_MINIMUM", (100, 20))
+    monkeypatch.setattr(profiles, "WIDE", profiles.Profile(patience=profiles.Patience(100)))
     result = minimize(bowl, X0, target=-1.0, callback=at_most(8))
     assert result.status == Status.SETTLED
     assert result.nfev >= 3 * result.history.nfev[0]

@@ -15,7 +15,7 @@ from torch_cnmge._local.solver import run_lanes
 from torch_cnmge._local.subset import ProblemSubset
 from torch_cnmge._problem.tags import NO_TAGS
 from torch_cnmge._search.default import Recipe
-from torch_cnmge._search.operators import dynamics, variation
+from torch_cnmge._search.operators import variation
 
 TURN = torch.linalg.qr(torch.arange(36.0).double().view(6, 6).square().sin()).Q
 BLIND = {"jac": "finite-difference", "max_evals": 12_000, "patience": math.inf}
@@ -63,14 +63,6 @@ def context_at(fun, x):
     search = search_on(fun, x)
     search.population.parents.f[:, 0] = fun(x)
     return search.evolution.context(ProblemSubset(search.objective, torch.zeros(1).long().numpy()))
-
-
-def test_a_trajectory_goes_far_along_soft_modes_and_keeps_its_energy():
-    stiffness, x = double(*[1e4] * 6, 1, 1), torch.ones(8, dtype=torch.float64)
-    ends = dynamics.trajectories(context_at(lambda x: stiffness @ (x - 1) ** 2, x), 40, 0.05, 0.05)
-    moves = (ends[0] - 1).abs()
-    assert moves[:, 6:].mean() > 20 * moves[:, :6].mean()
-    assert (moves**2 @ stiffness).max() < 1e4 * 8 * 0.05**2
 
 
 def test_a_redraw_changes_few_variables():

@@ -122,7 +122,7 @@ class _Descents:
 
     def _round(self, state: LaneState, callee: Program) -> Round:
         goal, space = self._goal._replace(ftol=None, cutoff=None, incumbent=None), self._gate.space
-        goal = goal._replace(leaves=0, rough=False, exact=False)
+        goal = goal._replace(rough=False, exact=False)
         flags = len(callee.outputs) - self._recipe.outputs + (callee.holds is not None)
         shapes = tuple(t.shape[1:] for t in tensors_of(state, 1))
         settings = self._recipe.settings, self._solver.check_every, space.box is None

@@ -45,7 +45,6 @@ class Goal(NamedTuple):
     cutoff: Tensor | None = None  # (lanes,) a lane that will not get below this is abandoned
     incumbent: Incumbent[Candidate] | None = None  # Use the best value so far as the cutoff.
     races: bool = False  # Also abandon lanes that fall behind the others. For a single problem.
-    leaves: int = 0  # Return as soon as at most this many lanes are still running.
     exact: bool = False  # Prefer exact Hessians to differenced ones.
     rough: bool = False  # Differenced gradients may use forward differences, at half the cost.
     precise: bool = False  # Where two values differ only by rounding, compare by the gradients.
@@ -196,7 +195,7 @@ def _advance(solver: Solver[Any], gate: Gate, x: Array, lanes: Lanes) -> LocalRe
         if problems is not None:  # In a batch, the lanes of a problem that has stopped end too.
             now = np.where(gate.budget.running[problems], now, int(LaneStatus.ABANDONED))
         (running,) = (now == int(LaneStatus.RUNNING)).nonzero()
-        is_over = len(running) <= lanes.goal.leaves or done + solver.check_every >= solver.rounds
+        is_over = len(running) == 0 or done + solver.check_every >= solver.rounds
         if len(running) == len(places) and not is_over:
             continue
         status[places] = now

@@ -1,5 +1,11 @@
-"""The default search: explore, evolve and refine, generation by generation."""
+"""The default search, generation by generation.
 
+`DefaultSearch.advance` is one generation. `Evolution` makes children and descends them, the
+`Population` selects among their ends, `Stopping` notes any record, and `Conclusion` has the best
+point polished and judged.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -27,7 +33,7 @@ from .plan import Plan
 from .pool import Pool
 from .population import Population
 from .refine import Refinement
-from .sizes import measure_sizes
+from .sizes import MOST_GROUPS, measure_sizes
 from .solvers import SOLVERS, Rule, Solvers, Stage
 from .stopping import Stopping
 from .strategy import Strategy
@@ -38,7 +44,7 @@ class Recipe(NamedTuple):
 
     operators: Sequence[Operator] = OPERATORS
     solvers: Sequence[Rule] = SOLVERS
-    restart_after: float = tuning.RESTART_AFTER
+    restart_after: float = 6  # Generations with no better parent, after which all are forgotten.
     finds_sparsity: bool = True
     finds_squares: bool = True
     has_strategy: bool = True
@@ -65,7 +71,7 @@ class DefaultSearch(Search):
         self.strategy = Strategy(self.plan, self._recipe.has_strategy)
         parts = self.plan, self.solvers, self.population, self.generator
         self.refinement = Refinement(*parts, self.verdict)
-        self.evolution = Evolution(*parts, self.hessians, self.shares, self.stopping)
+        self.evolution = Evolution(*parts, self.hessians, self.shares)
         self.conclusion = Conclusion(*parts, self.stopping, self.refinement, self.verdict)
 
     def pools(self) -> tuple[Pool, Pool]:
@@ -83,40 +89,40 @@ class DefaultSearch(Search):
     def restore_counts(self, found: np.ndarray, tried: np.ndarray) -> None:
         self.population.evidence.restore(self._lowest(), found, tried)
 
-    def _is_nearly_settled(self) -> bool:
-        return bool((self.counts()[0] >= tuning.TIMES_FOUND[1]).all())
-
     def _lowest(self) -> np.ndarray:
-        """(problems,) the best rank. One that uses up a constraint's tolerance is no lower."""
+        """(problems,) the best rank, or the verified minimum's if that is within its noise."""
         best, verified = self.objective.best.read().rank, self.refinement.verified.read()
         return to_host(verified.rank.where(verified.rank <= best + verified.noise, best))
 
     def advance(self) -> None:
-        generation, budget = self.stopping.generation, self.objective.budget
+        plan, generation, budget = self.plan, self.stopping.generation, self.objective.budget
+        plan.profile = plan.choose_profile()
         if generation == 0:
-            for subset in self._subsets(np.flatnonzero(budget.running), tuning.SIZES, LBFGS_COST):
-                measure_sizes(self.plan, subset)
-            x0 = self.plan.space.x0
+            for subset in self._subsets(np.flatnonzero(budget.running), MOST_GROUPS, LBFGS_COST):
+                measure_sizes(plan, subset)
+            x0 = plan.space.x0
             self.hessians.look_for_band(x0, np.arange(len(x0)), self.generator, thorough=False)
-        if generation == 0 or self.plan.patience is not None or not self._is_nearly_settled():
+        if not self._is_about_to_settle():
             self.hessians.look_for_squares(generation)
         solver = self.solvers.choose(Stage.CHILDREN, generation)
-        lanes = self.plan.lanes(solver.cost, generation)
+        lanes = plan.lanes(solver.cost, generation)
         running = np.flatnonzero(budget.running)
         # Problems that start afresh have no parents, so they get other operators.
         is_fresh = self.population.count[running] == 0
         for problems in (running[is_fresh], running[~is_fresh]):
             for subset in self._subsets(problems, lanes, solver.cost):
                 self._advance(subset, solver, lanes)
-        self.stopping.next_generation()
+        self.stopping.generation += 1
         facts = generation + 1, self.stopping.record.min(), budget.nfev
         logger.debug("Generation %d: best %.10g after %d evaluations.", *facts)
 
+    def _is_about_to_settle(self) -> bool:
+        """Whether so many starts agree that a default run has about one generation left."""
+        return self.plan.patience is None and bool((self.counts()[0] >= 8).all())
+
     def open(self) -> None:
-        if self.plan.ranks_by_value:
-            end = descend_to_target(self.objective, self.plan.vectors)
-            if end is not None:  # The first generation goes on from there.
-                self.population.parents.x[:, 0] = end
+        if (end := descend_to_target(self.plan)) is not None:
+            self.population.parents.x[:, 0] = end  # The first generation goes on from there.
 
     def accept_starts(self, subset: ProblemSubset) -> None:
         best = take_rows(self.objective.best.read(), subset.index)
@@ -144,49 +150,63 @@ class DefaultSearch(Search):
             yield ProblemSubset(self.objective, problems[start : start + size])
 
     def _advance(self, subset: ProblemSubset, solver: Descent[Any], lanes: int) -> None:
-        plan, evolution = self.plan, self.evolution
+        """One generation for some of the problems."""
         population, stopping = self.population, self.stopping
-        problems, turns, is_first = subset.problems, plan.turns(lanes), stopping.generation == 0
+        turns = math.ceil(self.plan.profile.least_children / lanes)
         before = subset.rows(population.parents.f[:, 0])
-        for _ in range(1 if is_first else turns):
-            (evolution.explore if is_first else evolution.evolve)(subset, solver, lanes)
-        if not is_first and self.strategy.is_due and population.count[problems].all():
-            evolution.descend(subset, solver, self.strategy.run(subset, evolution.context(subset)))
-        # The descent from x0 matters less than the best parent's, until the search slows down.
-        is_slow = stopping.since_record[problems] > 0
-        if plan.has_spare_lanes:  # Until then, the best parent goes on among the children.
-            is_due = is_slow[0] or population.attempts[0] > 0
-        else:  # After a first Newton descent on a band, new starts do more than further rounds.
-            is_due = not (is_first and solver.cost.order > 1 and self.hessians.band is not None)
-        if is_due:
-            evolution.finish(subset, is_slow | plan.is_large_batch)
+        if stopping.generation == 0:
+            self.evolution.explore(subset, solver, lanes)
+        else:
+            self._evolve(subset, solver, lanes, turns)
+        self._finish_descents(subset, solver)
+
         verified = take_rows(self.refinement.verified.read(), subset.index)
         parents = population.parents.of(subset.index)
         is_far = stopping.note_generation(subset, parents, before, verified)
-
-        met = self._minima_met(subset, parents)
-        stalled = stopping.has_stalled(
-            subset, met, population.evidence, self.hessians.band is not None
-        )
+        met, is_sparse = self._minima_met(subset, parents), self.hessians.band is not None
+        stalled = stopping.has_stalled(subset, met, population.evidence, is_sparse)
         if stalled.any():
-            for _ in range(tuning.LAST_ATTEMPTS):
-                if not stopping.has_spent(2):
-                    evolution.finish(subset.where(stalled), True)
-            if plan.is_costly and plan.spent_share(stopping.generation) < 1.5:
-                evolution.list_minima(subset)
-        # With a target, or where it is costly, polishing waits until the search slows down.
-        is_cheap = plan.side_gradients >= tuning.CALLS_OF_A_POLISH * plan.free_gradients
-        is_due, can_polish = (
-            is_cheap and self.objective.target is None,
-            self.refinement.is_affordable,
-        )
-        due = stalled | (((stopping.since_record[problems] > 0) | is_due) & can_polish)
-        self.conclusion.conclude(subset, due, stalled, is_far)
+            self._finish_last_descents(subset.where(stalled))
+        self.conclusion.conclude(subset, stalled | self._is_polish_due(subset), stalled, is_far)
         if (stuck := stopping.restarts(subset, lanes * turns, self._recipe.restart_after)).any():
             population.forget_parents(subset.where(stuck))
 
+    def _evolve(self, subset: ProblemSubset, solver: Descent[Any], lanes: int, turns: int) -> None:
+        evolution = self.evolution
+        for _ in range(turns):
+            ends = evolution.evolve(subset, solver, lanes)
+            self.solvers.note_children(solver, ends.status, self.stopping.generation)
+        if self.strategy.is_due and self.population.count[subset.problems].all():
+            evolution.descend(subset, solver, self.strategy.run(evolution.context(subset)))
+
+    def _finish_descents(self, subset: ProblemSubset, solver: Descent[Any]) -> None:
+        """Give more rounds to the best parent, and to `x0` once the records have stopped."""
+        profile, is_slow = self.plan.profile, self.stopping.since_record[subset.problems] > 0
+        if profile.resumes_best:  # While records come, the best parent goes on among the children.
+            is_due = is_slow[0] or self.population.attempts[0] > 0
+        else:  # After a first Newton descent on a band, new starts do more than further rounds.
+            is_banded_newton = solver.cost.order > 1 and self.hessians.band is not None
+            is_due = self.stopping.generation > 0 or not is_banded_newton
+        if is_due:
+            self.evolution.finish(subset, x0_too=is_slow | profile.finishes_x0_at_once)
+
+    def _finish_last_descents(self, stalled: ProblemSubset) -> None:
+        """Before problems settle. This may overrun a default run's limit on work, up to twice."""
+        for _ in range(tuning.LAST_ATTEMPTS):
+            if not self.stopping.has_spent(2):
+                self.evolution.finish(stalled, x0_too=True)
+        if self.plan.profile.races and self.plan.spent_share(self.stopping.generation) < 1.5:
+            self.evolution.list_minima(stalled)
+
+    def _is_polish_due(self, subset: ProblemSubset) -> np.ndarray:
+        """(problems,) with a target, or if it is costly, a polish waits until the records stop."""
+        is_cheap = self.plan.side_gradients >= tuning.CALLS_OF_A_POLISH * self.plan.free_gradients
+        is_slow = self.stopping.since_record[subset.problems] > 0
+        is_wanted = is_slow | (is_cheap and self.objective.target is None)
+        return is_wanted & self.refinement.is_affordable
+
     def _minima_met(self, subset: ProblemSubset, parents: Pool) -> np.ndarray:
-        """(problems,) none where noise is as large as their differences, and so has made them."""
+        """(problems,) the minima met, or 0 where the noise in f could explain their differences."""
         met = self.population.minima_met[subset.problems]
         noise = self.verdict.noise[subset.problems]
         return met * (4 * noise <= to_host(parents.spread)) if noise.any() else met

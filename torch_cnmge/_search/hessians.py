@@ -1,4 +1,8 @@
-"""Which forms of the Hessian a run can afford, and the looks for a band and for squares."""
+"""Which forms of the Hessian a run has found and can afford.
+
+Each form is a `System`: dense, banded (if the Hessian turns out to be sparse), matrix-free, or
+Gauss-Newton (if `fun` turns out to be a sum of squares).
+"""
 
 from typing import Any
 
@@ -24,9 +28,15 @@ from .._status import logger
 from . import tuning
 from .plan import Plan
 
+_NO_LOOK, _QUICK_LOOK, _THOROUGH_LOOK = range(3)  # The most that has been tried to find a band.
+# A default run must be able to pay for this many dense Hessians to use them for children, and for
+# the best point. A Newton descent with fewer than the last number gets nowhere.
+_FOR_CHILDREN, _FOR_BEST, _FOR_A_DESCENT = 1000, 50, 8
+_CALLS_FOR_SQUARES = 32  # More than it takes to notice residuals and to probe them.
+
 
 class Hessians(Stateful):
-    saved = ("_looks", "_sought_squares")
+    saved = ("_look", "_sought_squares")
 
     def __init__(
         self, plan: Plan, curvature: Curvature, finds_sparsity: bool, finds_squares: bool
@@ -36,45 +46,45 @@ class Hessians(Stateful):
         if curvature.source != "hvp" and self.n <= tuning.LARGE:
             self.dense = self._if_affordable(DenseSystem(curvature, self.n))
         self.band: BandedSystem | None = None
-        self._looks = 0 if finds_sparsity else 2  # Taken so far: a quick one, then a thorough one.
+        self._look = _NO_LOOK if finds_sparsity else _THOROUGH_LOOK
         self._gauss_newton: GaussNewton | None = None
         self._squares: System | None = None
         self._sought_squares = not finds_squares
 
     @property
     def cheap(self) -> System | None:
-        """One that is cheap enough for ordinary descents."""
-        is_cheap = self.n <= tuning.MEDIUM and self._dense_count() > tuning.HESSIANS_FOR_CHILDREN
+        """A system that is cheap enough for ordinary descents, if there is one."""
+        is_cheap = self.n <= tuning.MEDIUM and self._dense_count() > _FOR_CHILDREN
         return self._if_due(self.band or (self.dense if is_cheap else None))
 
     @property
     def last_resort(self) -> System | None:
-        """One for the best point alone."""
+        """A system that is affordable for the best point alone."""
         if self.cheap is not None:
             return self.cheap
-        if self.dense is not None and self._dense_count() > tuning.HESSIANS_FOR_BEST:
+        if self.dense is not None and self._dense_count() > _FOR_BEST:
             return self._if_due(self.dense)
         return self._if_due(self._if_affordable(KrylovSystem(self.curvature)))
 
     @property
     def squares(self) -> System | None:
-        """One of Gauss-Newton matrices. A band is cheaper, and they show no rounding errors."""
-        objective = self.plan.objective
+        """A system of Gauss-Newton matrices, unless there is a band, which is cheaper."""
+        objective, found = self.plan.objective, self._gauss_newton
+        # A careful search needs the rounding error of each value, which residuals do not give.
         is_usable = objective.squares and self.band is None and not objective.careful.any()
-        return (
-            self._squares if is_usable and self._gauss_newton and self._gauss_newton.holds else None
-        )
+        return self._squares if is_usable and found and found.holds else None
 
     def look_for_squares(self, generation: int) -> None:
-        """It takes as long as an easy problem, so a cheap objective first gets a generation."""
+        """Test once whether `fun` is a sum of squares. That takes as long as an easy problem."""
         plan, objective = self.plan, self.plan.objective
-        is_due = generation or objective.residuals or plan.is_costly or plan.space.problems > 1
+        # A fit has given its residuals, so it need not wait for the generation of the test.
+        is_due = generation + (objective.residuals is not None) >= plan.profile.squares_from
         if self._sought_squares or not is_due:
             return
         self._sought_squares = True
-        is_plain = plan.ranks_by_value and self.curvature.source == "auto" and self.band is None
+        is_plain = self.curvature.source == "auto" and self.band is None
         is_fixed = objective.fun.flat.draws is None and not objective.is_noisy
-        if is_plain and is_fixed and objective.budget.has_room(NO_TAGS, tuning.CALLS_FOR_SQUARES):
+        if is_plain and is_fixed and objective.budget.has_room(NO_TAGS, _CALLS_FOR_SQUARES):
             self._use_squares(GaussNewton.of(objective))
 
     def _use_squares(self, found: GaussNewton | None) -> None:
@@ -90,16 +100,17 @@ class Hessians(Stateful):
     def look_for_band(
         self, x: Tensor, problems: np.ndarray, generator: torch.Generator, thorough: bool
     ) -> None:
-        """Detect the Hessian's pattern near the points `x` of `problems`, if that is still to try.
+        """Detect the Hessian's pattern near the points `x` of `problems`, if not yet tried.
 
-        In a batch it is the union of a few problems' patterns. A coupling that only others have
+        In a batch it is the union of three problems' patterns. A coupling that only others have
         makes their Newton steps inexact, and they then finish by L-BFGS.
         """
         plan, space, source = self.plan, self.plan.space, self.curvature.source
         cost = CouplingProbe.cost(space.n, thorough)
-        if self._looks > thorough or self.band is not None or cost > plan.side_gradients:
+        look = _THOROUGH_LOOK if thorough else _QUICK_LOOK
+        if self._look >= look or self.band is not None or cost > plan.side_gradients:
             return
-        self._looks = 1 + thorough
+        self._look = look
         if (
             space.n <= (tuning.SMALL if thorough else tuning.TINY)
             or plan.dense_entries
@@ -157,11 +168,9 @@ class Hessians(Stateful):
         """With costly evaluations, Hessians wait until the run is long enough to repay them."""
         if system is None or self.curvature.source != "auto":
             return system
-        is_due = tuning.HESSIANS_TO_REPAY * system.probes <= self.plan.side_gradients
+        is_due = _FOR_A_DESCENT * system.probes <= self.plan.side_gradients
         return system if is_due and not self.plan.curvature_overflows else None
 
     def _if_affordable(self, system: System) -> System | None:
         fits = 2 * Newton(system=system, rounds=0).cost.vectors <= self.plan.vectors
-        return (
-            system if fits and self.plan.affords(tuning.HESSIANS_TO_REPAY * system.probes) else None
-        )
+        return system if fits and self.plan.affords(_FOR_A_DESCENT * system.probes) else None

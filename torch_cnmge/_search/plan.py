@@ -1,8 +1,14 @@
-"""How much work a generation gets. Decided by sizes and counts, never by a clock."""
+"""How much work a generation gets. Sizes and counts decide that, and never a clock.
+
+Memory is counted in *vectors* of n numbers. Evaluations and lanes are *free* while adding them
+makes a call or a round take little longer than its fixed cost.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,9 +20,15 @@ from .._local.descent import Cost
 from .._local.lbfgs import LBFGS_COST
 from .._options import Options
 from .._problem.starts import GivenStarts
-from . import tuning
-from .profiles import DEEP, WIDE, Profile
+from . import profiles, tuning
+from .profiles import Agreement, Profile, Width
 from .structure import Structure
+
+Setting = TypeVar("Setting")
+
+
+def by_generation(settings: Sequence[Setting], generation: int) -> Setting:
+    return settings[min(generation, len(settings) - 1)]
 
 
 def _clamp(value: float, least: int, most: int) -> int:
@@ -36,83 +48,101 @@ class Plan:
     def __post_init__(self) -> None:
         objective = self.objective
         self.space = space = objective.space
-        # Under constraints, neither the values nor the gradients of `fun` alone rank points.
-        self.ranks_by_value = not objective.constraint_functions
-        self.dense_entries = dense_entries(objective)  # Of constraints, where SQP handles them.
+        self.structure = Structure(objective.fun.flat.layout, space.x0)
+        self.dense_entries = dense_entries(objective)  # Of the constraints; 0 unless SQP is used.
+        self.profile = self.choose_profile()
+
         budget, seconds = objective.budget, objective.budget.deadline - objective.budget.began
         is_endless = self.patience == math.inf and objective.target is None
         is_ample = budget.max_evals >= tuning.LONG_EVALS and seconds >= tuning.LONG_SECONDS
         objective.fun.engine.is_long = is_endless and is_ample
         objective.fun.engine.repays_recording = objective.target is None
-        self.structure = Structure(objective.fun.flat.layout, space.x0)
-        # How many vectors of n numbers the search may hold; the gate has the other third.
+
+        # The search may hold two thirds of the memory. The rest is for the calls of `fun`.
         vectors = objective.memory * 2 / 3 / (space.n * space.dtype.itemsize)
         self.vectors = max(vectors - tuning.FIXED_VECTORS * space.problems, vectors / 4)
-        self.points = self.vectors / tuning.VECTORS_PER_POINT  # That one stage may make at once.
+        self.points = self.vectors / tuning.VECTORS_PER_POINT  # The most to make at one time.
         self.population = _clamp(self.points / space.problems, 2, self.options.population)
-        most = tuning.KEPT_MINIMA if space.problems == 1 else tuning.KEPT_MINIMA_OF_BATCH
-        self.kept_minima = _clamp(self.points / space.problems, 1, most)
-        self._overflow: tuple[Tensor | None, bool] = None, False  # And the sizes it holds for.
+        self.kept_minima = _clamp(self.points / space.problems, 1, self.profile.kept_minima)
+        self._checked_sizes: Tensor | None = None  # The sizes for which `_overflows` holds.
+        self._overflows = False
+
+    def choose_profile(self) -> Profile:
+        """Asked before each generation, as the cost of a call changes with how `fun` is called."""
+        objective = self.objective
+        if self.space.problems > 1:
+            is_large = self.free_lanes(LBFGS_COST) < tuning.FREE_IN_LARGE_BATCH
+            profile = profiles.LARGE_BATCH if is_large else profiles.BATCH
+        elif self._is_costly:
+            profile = self._deep_profile()
+        elif self.dense_entries:  # Lanes add little to a round of SQP, so it starts wide.
+            profile = replace(profiles.WIDE, widths=(Width(1, 4, 128), *profiles.WIDE.widths[1:]))
+        else:
+            profile = profiles.WIDE
+        if objective.derivative.is_differenced:  # A gradient then costs as much as a population.
+            profile = replace(profile, strategy_share=0.7)
+        if objective.constraint_functions:
+            profile = profiles.constrained(profile)
+        if self.dense_entries and self._is_finite_box:
+            # Many starts that cover a box and meet few minima leave no place for a lower one.
+            covered = Agreement(4, 48, wait=0, most_minima=4)
+            profile = replace(profile, agreements=(*profile.agreements, covered))
+        is_thorough = objective.target is not None or not profile.limits_work
+        return profiles.thorough(profile) if is_thorough else profile
+
+    @property
+    def _is_costly(self) -> bool:
+        """Whether a call of `fun` costs more than a solver's round."""
+        objective, footprint = self.objective, self.objective.footprint
+        is_slow = footprint.overhead >= tuning.SLOW_CALL and objective.fun.mode != "vectorized"
+        return objective.is_looped or is_slow or footprint.is_costly(self.space.n)
+
+    def _deep_profile(self) -> Profile:
+        space, budget, profile = self.space, self.objective.budget, profiles.DEEP
+        if self.objective.footprint.fills_device(space.n, space.device):
+            profile = replace(profile, widths=profile.widths[:1])
+        if self.free_gradients >= 4:  # A descent costs less as one more lane than by itself.
+            profile = replace(profile, resumes_best=True, rounds=(100, *profile.rounds))
+        if space.n <= tuning.FEW_VARIABLES and self._is_finite_box:  # Starts can cover the box.
+            profile = replace(profile, screened=(24, 64), start_weight=3.0)
+        if self.is_model:  # Head starts are for sweeps and the like, which seldom suit a model.
+            profile = replace(profile, head_start=0.0)
+        if min(budget.max_evals, budget.deadline) < math.inf:
+            profile = replace(profile, limits_work=False)
+        return profile
+
+    @cached_property
+    def _is_finite_box(self) -> bool:
+        box = self.space.box
+        return box is not None and bool(to_host((box.upper - box.lower).isfinite().all()))
+
+    @property
+    def has_typical_starts(self) -> bool:
+        """Whether starts like `x0` can be drawn, from an initialiser or in imitation of one."""
+        return self.starts.initialiser is not None or self.structure.is_sample
+
+    @property
+    def is_model(self) -> bool:
+        """Whether `x0` is a model's initial parameters, and so of about the right size and form."""
+        return self.starts.is_own or (not self.structure.is_vector and self.has_typical_starts)
 
     @property
     def curvature_overflows(self) -> bool:
-        """It is about f / size², which float32 may not hold although it holds f."""
+        """Whether the curvature, about f / size², is beyond float32 although f is not."""
         space = self.space
-        if space.dtype != torch.float64 and self._overflow[0] is not space.size:
+        if space.dtype != torch.float64 and self._checked_sizes is not space.size:
             f = self.objective.start_value.nan_to_num(0.0, 0.0, 0.0).abs()
             is_beyond = f.sqrt() / space.size.amin(1) > torch.finfo(space.dtype).max ** 0.5
-            self._overflow = space.size, bool(to_host(is_beyond.any()))
-        return self._overflow[1]
+            self._checked_sizes, self._overflows = space.size, bool(to_host(is_beyond.any()))
+        return self._overflows
 
     @property
     def free_gradients(self) -> float:
         """How many gradients of each problem cost about as little as one."""
         return self.objective.free_rows / self.objective.evals_per_gradient / self.space.problems
 
-    @property
-    def is_large_batch(self) -> bool:
-        """Whether a batch alone fills the device, so that every evaluation is paid for."""
-        return self.space.problems > 1 and self.free_lanes(LBFGS_COST) < 4 * tuning.BATCH_LANES
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a call costs more than a solver's round, so that the search goes depth first."""
-        objective, footprint = self.objective, self.objective.footprint
-        if self.space.problems > 1:
-            return False
-        is_slow = footprint.overhead >= tuning.SLOW_CALL and objective.fun.mode != "vectorized"
-        return objective.is_looped or is_slow or footprint.is_costly(self.space.n)
-
-    @property
-    def profile(self) -> Profile:
-        return DEEP if self.is_costly else WIDE
-
-    @property
-    def has_spare_lanes(self) -> bool:
-        """Whether a costly descent costs less as one more lane than by itself."""
-        return self.is_costly and self.free_gradients >= 4
-
-    @property
-    def has_typical_starts(self) -> bool:
-        """Whether starts like `x0` can be drawn."""
-        return self.starts.initialiser is not None or self.structure.is_sample
-
-    @property
-    def is_model(self) -> bool:
-        """Whether the start says much about the problem, as a bare vector does not."""
-        return self.starts.is_own or (self.has_typical_starts and not self.structure.is_vector)
-
-    @cached_property
-    def is_small_box(self) -> bool:
-        return self.space.n <= tuning.FEW_VARIABLES and self.is_finite_box
-
-    @cached_property
-    def is_finite_box(self) -> bool:
-        box = self.space.box
-        return box is not None and bool(to_host((box.upper - box.lower).isfinite().all()))
-
     def free_lanes(self, cost: Cost) -> float:
-        """How many lanes of each problem a round advances at little more than its fixed cost."""
+        """How many lanes of each problem are free, both in `fun` and in a solver of this `cost`."""
         space = self.space
         state = tuning.FREE_STATE if space.device.type == "cpu" else tuning.FREE_STATE_ON_DEVICE
         by_state = state / (cost.vectors * space.n) / space.problems / cost.passes
@@ -121,83 +151,62 @@ class Plan:
     def lanes(self, cost: Cost, generation: int) -> int:
         """How many children of each problem descend together."""
         objective = self.objective
-        space = self.space
-        free = self.free_lanes(cost)
-        order = cost.order
-        more = 1 if space.device.type == "cpu" else tuning.MORE_ON_DEVICE
-        if self.options.lanes is not None:
-            wanted = self.options.lanes
-        elif space.problems > 1:
-            wanted = _clamp(free, tuning.BATCH_LANES, tuning.MOST_PAID_LANES * more)
-        elif self.is_costly:  # x0 goes alone. Later lanes at least share the solver's own cost.
-            growth = 0 if objective.footprint.fills_device(space.n, space.device) else generation
-            wanted = _clamp(max(free, 1) * min(growth, 3), 1, tuning.MOST_PAID_LANES * more)
-        elif generation == 0 and self.dense_entries:  # Lanes add little to a round of SQP.
-            wanted = _clamp(free, tuning.AGREEING, tuning.MOST_LANES[order] * more)
-        elif generation == 0:
-            wanted = _clamp(free * tuning.FIRST_SHARE[order], 1, tuning.MOST_FIRST_LANES * more)
-        else:
-            least = _clamp(self.default_evals / 2000, 4, tuning.LEAST_LANES[order])
-            wanted = _clamp(2 * free, least, tuning.MOST_LANES[order] * more)
-            wanted = _clamp(max(free, 2) * 2 ** min(generation, 8), 1, wanted)
-        late = generation - (1 if objective.fun.engine.is_long else tuning.WIDER_AFTER)
-        if late > 0 and self.options.lanes is None:
-            wanted = max(wanted, min(self._native_lanes(cost), wanted * 2 ** min(late, 8)))
-        each = objective.evals_per_gradient * tuning.ROUNDS_TO_CONVERGE[order] * cost.gradients
+        wanted = self.options.lanes or self._wanted_lanes(cost, generation)
+        # A small budget goes to few lanes, so that they converge.
+        each = objective.evals_per_gradient * cost.gradients * tuning.USUAL_ROUNDS / cost.order
         affordable = objective.budget.max_evals / 2 / each
         return _clamp(min(affordable, self.vectors * 0.6 / cost.vectors), 1, wanted)
 
-    def _native_lanes(self, cost: Cost) -> int:
-        """How many descents in machine code outweigh the Python of a generation."""
-        evaluation = self.objective.fun.native_time(self.objective.job)
-        is_plain = self.ranks_by_value and self.space.problems == 1
-        if evaluation is None or not (cost.can_be_native and is_plain):
-            return 0
-        rounds = tuning.ROUNDS_TO_CONVERGE[cost.order] * (3 if self.is_costly else 1)
-        each = cost.gradients * evaluation + cost.vectors * self.space.n * tuning.NATIVE_ENTRY
-        return _clamp(tuning.NATIVE_DESCENTS / (rounds * each), 0, tuning.MOST_NATIVE_LANES)
-
-    def turns(self, lanes: int) -> int:
-        """How many groups of `lanes` children a generation descends, one after another."""
-        return math.ceil(tuning.LEAST_CHILDREN / lanes) if self.is_costly else 1
+    def _wanted_lanes(self, cost: Cost, generation: int) -> int:
+        share, least, most = by_generation(self.profile.widths, generation)
+        # A huge problem can pay for few descents in all.
+        least = min(least, max(4, int(self.default_evals / 2000)))
+        most = min(most, tuning.MOST_NEWTON_LANES) if cost.order > 1 else most
+        most *= 1 if self.space.device.type == "cpu" else tuning.MORE_ON_DEVICE
+        wanted = _clamp(share * self.free_lanes(cost), least, most)
+        # In machine code a long search doubles its width, until the descents outweigh its Python.
+        fun = self.objective.fun
+        doublings = generation - (1 if fun.engine.is_long else tuning.WIDER_AFTER)
+        if doublings <= 0 or not cost.can_be_native:
+            return wanted
+        if (evaluation := fun.native_time(self.objective.job)) is None:
+            return wanted
+        round_time = cost.gradients * evaluation + cost.vectors * self.space.n * tuning.NATIVE_ENTRY
+        rounds = self.profile.rounds[-1] / 2 / cost.order
+        enough = min(tuning.NATIVE_DESCENTS / (rounds * round_time), self.profile.native_width)
+        return _clamp(enough, wanted, wanted * 2 ** min(doublings, 8))
 
     def problems_at_once(self, lanes: int, cost: Cost) -> int:
+        """How many problems of a batch fit in memory together, and on the CPU in the caches."""
         each = lanes * cost.vectors + 6 * (self.population + self.kept_minima)
-        each += tuning.PAIRWISE_COPIES * (lanes + self.kept_minima) ** 2 / self.space.n
-        most = tuning.LANES_AT_ONCE.get(self.space.device.type, math.inf) / lanes
-        return _clamp(min(most, self.vectors * 0.5 / each), 1, self.space.problems)
+        # Selection holds two copies of the distance matrix.
+        each += 2 * (lanes + self.kept_minima) ** 2 / self.space.n
+        cached = tuning.CACHED_LANES / lanes if self.space.device.type == "cpu" else math.inf
+        return _clamp(min(cached, self.vectors * 0.5 / each), 1, self.space.problems)
 
     def screened(self, starts: int) -> int:
-        """How many points are evaluated for each of `starts`, which is the lowest of them."""
-        if not self.ranks_by_value:
-            return 1
-        by_size = tuning.SCREENED_ENTRIES / (starts * self.space.n)
-        group = min(tuning.MOST_SCREENED, self.free_gradients / starts, by_size)
-        if self.space.problems > 1:
-            group = max(group, tuning.SCREENED_IN_BATCH)
-        elif self.is_costly:
-            least = tuning.SCREENED_IN_BOX if self.is_small_box else tuning.SCREENED_IF_COSTLY
-            group = max(group, least)
-        return int(max(1, min(group, self.objective.budget.max_evals / 32 / starts)))
+        """How many points to draw for each of `starts`. Only the lowest is descended from."""
+        free = min(self.free_gradients, tuning.SCREENED_ENTRIES / self.space.n) / starts
+        affordable = self.objective.budget.max_evals / 32 / starts
+        return _clamp(affordable, 1, _clamp(free, *self.profile.screened))
 
     def affords(self, gradients: float) -> bool:
-        """Whether a side job of this many gradients is small beside the budget."""
+        """Whether a side job of this many gradients is small beside the user's budget."""
         return 4 * gradients * self.objective.evals_per_gradient <= self.objective.budget.max_evals
 
     def affords_now(self, gradients: float) -> bool:
+        """Whether such a job is also small beside what has been spent so far."""
         return self.affords(gradients) and gradients <= self.side_gradients
 
     @property
     def side_gradients(self) -> float:
-        """The most that a job may cost which may not pay: a share of what has been spent."""
-        if not self.is_costly:
-            return math.inf
-        spent = self.objective.budget.nfev + self._fixed_cost()
-        return tuning.SIDE_SHARE * spent / self.objective.evals_per_gradient
+        """The most gradients for a side job, which is one that may not pay."""
+        spent = max(self.objective.budget.nfev + self._cost_of_calls, 1)
+        return self.profile.side_share * spent / self.objective.evals_per_gradient
 
     @property
     def default_evals(self) -> float:
-        """Evaluations of one problem after which a default run stops."""
+        """The evaluations of one problem after which a default run stops."""
         objective, space = self.objective, self.space
         work = objective.footprint.work(space.n)
         if objective.is_looped:  # A call's fixed cost is the host's, whatever the device.
@@ -206,28 +215,21 @@ class Plan:
 
     @property
     def spare_evals(self) -> float:
-        """Evaluations that a default run may always spend, the solver's own work included."""
+        """The evaluations that a default run may always spend on making sure of its answer."""
         each = tuning.DEFAULT_WORK / self.default_evals + LBFGS_COST.vectors * self.space.n
         return tuning.SPARE_WORK / each
 
-    @property
-    def spends_budget(self) -> bool:
-        """Whether the user's budget replaces the default limit on work."""
-        budget = self.objective.budget
-        return self.is_costly and min(budget.max_evals, budget.deadline) < math.inf
-
     def spent_share(self, generations: int) -> float:
-        """The part of a default run's work that is done, for the average problem."""
-        if self.spends_budget:
+        """The share of a default run's work that is done, for the average problem."""
+        if not self.profile.limits_work:
             return 0.0
         budget = self.objective.budget
-        evals = (budget.nfev + budget.nhev) / len(
-            budget.spent
-        ) + self.is_costly * self._fixed_cost()
-        return (
-            evals / self.default_evals + generations * tuning.GENERATION_WORK / tuning.DEFAULT_WORK
-        )
+        evals = (budget.nfev + budget.nhev) / len(budget.spent) + self._cost_of_calls
+        overhead = generations * tuning.GENERATION_WORK / tuning.DEFAULT_WORK
+        return evals / self.default_evals + overhead
 
-    def _fixed_cost(self) -> int:
-        """Of the calls so far, in evaluations."""
-        return 0 if self.objective.is_looped else self.objective.calls * self.objective.free_rows
+    @property
+    def _cost_of_calls(self) -> int:
+        """The fixed cost of the batched calls so far, in evaluations, if the profile counts it."""
+        is_counted = self.profile.counts_calls and not self.objective.is_looped
+        return self.objective.calls * self.objective.free_rows if is_counted else 0

@@ -1,4 +1,8 @@
-"""The parents and the minima of each problem, and how far their descents have got."""
+"""The parents and the minima of each problem, and how far their descents have got.
+
+*Parents* are the best distinct ends of descents, converged or not, from which children are made.
+*Minima* are the ends that converged with a small gradient, and are listed in the result.
+"""
 
 import math
 
@@ -14,56 +18,64 @@ from . import tuning
 from .evidence import Evidence
 from .plan import Plan
 from .pool import Pool, select
-from .stragglers import Stragglers
+
+# A converged end is a minimum if its slope is below this share of its gap to the best value.
+_TIGHT = 1e-3
 
 
 class Population(Stateful):
-    """One row for each problem. What steers the search is on the host, to spare waits."""
+    """One row for each problem. Counts and flags are kept on the host, to spare waits."""
 
     saved = (
         *("parents", "minima", "loose", "from_x0", "x0_running"),
-        *("best_finished", "attempts", "count", "minima_met", "stragglers", "evidence"),
+        *("best_finished", "attempts", "count", "minima_met", "evidence"),
     )
 
     def __init__(self, plan: Plan) -> None:
         self._plan, x0 = plan, plan.space.x0
         self.parents = Pool.empty(x0, plan.population)
         self.minima = Pool.empty(x0, plan.kept_minima)
-        self.loose = Pool.empty(x0, plan.kept_minima)  # Ends that more rounds may show to be none.
-        self.stragglers, self.evidence = Stragglers(plan), Evidence(plan)
+        self.loose = Pool.empty(x0, plan.kept_minima)  # Ends that may be minima, if polished.
+        self.evidence = Evidence(plan)
         self.from_x0 = x0.clone()  # Where the descent from x0 has got to.
-        self.x0_running = np.ones(len(x0), dtype=bool)
+        self.x0_running = np.ones(len(x0), dtype=bool)  # Whether that descent is unfinished.
         self.best_finished = ~self.x0_running  # Whether the best parent's descent ended by itself.
-        self.attempts = np.zeros(
-            len(x0), dtype=np.int64
-        )  # At that descent, that ran out of rounds.
-        self.count = self.attempts.copy()  # Of distinct parents.
-        self.minima_met = self.attempts.copy()  # Converged children that became parents.
+        self.attempts = np.zeros(len(x0), dtype=np.int64)  # Failures in a row to finish those two.
+        self.count = np.zeros(len(x0), dtype=np.int64)  # Of the parents.
+        self.minima_met = np.zeros(len(x0), dtype=np.int64)  # Converged ends that were new parents.
 
     def admit(
         self, subset: ProblemSubset, ends: LocalResult, is_start: np.ndarray | bool = False
     ) -> np.ndarray:
-        """Select parents and minima among the old ones and `ends`. Returns each end's reward.
+        """Select parents and minima among the old ones and `ends` (problems, lanes).
 
-        `is_start` marks the descents from independent starts.
+        `is_start` marks the descents from independent starts. Returns the reward of each end.
         """
         problems, old = subset.problems, self.parents.of(subset.index)
         xp = quickest(old.f, old.f.shape[1] + ends.f.shape[1])
         facts = subset.rows(subset.space.size), subset.rows(subset.objective.start_value)
         with quiet_arithmetic():
-            host = to_host(self._select(subset, *viewed(xp, (old, ends, *facts))))
-        self.count[problems], minima, row, is_record = host[:, :4].astype(np.int64).T
+            packed = as_tensor(self._select(subset, *viewed(xp, (old, ends, *facts))))
+        if has_starts := np.any(is_start):  # The evidence comes to the host in the same wait.
+            described = self.evidence.describe(subset, ends, self.parents.of(subset.index))
+            packed = torch.cat([packed, described], dim=1)
+        host, evidence = np.split(to_host(packed), [4 + ends.f.shape[1]], axis=1)
+        self.count[problems], minima, lowest, is_record = host[:, :4].astype(np.int64).T
         self.minima_met[problems] += minima
-        finished = ends.status[np.arange(len(problems)), row] != LaneStatus.RUNNING
+        finished = ends.status[np.arange(len(problems)), lowest] != LaneStatus.RUNNING
         self.best_finished[problems] = np.where(is_record, finished, self.best_finished[problems])
-        if np.any(is_start):
-            self.evidence.note(subset, ends, np.asarray(is_start), self.parents.of(subset.index))
+        if has_starts:
+            self.evidence.note(problems, evidence, ends.status, np.asarray(is_start))
         return host[:, 4:]
 
     def _select(
         self, subset: ProblemSubset, old: Pool, ends: LocalResult, size: Array, start: Array
     ) -> Array:
-        """(problems, 4 + ends) some counts, and then the rewards."""
+        """Store the new pools, and pack all that `admit` needs on the host into one array.
+
+        Its columns are the number of parents, the number of new minima, the lowest lane, whether
+        that lane beat the best parent, and then the reward of each lane.
+        """
         xp, f, children = namespace(size), ends.f, Pool(ends.x, ends.f, ends.grad_norm)
         tol = old.spread * max(tuning.EQUAL_VALUES, subset.space.eps)
         parents, novel = select(old, children, size, tol)
@@ -75,20 +87,20 @@ class Population(Stateful):
             # A lane also ends where it cannot move: at a saddle, on a plateau, against a kink.
             has_fallen, slope = ends.grad_norm < ends.first_grad_norm * 1e-2, _slope(children, size)
             credible = credible & has_fallen & _is_small(slope, f, start)
-            # Steps are also short in a curved valley, where the slope is that of the values.
+            # In a curved valley, steps are also short long before the minimum.
             gap = xp.nan_to_num(f - parents.f[:, :1] + parents.spread[:, None], 0.0, 0.0, None)
-            is_tight = slope <= tuning.TIGHT * gap
+            is_tight = slope <= _TIGHT * gap
             for pool, wanted in ((self.minima, is_tight), (self.loose, ~is_tight)):
                 if not xp.surely_all(~(wanted := wanted & credible)):
                     _keep(pool, subset, Pool(*map(as_tensor, children.where(wanted))))
-        if self._plan.is_costly:  # A lane that lost a race was bound for some other minimum.
+        if self._plan.profile.races:  # A lane that lost a race was heading for some other minimum.
             credible = credible | xp.from_host(f, ends.status == int(LaneStatus.ABANDONED))
 
         lowest = xp.amin(f, 1)
         facts = [parents.filled, (novel & credible).sum(1), f.argmin(1), lowest < old.f[:, 0] - tol]
-        selected, good, record, first = tuning.REWARDS
-        merit = selected + good * (f < old.quantile(0.25)[:, None])
-        merit += (f < old.f[:, :1]) * (record + first * (f == lowest[:, None]))
+        # A new parent earns little, more in the best quarter, and most as the new best of all.
+        merit = 0.05 + 0.75 * (f < old.quantile(0.25)[:, None])
+        merit += (f < old.f[:, :1]) * (0.5 + 4.0 * (f == lowest[:, None]))
         reward = merit * (novel & (old.f[:, 1:2] < math.inf))
         return xp.concat([xp.stack(facts, 1), reward], 1)
 
@@ -110,17 +122,12 @@ class Population(Stateful):
         self.from_x0.index_copy_(0, subset.index, x)
         self.x0_running[subset.problems] &= running
 
-    def note_best(self, subset: ProblemSubset, running: np.ndarray) -> None:
-        self.best_finished[subset.problems] = ~running
-
-    def note_attempt(self, subset: ProblemSubset, failed: np.ndarray) -> None:
-        self.attempts[subset.problems] = (self.attempts[subset.problems] + 1) * failed
-
     def forget_minima(self, subset: ProblemSubset) -> None:
         for pool in (self.minima, self.loose):
             pool.f.index_fill_(0, subset.index, math.inf)
 
     def start_afresh(self, subset: ProblemSubset) -> None:
+        """Forget everything, as the values seen so far cannot be trusted."""
         self.forget_parents(subset)
         self.forget_minima(subset)
         self.minima_met[subset.problems] = 0
@@ -129,13 +136,12 @@ class Population(Stateful):
         self.x0_running[subset.problems] = True
 
     def forget_parents(self, subset: ProblemSubset) -> None:
-        self.stragglers.forget()
         self.parents.f.index_fill_(0, subset.index, math.inf)
         self.count[subset.problems] = self.attempts[subset.problems] = 0
 
 
 def is_flat(subset: ProblemSubset, points: Pool) -> Tensor:
-    """(problems, count) whether the gradient is small beside the values in play."""
+    """(problems, count) whether the gradient is small beside f and its fall from `x0`."""
     slope = _slope(points, subset.rows(subset.space.size))
     return _is_small(slope, points.f, subset.rows(subset.objective.start_value))
 

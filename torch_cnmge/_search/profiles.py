@@ -1,15 +1,159 @@
-"""The kinds of run that the default search tells apart, and the settings of each."""
+"""The kinds of run that the default search tells apart, each as one table of settings.
 
-from dataclasses import dataclass
+`Plan.choose_profile` picks the table. The rest of the search reads its fields, and never asks what
+kind of run it is in. A field that is a tuple "by generation" repeats its last entry.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+
+class Width(NamedTuple):
+    """How many children of a problem descend together: a share of `Plan.free_lanes`, in limits."""
+
+    share: float
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Patience:
+    """The generations to wait for a lower value: more for each distinct minimum met, to a limit."""
+
+    fixed: float
+    per_minimum: float = 0.0
+    most_minima: int = 1
+
+
+class Agreement(NamedTuple):
+    """The wait is cut to `wait` once `found` of at least `tried` starts have ended at the best."""
+
+    found: int
+    tried: int
+    wait: int
+    most_minima: float = math.inf  # The rule holds only until more minima than this have been met.
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Whatever differs between the kinds of run. `Plan.profile` picks one."""
+    """The defaults suit one unconstrained problem whose evaluations are cheap."""
 
-    # Whether a polish may cost as much as the search so far, and so waits until it is affordable.
-    polishes_late: bool = False
+    # The size of a generation. The first is narrow, as an easy problem ends there.
+    widths: tuple[Width, ...] = Width(0.2, 1, 32), Width(2, 4, 128), Width(2, 8, 128)
+    native_width: int = 256  # The most lanes in machine code. Selection is quadratic in them.
+    least_children: int = 1  # A narrower generation descends several groups in turn.
+    kept_minima: int = 64
+
+    # Starts and operators.
+    screened: tuple[int, int] = 1, 64  # A start is the lowest of this many points: least, most.
+    screens_by_value: bool = False  # Whether screening skips the backward pass.
+    start_weight: float = 1.0  # Multiplies the priors of the fresh starts.
+    head_start: float = 1.0  # Multiplies `Operator.head_start`.
+    operator_gradients: int = 12  # What one operator may spend, for each child of the generation.
+    allows_overdraft: bool = True  # Whether an operator may make one child beyond that allowance.
+    rewards_per_gradient: bool = False  # Whether operators are judged by reward over cost.
+    strategy_share: float = 0.1  # The share of the evaluations for the evolution strategy.
+    sized_apart: int = 16  # Up to this many zeros of `x0` are each given a size of their own.
+
+    # Descents. Early ones are short, as a better start often beats a longer descent.
+    rounds: tuple[int, ...] = 120, 24, 48, 72, 96, 120  # For a child, by generation.
+    pairs: tuple[int, int] = 8, 16  # That L-BFGS remembers: for children, and in long descents.
+    prefers_newton: bool = True  # Whether Newton's method comes first, where Hessians are cheap.
+    squares_from: float = 1  # The generation that tests whether `fun` is a sum of squares.
+    races: bool = False  # Whether a child is abandoned if it cannot become one of the best few.
+    must_beat_best: bool = False  # Whether a child is abandoned if it cannot set a record.
+    forward_differences: bool = True  # Whether children may use them, in place of central ones.
+    resumes_best: bool = False  # Whether the best parent's descent goes on among the children.
+    finishes_x0_at_once: bool = False  # Otherwise that descent waits until the search slows down.
+    steers_alone: bool = True  # Whether one lane may descend to the target, or piece by piece.
+
+    # Work that may not pay, such as Hessians, sweeps and early polishing.
+    side_share: float = math.inf  # The most that one such job may cost, as a share of all so far.
+    polishes_late: bool = False  # Whether a record is polished only once that share affords it.
+
+    # Stopping.
+    patience: Patience = Patience(3, 0.6, 20)
+    patience_by_age: bool = True  # Whether an early record shortens the wait.
+    agreements: tuple[Agreement, ...] = Agreement(3, 12, wait=2), Agreement(8, 12, wait=1)
+    limits_work: bool = True  # Whether the run stops at `Plan.default_evals`.
+    counts_calls: bool = False  # Whether the fixed cost of each call counts toward that limit.
+    children_before_restart: int = 0  # The least that must fail to improve on the best parent.
 
 
-WIDE = Profile()  # Evaluations are cheap, so many lanes descend side by side.
-DEEP = Profile(polishes_late=True)  # Evaluations are costly, so few lanes descend far.
+# Evaluations are cheap, so many lanes descend side by side.
+WIDE = Profile()
+
+# A call costs more than a solver's round, so the search goes depth first: `x0` descends alone,
+# later generations have few lanes, and each lane is taken to its end unless it falls behind.
+DEEP = Profile(
+    widths=(Width(0, 1, 64), Width(1, 1, 64), Width(2, 2, 64), Width(3, 3, 64)),
+    least_children=4,
+    screened=(3, 64),
+    screens_by_value=True,
+    head_start=0.5,
+    rewards_per_gradient=True,
+    strategy_share=0.0,
+    sized_apart=3,
+    rounds=(300,),
+    pairs=(32, 32),
+    prefers_newton=False,
+    squares_from=0,
+    races=True,
+    side_share=0.25,
+    polishes_late=True,
+    patience=Patience(2, 2.0, 8),
+    patience_by_age=False,
+    # There are too few starts to rule out one more minimum among several.
+    agreements=tuple(rule._replace(most_minima=1) for rule in WIDE.agreements),
+    counts_calls=True,
+    children_before_restart=120,
+)
+
+# Many problems share each call, so every generation is as wide and as long as the first.
+BATCH = Profile(
+    widths=(Width(1, 8, 64),),
+    native_width=0,
+    kept_minima=8,
+    screened=(16, 64),
+    strategy_share=0.0,
+    rounds=(120,),
+    squares_from=0,
+    steers_alone=False,
+)
+
+# The problems alone fill the device, so the time grows with every evaluation.
+LARGE_BATCH = replace(
+    BATCH,
+    head_start=0.0,
+    operator_gradients=2,
+    allows_overdraft=False,
+    must_beat_best=True,
+    finishes_x0_at_once=True,
+    patience=Patience(3),
+    patience_by_age=False,
+    agreements=(Agreement(2, 2, wait=0),),
+)
+
+
+def constrained(profile: Profile) -> Profile:
+    """Under constraints, the values of `fun` do not rank points, so nothing may rely on them."""
+    return replace(
+        profile,
+        native_width=0,
+        screened=(1, 1),
+        operator_gradients=0,
+        allows_overdraft=False,
+        strategy_share=0.0,
+        squares_from=math.inf,
+        races=False,
+        must_beat_best=False,
+        forward_differences=False,
+        steers_alone=False,
+    )
+
+
+def thorough(profile: Profile) -> Profile:
+    """The user has said that a lower value exists, or has given time to spend: wait in full."""
+    patience = Patience(1, 3.0, 100) if profile.patience == DEEP.patience else profile.patience
+    return replace(profile, patience=patience, patience_by_age=False, agreements=())

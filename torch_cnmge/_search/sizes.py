@@ -1,4 +1,8 @@
-"""The size of a variable that starts at zero, which only the function can tell."""
+"""The size of a variable that starts at zero, which only the function can tell.
+
+A variable's *size* is the length against which its steps are measured. `Space` takes it from `x0`,
+and for a zero it guesses. Where the slope at `x0` makes that guess doubtful, it is measured here.
+"""
 
 import math
 
@@ -9,13 +13,13 @@ from torch import Tensor
 from .._arrays import to_device, to_host
 from .._evaluate import ROUNDING
 from .._local.subset import ProblemSubset
-from . import tuning
 from .plan import Plan
 
-_FACTOR = 100  # From the assumed size to the first step, and from one step to the next.
+MOST_GROUPS = 16  # The most points that are evaluated at once for a problem.
+_FACTOR = 100  # The first step is the guessed size over this, and each step changes by this factor.
 _STEPS = 12
-_TOO_LONG = 0.02  # A step that gains less than this share of what the slope promised.
-_TOO_SHORT = 1e-4  # One that changes the slope by less than this share.
+_TOO_LONG = 0.02  # A step is too long if it gains less than this share of what the slope promised.
+_TOO_SHORT = 1e-4  # A step is too short if it changes the slope by less than this share.
 
 
 def measure_sizes(plan: Plan, subset: ProblemSubset) -> None:
@@ -36,11 +40,12 @@ def measure_sizes(plan: Plan, subset: ProblemSubset) -> None:
     grad = space.free_gradient(x0, subset.rows(objective.start_grad), tags).nan_to_num(0, 0, 0)
     # (problems, groups, n) the variables that move together.
     groups = (to_device(is_zero, x0.device) & (grad != 0)).unsqueeze(1)
-    if len(columns) <= (tuning.COSTLY_SIZES if plan.is_costly else tuning.SIZES):
+    if len(columns) <= plan.profile.sized_apart:
         axes = torch.arange(space.n, device=x0.device)
         groups = groups & torch.stack([axes == column for column in columns])
     factor = _bending_length(subset, grad, groups * (-grad.sign() * size).unsqueeze(1))
-    # A start that happens to lie near a minimum looks like a small size, so a little is ignored.
+    # A start that happens to lie near a minimum looks like a small size, so only large
+    # corrections are made.
     factor = factor.where((factor < 0.1 / _FACTOR) | (factor > _FACTOR), 1.0)
     size = size * factor.unsqueeze(2).where(groups, 1.0).prod(1)
     if space.box is not None:
@@ -50,9 +55,7 @@ def measure_sizes(plan: Plan, subset: ProblemSubset) -> None:
 
 
 def _is_in_doubt(x0: np.ndarray, size: np.ndarray, grad: np.ndarray, f0: np.ndarray) -> np.ndarray:
-    """(problems, n) the zeros over whose assumed size the slope would change f far less or more
-    than by its own value.
-    """
+    """(problems, n) the zeros whose slope times guessed size is far below or above |f|."""
     with np.errstate(all="ignore"):
         ratio = np.abs(grad.astype(float) * size / f0)
     is_odd = (ratio > _FACTOR) | ((ratio > 0) & (ratio * x0.shape[1] < 1 / _FACTOR))
@@ -60,19 +63,22 @@ def _is_in_doubt(x0: np.ndarray, size: np.ndarray, grad: np.ndarray, f0: np.ndar
 
 
 def _bending_length(subset: ProblemSubset, grad: Tensor, unit: Tensor) -> Tensor:
-    """(problems, groups) in multiples of the moves `unit` (problems, groups, n); 1 if unknown."""
+    """(problems, groups) the distance from `x0` over which the slope changes by its own amount.
+
+    It is in multiples of the downhill moves `unit` (problems, groups, n), and 1 if unknown.
+    """
     objective, (problems, groups, _) = subset.objective, unit.shape
     x0, f0 = subset.rows(subset.space.x0).unsqueeze(1), subset.rows(objective.start_value)
     slope, f0 = (unit * grad.unsqueeze(1)).sum(2), f0.unsqueeze(1)
     noise = f0.abs() * (8 * ROUNDING * subset.space.eps)
     step, length = torch.full_like(slope, 1 / _FACTOR), torch.ones_like(slope)
-    going, trend = slope < 0, torch.zeros_like(slope)
+    going, trend = slope < 0, torch.zeros_like(slope)  # `trend` is 1 if steps grow, -1 if not.
     for _ in range(_STEPS):
         wanted = x0 + unit * step.where(going, 0.0).unsqueeze(2)
         x, f, g = objective.look(wanted.flatten(0, 1), subset.tags.repeat(groups))
         fall, promised = f0 - f.view(problems, groups), -slope * step
         change = ((g.view(unit.shape) * unit).sum(2) / slope - 1).abs().nan_to_num(math.inf)
-        is_cut = (x.view(unit.shape) != wanted).any(2)
+        is_cut = (x.view(unit.shape) != wanted).any(2)  # By a bound.
         is_long = ~(fall >= _TOO_LONG * promised - noise) & ~is_cut
         is_short = ~is_long & (change < _TOO_SHORT)
         # Between a step that was too short and one that is too long lies a kink or a wall.

@@ -1,9 +1,12 @@
-"""Which local solver does each job. To add one, write a rule that offers it, and list it below."""
+"""Which local solver does each job.
+
+A *rule* is a function that is given a `Request` and returns a solver, or None to pass. To add a
+solver, write it as `_local/descent.py` describes, and list a rule that offers it in `SOLVERS`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,39 +14,45 @@ import numpy as np
 from .._local import Descent, LaneStatus, Newton
 from .._local.bfgs import Bfgs
 from .._local.constrained.sqp import Sqp
-from .._local.lbfgs import PAIRS, Lbfgs
+from .._local.lbfgs import Lbfgs
 from .._local.marquardt import Marquardt
 from .._local.pieces import PiecewiseNewton
 from .._local.smoothing.method import ExactingLbfgs
 from .._saving import Stateful
 from . import tuning
 from .hessians import Hessians
-from .plan import Plan
+from .plan import Plan, by_generation
+
+_NEWTON_ROUNDS = 40  # Most children have converged by then, with a second-order solver.
+_NARROW_BAND = 12  # A banded Hessian of this few gradients is used from the first descent.
+_LARGEST_BFGS = 300  # Full BFGS takes n² operations a round, and about 150 n rounds.
 
 
 class Stage(Enum):
+    """The job. Some rule must offer a solver for each stage but `KINK`."""
+
     CHILDREN = auto()  # The descents of a generation.
     FINISH = auto()  # More rounds for a descent that is slow.
     POLISH = auto()  # The best point, to the limit of the dtype.
-    KINK = auto()  # The best point, stuck where its gradient is large.
-    SMOOTHED = auto()  # The same, on a smooth form of f.
+    KINK = auto()  # The best point, when it is stuck where its gradient is large.
+    SMOOTHED = auto()  # Such a point, on a smooth form of f.
 
 
 class Request(NamedTuple):
     stage: Stage
-    turn: int  # The generation for children, and otherwise the attempts that have failed.
+    turn: int  # For children, the generation. Otherwise, how many attempts have failed.
     plan: Plan
     hessians: Hessians
-    preferred_order: int | None  # Set once a solver has left many children unfinished.
+    preferred_order: int | None  # Set once a solver of the other order has been too slow.
 
 
 def offer_sqp(request: Request) -> Descent[Any] | None:
-    stage, turn, plan, hessians = request[:4]
+    """Sequential quadratic programming, for constraints whose Jacobian can be held dense."""
+    stage, turn, plan, hessians, _ = request
     n, m = plan.space.n, plan.dense_entries
     if m == 0:
         return None
-    least, each, most = tuning.SQP_ROUNDS
-    solver = Sqp(n=n, m=m, rounds=min(least + each * n, most))
+    solver = Sqp(n=n, m=m, rounds=min(16 + 3 * n, 150))
     if 2 * solver.cost.vectors > plan.vectors:
         return None
     if stage is Stage.CHILDREN:
@@ -59,93 +68,92 @@ def offer_sqp(request: Request) -> Descent[Any] | None:
 
 
 def offer_bfgs(request: Request) -> Descent[Any] | None:
+    """Full BFGS, for a minimum on kinks."""
     plan, n = request.plan, request.plan.space.n
     if request.stage is not Stage.KINK or plan.objective.derivative.is_differenced:
         return None
-    rounds = min(400 + 150 * n, plan.default_evals / 2)
-    if plan.is_costly:  # One lane, so each round takes a whole call.
-        rounds = min(rounds, 100 + plan.side_gradients / max(plan.free_gradients, 1))
-    solver = Bfgs(n=n, rounds=int(rounds))
-    return solver if n <= tuning.LARGEST_BFGS and 2 * solver.cost.vectors <= plan.vectors else None
+    # There is one lane, so each round takes a whole call.
+    affordable = 100 + plan.side_gradients / max(plan.free_gradients, 1)
+    solver = Bfgs(n=n, rounds=int(min(400 + 150 * n, plan.default_evals / 2, affordable)))
+    return solver if n <= _LARGEST_BFGS and 2 * solver.cost.vectors <= plan.vectors else None
 
 
 def offer_marquardt(request: Request) -> Descent[Any] | None:
-    """Where residuals stay large it converges slowly, so a slow descent alternates solvers."""
-    stage, turn, plan, hessians = request[:4]
+    """Levenberg-Marquardt, for a sum of squares."""
+    stage, turn, plan, hessians, _ = request
     if (system := hessians.squares) is None:
         return None
-    marquardt = partial(Marquardt, system=system, check_every=tuning.CHECK_EVERY_FOR_SQUARES)
+    solver = Marquardt(system=system, rounds=_NEWTON_ROUNDS, check_every=2)
+    # It converges slowly where residuals stay large, so it takes turns at finishing a descent.
     if stage is Stage.FINISH and turn % 2 == 0:
-        return marquardt(rounds=2 * tuning.SHORT * min(turn + 1, 6))
-    rounds = tuning.COSTLY_ROUNDS_OF_NEWTON if plan.is_costly else tuning.CHILD_ROUNDS[2]
-    solver, (cheap, bearable) = marquardt(rounds=rounds), tuning.JACOBIAN_GRADIENTS
-    is_wanted = system.probes <= cheap or plan.free_lanes(solver.cost) >= tuning.FREE_JACOBIANS
-    is_wanted = is_wanted or (turn % 2 == 0 < turn and system.probes <= bearable)
-    return solver if stage is Stage.CHILDREN and is_wanted else None
+        return replace(solver, rounds=2 * tuning.SHORT * min(turn + 1, 6))
+    is_cheap = system.probes <= 4 or plan.free_lanes(solver.cost) >= 8
+    return solver if stage is Stage.CHILDREN and is_cheap else None
 
 
 def offer_newton(request: Request) -> Descent[Any] | None:
-    stage, turn, plan, hessians, preferred = request
-    system, band = hessians.cheap, hessians.band
-    newton = partial(Newton, check_every=_check_every(plan))
-    if stage is Stage.POLISH:
-        if hessians.curvature.source != "auto":
-            system = hessians.last_resort
-        elif plan.is_costly and turn == 0:
-            return None
-        return newton(system=system, rounds=tuning.POLISH_ROUNDS[2]) if system else None
-    if stage is Stage.FINISH:  # It takes turns with L-BFGS, for ever longer.
-        if system is None:
-            system = hessians.last_resort if turn % 2 else None
-            return newton(system=system, rounds=tuning.SHORT) if system else None
-        rounds = tuning.SHORT * min(turn + 1, 6)
-        if turn % 3 == 2:
-            return None
-        is_plain = plan.space.problems == 1 and plan.ranks_by_value
-        if band is not None and band.has_pieces and is_plain:
-            return PiecewiseNewton(system=band, rounds=4 * rounds, **newton.keywords)
-        return newton(system=system, rounds=rounds)
-    if stage is not Stage.CHILDREN or system is None:
+    """Damped Newton, wherever Hessians can be afforded."""
+    stage, turn, plan, hessians, _ = request
+    if stage is Stage.CHILDREN:
+        return _newton_for_children(request)
+    if stage is Stage.FINISH:
+        return _newton_to_finish(request)
+    is_asked_for = hessians.curvature.source != "auto"  # By the user's `hess`.
+    if stage is Stage.POLISH and (is_asked_for or plan.profile.prefers_newton or turn > 0):
+        system = hessians.last_resort if is_asked_for else hessians.cheap
+        return Newton(system=system, rounds=120) if system else None
+    return None
+
+
+def _newton_for_children(request: Request) -> Descent[Any] | None:
+    _, generation, plan, hessians, preferred = request
+    if (system := hessians.cheap) is None:
         return None
-    if plan.is_costly:
-        return (
-            newton(system=system, rounds=tuning.COSTLY_ROUNDS_OF_NEWTON) if preferred == 2 else None
-        )
-    first = tuning.SHORT if system is band else tuning.CHILD_ROUNDS[2]
-    solver = newton(system=system, rounds=_child_rounds(request, 2, first))
-    free = plan.free_lanes(solver.cost)
+    rounds = min(_NEWTON_ROUNDS, by_generation(plan.profile.rounds, generation))
+    solver = Newton(system=system, rounds=rounds)
+    if not plan.profile.prefers_newton:
+        return solver if preferred == 2 else None
+    free, probes = plan.free_lanes(solver.cost), system.probes
     is_wanted = free >= 4 if preferred is None else preferred == 2 and free >= 0.5
-    is_narrow = turn == 0 and system.probes <= tuning.NARROW_BAND and system is band
-    return solver if is_wanted or is_narrow else None
+    if generation == 0 and system is hessians.band:
+        is_wanted |= probes <= _NARROW_BAND
+        solver = replace(solver, rounds=tuning.SHORT)
+    return solver if is_wanted else None
+
+
+def _newton_to_finish(request: Request) -> Descent[Any] | None:
+    """Newton takes turns with L-BFGS: two of three if it is cheap, and otherwise one of two."""
+    _, turn, plan, hessians, _ = request
+    system, band, rounds = hessians.cheap, hessians.band, tuning.SHORT * min(turn + 1, 6)
+    if system is None:
+        system = hessians.last_resort if turn % 2 else None
+        return Newton(system=system, rounds=tuning.SHORT) if system else None
+    if turn % 3 == 2:
+        return None
+    if band is not None and band.has_pieces and plan.profile.steers_alone:
+        return PiecewiseNewton(system=band, rounds=4 * rounds)
+    return Newton(system=system, rounds=rounds)
 
 
 def offer_lbfgs(request: Request) -> Descent[Any] | None:
-    stage, turn, plan = request[:3]
+    """L-BFGS, for whatever is left."""
+    stage, turn, plan, _, _ = request
+    if stage is Stage.CHILDREN:
+        return _lbfgs(plan, by_generation(plan.profile.rounds, turn), plan.profile.pairs[0])
     if stage is Stage.FINISH:
-        return long_lbfgs(plan, tuning.LONG * min(turn + 1, 4))
+        return long_lbfgs(plan, 300 * min(turn + 1, 4))
     if stage is Stage.SMOOTHED:
-        return ExactingLbfgs(rounds=1000, pairs=tuning.MANY_PAIRS, room=plan.vectors)
-    if stage is not Stage.CHILDREN:
-        return long_lbfgs(plan, tuning.POLISH_ROUNDS[1]) if stage is Stage.POLISH else None
-    if not plan.is_costly:
-        return _lbfgs(plan, _child_rounds(request, 1, tuning.FIRST_ROUNDS), PAIRS)
-    goes_on_later = turn == 0 and plan.has_spare_lanes  # As one lane among the children.
-    return _lbfgs(plan, tuning.LONG // 3 if goes_on_later else tuning.LONG, tuning.MANY_PAIRS)
+        return ExactingLbfgs(rounds=1000, pairs=32, room=plan.vectors)
+    return long_lbfgs(plan, 600) if stage is Stage.POLISH else None
 
 
 Rule = Callable[[Request], Descent[Any] | None]
-# The first offer is taken.
-SOLVERS: tuple[Rule, ...] = (
-    offer_sqp,
-    offer_bfgs,
-    offer_marquardt,
-    offer_newton,
-    offer_lbfgs,
-)
+# The rules are asked in this order, and the first offer is taken.
+SOLVERS: tuple[Rule, ...] = offer_sqp, offer_bfgs, offer_marquardt, offer_newton, offer_lbfgs
 
 
 class Solvers(Stateful):
-    """Asks the rules, and remembers which order of solver has done badly."""
+    """Asks the rules, and remembers which order of solver has been too slow."""
 
     saved = ("_preferred_order",)
 
@@ -163,28 +171,18 @@ class Solvers(Stateful):
         assert solver is not None, f"No rule offers a solver for {stage}."
         return solver
 
-    def note_children(self, solver: Descent[Any], status: np.ndarray) -> None:
-        if (status == LaneStatus.RUNNING).mean() > tuning.UNFINISHED_SHARE:
-            self._preferred_order = 3 - solver.cost.order
+    def note_children(self, solver: Descent[Any], status: np.ndarray, generation: int) -> None:
+        """If over a quarter of the children ran out of rounds, prefer the other order."""
+        # The descents of the first generations are cut short on purpose.
+        if generation >= 4 and (status == LaneStatus.RUNNING).mean() > 0.25:
+            self._preferred_order = 2 if solver.cost.order == 1 else 1
 
 
 def long_lbfgs(plan: Plan, rounds: int) -> Lbfgs:
+    """L-BFGS with a longer memory, for at most half of a default run's evaluations."""
     gradients = plan.default_evals / plan.objective.evals_per_gradient
-    pairs = tuning.MANY_PAIRS if plan.is_costly else 2 * PAIRS
-    return _lbfgs(plan, int(min(rounds, max(gradients / 2, 100))), pairs)
+    return _lbfgs(plan, int(min(rounds, max(gradients / 2, 100))), plan.profile.pairs[1])
 
 
 def _lbfgs(plan: Plan, rounds: int, pairs: int) -> Lbfgs:
-    solver = Lbfgs(rounds=rounds, pairs=pairs, room=plan.vectors, check_every=_check_every(plan))
-    return replace(solver, in_sizes=True) if plan.curvature_overflows else solver
-
-
-def _child_rounds(request: Request, order: int, first: int) -> int:
-    most = tuning.CHILD_ROUNDS[order]
-    if request.plan.space.problems > 1:
-        return most
-    return min(most, tuning.SHORT * request.turn) or first
-
-
-def _check_every(plan: Plan) -> int:
-    return tuning.COSTLY_CHECK_EVERY if plan.is_costly else tuning.CHECK_EVERY
+    return Lbfgs(rounds=rounds, pairs=pairs, room=plan.vectors, in_sizes=plan.curvature_overflows)

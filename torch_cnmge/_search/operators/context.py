@@ -82,7 +82,7 @@ class OperatorContext(Sampler):
         """Evaluate `x` (problems, count * group, n), and keep the lowest of each `group` rows."""
         if group == 1:
             return x
-        values = screen if self.plan.is_costly else Objective.values
+        values = screen if self.plan.profile.screens_by_value else Objective.values
         point, f = values(self.plan.objective, x.flatten(0, 1), self.tags.repeat(x.shape[1]))
         place = f.view(len(x), -1, group, 1).argmin(2, keepdim=True)
         points = point.view(len(x), -1, group, self.n)
