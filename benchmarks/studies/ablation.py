@@ -17,6 +17,8 @@ from torch_cnmge._search.solvers import offer_bfgs, offer_lbfgs
 
 
 def without(*names: str) -> Recipe:
+    if unknown := set(names) - {op.name for op in OPERATORS}:
+        raise ValueError(f"The search has no operator named {unknown.pop()!r}.")
     return Recipe(operators=[op for op in OPERATORS if op.name not in names])
 
 

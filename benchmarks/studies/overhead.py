@@ -20,12 +20,12 @@ OBJECTIVE = "the objective"
 # A sample counts for the innermost of these (module, function) that is on the stack.
 PARTS = {
     ("tape", "replay"): OBJECTIVE,
-    ("caller", "attempt"): OBJECTIVE,
+    ("caller", "_outputs"): OBJECTIVE,
     ("gate", "pull_back"): OBJECTIVE,
-    ("rounding", "run"): OBJECTIVE,
+    ("interpreter", "interpret"): OBJECTIVE,
     ("native", "_in_blocks"): "native rounds",
     ("batched", "_record"): "recording",
-    ("batched", "_compile"): "compiling",
+    ("tape", "compile"): "compiling",
     ("native", "_round"): "compiling",
     ("gate", "run"): "the gate",
     ("systems", "definite_step"): "Newton's solves",

@@ -1,10 +1,15 @@
 """The one command: every study loads, bad options are refused, and older trees are compared."""
 
+import ast
+from pathlib import Path
+
 import pytest
 
+import torch_cnmge
 from benchmarks.__main__ import descriptions, main
 from benchmarks.runner import Row
 from benchmarks.runner.baseline import print_comparison
+from benchmarks.studies.overhead import PARTS
 
 # What a study needs to list its runs without another library, a card or a folder of data.
 OPTIONS = {"gpu_report": ["--device=cpu"], "workloads": ["--solvers=cnmge"]}
@@ -60,3 +65,11 @@ def test_a_comparison_charges_a_miss_the_cap_and_gives_two_standard_errors(capsy
     # The ratios of time are 2 and 8, so one standard error is a factor of 2, and two are 300%.
     assert "| s | All | 2 | 2 | 1 | 4 | 300 | 3 | |" in text
     assert "| s | p | 1 | yes | no |" in text
+
+
+def test_the_functions_that_the_overhead_study_samples_exist():
+    """A renamed function would raise no error there. Its time would count for another part."""
+    for module, function in PARTS:
+        paths = Path(torch_cnmge.__file__).parent.rglob(f"{module}.py")
+        nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_bytes()))]
+        assert function in [n.name for n in nodes if isinstance(n, ast.FunctionDef)], module
