@@ -83,6 +83,14 @@ def test_the_stationary_points_of_its_energy_have_the_known_indices():
     assert stationary_points(energy, ZEROS, index=0, **QUICK).index.tolist() == [0, 0]
 
 
+def test_ends_that_bounds_fix_leave_the_indices_as_they_are():
+    def energy(u):  # Allen-Cahn at ε = 0.2, which has 3 solutions.
+        return (0.02 * (u.diff() * (N - 1)) ** 2).sum() + ((1 - u**2) ** 2 / 4).sum()
+
+    found = stationary_points(energy, ZEROS, bounds=[(0, 0), *[(-2, 2)] * (N - 2), (0, 0)], **QUICK)
+    assert (found.index.tolist(), found.zero_modes.tolist()) == ([0, 0, 1], [0, 0, 0])
+
+
 def test_the_index_of_an_unsymmetric_jacobian_is_computed_when_it_is_read():
     def drifting(u):
         return bratu(u) + 30 * (pad(u, (2, 0))[:-2] - u)
@@ -105,6 +113,13 @@ def test_the_index_of_an_unsymmetric_jacobian_is_computed_when_it_is_read():
 )
 def test_a_tail_a_pole_or_a_near_miss_is_no_root(fun):
     assert len(roots(fun, ZEROS + 1, **QUICK)) == 0
+
+
+def test_the_rounding_of_a_stiff_mesh_hides_no_tail():
+    def tail(u):  # The differences add up to 0, and the rest is negative everywhere.
+        return pad(u.diff(), (1, 1)).diff() * 4e4 + u.tanh() - 1
+
+    assert len(roots(tail, ZEROS.float(), **QUICK)) == 0
 
 
 def test_a_multiple_root_is_found_once_with_all_its_zero_modes():

@@ -37,8 +37,8 @@ class _State(LaneState):
     deflated: Tensor
     converged: Tensor
     stuck: Tensor
-    used: Any = None  # `EagerContinuation` keeps the matrix in use,
-    here: Any = None  # and the matrix at x.
+    used: Any = None  # The matrix in use, which only `EagerContinuation` keeps.
+    here: Any = None  # The matrix at x, likewise.
 
 
 def next_time_step(dt: Tensor, rho: Tensor, options: Options) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import to_device
+from ..._linalg import Dense
 from ..._local import Field, Frame, LaneStatus
 from ..._local.stationary.frame import FAR_OUT, rounding_error
 from ..._local.stationary.modes import (
@@ -68,7 +69,7 @@ class Verifier:
         """The verified points that `x` (k, n) lead to, and the rows of `x` that they came from."""
         rows, parts = torch.arange(len(x), device=x.device), []
         # A sparse matrix's modes take as much memory as several lanes.
-        size = self.field.lanes_that_fit() // (1 if self.form.colours == self.form.n else 8)
+        size = self.field.lanes_that_fit() // (1 if isinstance(self.form, Dense) else 8)
         for part in rows.split(max(1, size)):
             if (ends := self._polish(x[part], part)) is None:
                 continue
@@ -168,7 +169,7 @@ class Verifier:
         least = precision.eps * (16 * x.abs() + frame.negligible())
         least = least + precision.half * scale * endless.any(1, keepdim=True)
         points = self._describe(ends, modes, zero, on_continuum.where(endless, widths), least)
-        # A mode that has a slope and no end is lost in the noise, and is no symmetry.
+        # Resolved: a mode with a slope, along which g never rises, is noise and no symmetry.
         real = ~(endless & ~modes.softer_than(precision.coarse)).any(1)
         if len(rows := (zero.any(1) & real).nonzero().squeeze(1)):
             flat = zero | modes.softer_than(precision.half)
@@ -181,7 +182,11 @@ class Verifier:
     def _holds_along_zero_modes(
         self, ends: _Candidates, modes: Modes, flat: Tensor, is_wide: Tensor, slack: Tensor
     ) -> Tensor:
-        """(k,) whether degenerate zeros are more than a tail, or the rounding of a large x."""
+        """(k,) whether degenerate zeros are more than a tail, or the rounding of a large x.
+
+        `flat` (k, m) marks the zero modes and those nearly as soft. `is_wide` (k,) marks the points
+        whose `slack` (k, n) is endless, or a good part of x.
+        """
         is_flat, fades = probe_flat_line(self.field, ends.x, ends.matrix, modes, flat, ends.error)
         fades |= fades_along_an_axis(self.field, ends.x, ends.matrix, ends.error)
         holds = ~fades & self._is_finely_sampled(ends)
