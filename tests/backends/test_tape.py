@@ -162,6 +162,7 @@ def test_what_no_guard_sees_is_caught_before_it_is_reported(monkeypatch, target)
         result = minimize(fun, X0, target=target, callback=reported.append, **SHORT)
     assert len(said) == 1
     assert "another value than a plain call" in said[0]
+    assert "rounding" not in result.message
     assert_near(result.x, 2.746803)
     for seen in (*reported, result):
         assert_near(seen.fun, fun(seen.x), 1e-12)

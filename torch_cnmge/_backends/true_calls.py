@@ -1,6 +1,6 @@
 """True calls of a function on many lanes: under vmap, on rows, or one point at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
@@ -45,8 +45,7 @@ class TrueCalls:
         self.plain_share = 0.0  # The share of recent lanes that failed, or that no tape served.
         self._compiled, self._warned = None, warned
         if compile:
-            many = self.flat if mode == "vectorized" else self.mapped
-            self._compiled = Compiled(many, self.flat.fun, (mode, self.flat.layout.leaves))
+            self._compiled = Compiled(self._on_rows, self.flat.fun, (mode, self.flat.layout.leaves))
 
     @property
     def is_compiled(self) -> bool:
@@ -95,18 +94,10 @@ class TrueCalls:
             return caller.plain(job, x, data)
         if self.mode in ("loop", "tape"):
             return self._one_by_one(job, x, data)
-        many = self.mapped if self.mode == "vmap" else self.flat
         try:
             if self._compiled is None or job.is_eager or self.mode == "direct":
-                return caller.through(many, job, x, data)
-            try:
-                return caller.through(self._compiled, job, x, data)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                outputs = caller.through(many, job, x, data)  # The function's own error goes first.
-                self._compiling_failed(error)
-                return outputs
+                return caller.through(self._on_rows, job, x, data)
+            return self._call_compiled(job, x, data)
         except Exception as error:
             if not self._may_work_alone(job, error):
                 workarounds.explain(error, self.name, at_start=False)
@@ -138,11 +129,26 @@ class TrueCalls:
         rows = (rows_of(x, data, slice(row, row + 1)) for row in range(len(x)))
         return joined([self.caller.in_time(job, *row) for row in rows])
 
-    def _compiling_failed(self, error: Exception) -> None:
+    def _call_compiled(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
         assert self._compiled is not None
-        if not self._compiled.start_afresh():
-            self._compiled, why = None, first_sentence(error)
-            self._warn_once("compile", f"Compiling `{self.name}` failed, so it runs eagerly: {why}")
+        while True:
+            try:
+                return self.caller.through(self._compiled, job, x, data)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                if not self._compiled.start_afresh():
+                    why = first_sentence(error)
+                    break
+        # If the error was the function's own, this call raises it, and compiling goes on.
+        outputs = self.caller.through(self._on_rows, job, x, data)
+        self._compiled = None
+        self._warn_once("compile", f"Compiling `{self.name}` failed, so it runs eagerly: {why}")
+        return outputs
+
+    @property
+    def _on_rows(self) -> Callable[..., Tensor]:
+        return self.mapped if self.mode == "vmap" else self.flat
 
     def _warn_once(self, topic: str, text: str) -> None:
         if topic not in self._warned:

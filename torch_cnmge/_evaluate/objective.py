@@ -247,6 +247,13 @@ class Objective(RankingGate):
             return None  # A recording holds every intermediate tensor at once.
         return self.fun.graph_at(self.job, x, tags)
 
+    def is_misled_at(self, x: Tensor, tags: LaneTags) -> bool:
+        """Audit at `x` (lanes, n) any back end that stands in for `fun`. True if it erred."""
+        if self.fun.engine.replaced_calls:
+            self.fun.audit.begin_anew()
+            self.fun.run(self.job, x, tags)
+        return self.fun.engine.is_doubted
+
     def uncounted_values(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes,) values from true calls of `fun`, outside the budgets."""
         leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)

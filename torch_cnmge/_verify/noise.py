@@ -61,6 +61,8 @@ def measure_noise(
     spread = (again - value).abs().nan_to_num(0.0).amax(0)
     is_random = spread > usual + 4 * bound
     gap = gap.where(gap > 4 * error + usual + margin, 0.0)
+    if objective.is_misled_at(point.x, subset.tags):  # The run will correct such values itself.
+        gap = torch.zeros_like(gap)
     error = spread.where(is_random, error.maximum(gap))
     return Noise(value, error, bound, is_traced, is_random)
 
