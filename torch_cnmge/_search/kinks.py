@@ -52,8 +52,9 @@ def poll_past_kinks(
                 break
             space.resize(shorter, subset.tags)
             first = poll(objective, ends, subset.tags, how)
+        is_steep, is_singular = to_host(torch.stack([first.is_steep, first.is_singular]))
         # At a pole there is nothing to prove, and the verdict must know that the descent ended.
-        steep = to_host(first.is_steep) & ~(finished & to_host(first.is_singular))
+        steep = is_steep & ~(finished & is_singular)
         if not steep.any() or (first.is_unconstrained and _is_smooth(subset, ends.x)):
             return first, finished
 

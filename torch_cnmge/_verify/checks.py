@@ -30,7 +30,7 @@ def is_random(seen: Examination) -> Failure:
 def runs_along_valley(seen: Examination) -> Failure:
     """Far from the start, f has fallen steadily along a valley that x can no longer follow."""
     is_lost = seen.is_too_far & (seen.around.is_isolated | seen.falls_ahead)
-    if not to_host(is_lost.any()):
+    if not (seen.fast_axes and to_host(is_lost.any())):
         return None
     is_steady, goes_on = falls_along_ray(seen.subset, seen.point)
     # With its right size, a variable may yet turn out to have a minimum.

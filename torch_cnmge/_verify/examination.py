@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._arrays import to_host
 from .._evaluate.rounding import doubt
 from .._local.subset import ProblemSubset
 from .noise import measure_noise, resolution
@@ -54,12 +55,18 @@ class Examination:
         # So far out, a valley is narrower than a rounding of x, and seems to end.
         self.is_too_far = self.travel.amax(1) > -math.log(subset.space.precision.half)
 
+        # Whether anything about the point hints at a fall without limit.
+        is_odd = poll.is_singular | around.is_isolated | ~has_ended | self.falls_ahead
+        is_odd |= ~point.grad.isfinite().all(1) | ~around.fall_ahead.isfinite()
+        self._is_odd = is_odd | ((noise.value - point.fun).abs() + self.doubt > self.margin)
+        self._score = self._suspicion()
+        self._needs_scans = bool(to_host((self._is_odd | (self._score > 0).any(1)).any()))
+
     @cached_property
     def scanned(self) -> tuple[Tensor, Tensor]:
         """Better sizes for variables, or 0; and the variables along which f is lower."""
         around, poll = self.around, self.poll
-        axes = self._axes(self._suspicion(), SCAN_POINTS)
-        if not axes:
+        if not (self._needs_scans and (axes := self._axes(self._score, SCAN_POINTS))):
             return torch.zeros_like(self.slope), torch.zeros_like(around.flat)
         # A size that is far too large inflates the poll's noise, and its accuracy on kinks.
         accuracy = (self.point.fun.abs() * SUSPECT).clamp(max=poll.accuracy)
@@ -91,13 +98,11 @@ class Examination:
         return self.scanned[1].any(1) | self.falls_ahead
 
     @cached_property
-    def fast_axes(self) -> Axes:
-        """The steepest variables of the points at which something is odd. Otherwise none."""
-        around, point = self.around, self.point
-        is_odd = self.poll.is_singular | around.is_isolated | ~self.has_ended | self.is_beaten
-        is_odd |= ~point.grad.isfinite().all(1) | ~around.fall_ahead.isfinite()
-        is_odd |= (self.noise.value - point.fun).abs() + self.doubt > self.margin
-        is_odd &= self.is_feasible & ~self.noise.is_random
+    def fast_axes(self) -> Axes | None:
+        """The steepest variables of the points that are odd or beaten, if there are any."""
+        if not self._needs_scans:
+            return None
+        is_odd = (self._is_odd | self.is_beaten) & self.is_feasible & ~self.noise.is_random
         score = self.slope.log1p().nan_to_num(1e3, 1e3) + self.travel * self.subset.space.eps
         return self._axes((score + 1e-30) * is_odd.unsqueeze(1), SCAN_POINTS // 2)
 
