@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._arrays import to_device, to_host
 from .._evaluate import Candidate, choose_rows, ranked
+from .._evaluate.rounding import doubt
 from .._precision import ROUNDING
 from .._saving import Stateful
 from .._search import Answer, Pool, Search
@@ -62,7 +63,7 @@ class Confirmed(Stateful):
         objective, held, was_doubted = self._objective, self.best, self._is_doubted
         best, is_minimum = self._search.answer()
         is_new = to_host(((best.x != held.x).any(1) | held.fun.isnan()) & (best.rank < math.inf))
-        due = np.flatnonzero(is_new | again | was_doubted)
+        due = np.flatnonzero((is_new & self.is_needed) | again | was_doubted)
         true, checked = self._true_values(best.x, due, best.fun)
         spent, most = objective.budget.spent, objective.budget.max_evals
         spent[checked] += is_counted & (spent[checked] < most)
@@ -161,9 +162,12 @@ class Confirmed(Stateful):
         """One point of each problem, ranked by true calls of `fun` and of the constraints."""
         objective, problems = self._objective, np.arange(len(points.x))
         true, _ = self._true_values(points.x, problems, torch.full_like(points.fun, math.nan))
-        violation = objective.violation(points.x, objective.tags_of(problems))
+        tags, value = objective.tags_of(problems), ranked(true)
+        if objective.careful.any():  # Otherwise a value that is rounding error would win again.
+            error = objective.uncounted_error(points.x, tags)
+            error = error.where(to_device(objective.careful, error.device), 0.0)
+            value = value + doubt(true, error, objective.space.precision)
+        violation = objective.violation(points.x, tags)
         is_within = violation <= points.violation + objective.constraint_tol
-        rank = objective.rank(
-            ranked(true), violation, objective.is_feasible(points.rank) & is_within
-        )
+        rank = objective.rank(value, violation, objective.is_feasible(points.rank) & is_within)
         return points._replace(rank=rank, fun=true, violation=violation)
