@@ -19,6 +19,7 @@ from .surroundings import JUMP
 
 Failure = tuple[Tensor, Tensor] | None
 
+_FAR_TRAVEL = 2.0  # In the units of `travel`: about six sizes from the start.
 _UNRESOLVED = 0.1  # Of the scale of f. With more error, a value says nothing of the minimum.
 
 
@@ -79,12 +80,14 @@ def lies_on_plateau(seen: Examination) -> Failure:
     """The gradient points one way on both sides, and the values are too coarse to follow it."""
     subset, around, objective = seen.subset, seen.around, seen.subset.objective
     has_gained_nothing = subset.rows(objective.start_value) - seen.point.fun <= seen.rounding
-    is_hidden = (around.flat.all(1) & has_gained_nothing).unsqueeze(1)
+    blame = (around.flat.all(1) & has_gained_nothing).unsqueeze(1) & around.is_monotonic
     if objective.careful.any() and seen.poll.is_unconstrained:
         # Ranked with its error, a descent towards infinity ends where that error grows fast.
         is_careful = to_device(objective.careful[subset.problems], subset.space.device)
-        is_hidden = is_hidden | (is_careful & (seen.doubt > 0)).unsqueeze(1) & (seen.slope > 0)
-    blame = is_hidden & around.is_monotonic
+        is_held = (is_careful & (seen.doubt > 0)).unsqueeze(1) & (seen.slope > 0)
+        # Far out, the sign of the gradient is noise too.
+        is_lost = (around.effect < seen.doubt.unsqueeze(1)) & (seen.travel > _FAR_TRAVEL)
+        blame |= is_held & (around.is_monotonic | is_lost)
     return blame.any(1), blame
 
 

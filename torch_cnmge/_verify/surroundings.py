@@ -18,13 +18,14 @@ JUMP = 1e-2  # Of the scale of f. A smooth function or a kink rises far less at 
 
 
 class Surroundings(NamedTuple):
-    """The first five are (problems,), and the masks after them are (problems, n)."""
+    """The first five are (problems,), and the rest are (problems, n)."""
 
     scale: Tensor  # A change in f that matters here.
     roughness: Tensor  # The bend of f at the nearest step: its noise, or the depth of a cusp.
     fall_ahead: Tensor  # How much lower f is a little further on the way from the start.
     is_isolated: Tensor  # Whether f jumps up on both sides, at the nearest step.
     rise_at_zero: Tensor  # Of f, if all the tiny variables are set to zero.
+    effect: Tensor  # How much each variable changes f over the step `FAR`, by its gradient.
     flat: Tensor  # The variables whose effect is too small for the values to show.
     tiny: Tensor  # The variables so far below their size that steps are too coarse for them.
     is_monotonic: Tensor  # The variables whose gradient has one sign on both sides.
@@ -72,7 +73,9 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     is_straight &= (promised > f.abs() / 2) & (x.abs() > 2 * size).any(1)
     fall = (f - ranked(ahead)).masked_fill(is_straight, math.inf)
     rough, tiny = roughness(f, values[:, None, 2:4]), tiny & ~is_zero_right & ~flat
-    return Surroundings(scale, rough, fall, is_isolated, at_zero - f, flat, tiny, is_monotonic)
+    return Surroundings(
+        scale, rough, fall, is_isolated, at_zero - f, effect, flat, tiny, is_monotonic
+    )
 
 
 def _look_at(
