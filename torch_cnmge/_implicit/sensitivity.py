@@ -198,7 +198,7 @@ class Sensitivity:
         curvature = dot(direction, hessian.product(direction)).abs()
         step = (direction * dot(direction, g) / curvature / self.reach).nan_to_num(0.0).abs()
         is_balanced = steepest[:, 0] <= (g * metric).abs().amax(1) * precision.half
-        return ((step.amax(1) > precision.eps**0.3) & ~is_balanced) | ~g.isfinite().all(1)
+        return ((step.amax(1) > precision.loose) & ~is_balanced) | ~g.isfinite().all(1)
 
     def _has_limits_that_part(self, active: ActiveSet) -> Tensor:
         """(problems,) whether the parameters move dependent limits apart, which makes a kink.

@@ -15,7 +15,7 @@ from ..._problem.tags import NO_TAGS, LaneTags
 from .linear import LinearPart
 from .vector import ConstraintVector
 
-_PROBES, _PROBE_LENGTH = 5, 0.05  # Random moves that measure the scales, and their size in spans.
+_PROBES = 5  # Random directions along which the scales are measured.
 _PROBLEMS_PER_CALL = 64
 _LARGEST_DENSE = 400  # With more variables, SQP's factorisations cost more than a penalty's rounds.
 _LARGEST_JACOBIANS = 1 << 25  # The most numbers that SQP may hold for Jacobians.
@@ -37,8 +37,9 @@ class ConstraintSet(ConstraintVector):
         self.lower, self.upper = self.lower.detach(), self.upper.detach()
         _check_limits(self.lower, self.upper)
         generator = torch.Generator(space.device).manual_seed(0)
-        self._probes = space.x0.new_empty(_PROBES, space.n).normal_(generator=generator)
-        self._probes *= _PROBE_LENGTH
+        directions = space.x0.new_empty(_PROBES, space.n).normal_(generator=generator)
+        self._lengths = space.x0.new_tensor([[0.05], [space.precision.half]])  # In spans.
+        self._probes = (self._lengths.unsqueeze(2) * directions).flatten(0, 1)  # Long, then short.
 
         # If the constraints have no data that differs by problem, the first problem stands for all.
         varies = any(function.problem_data for function in self.functions)
@@ -101,23 +102,21 @@ class ConstraintSet(ConstraintVector):
     def scales(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
         """c(x), and the scale of each entry. Both are (lanes, m).
 
-        The scale comes from secants, which unlike a gradient do not vanish at the centre of a ball.
+        Long secants do not vanish at the centre of a ball, as gradients do. But they overstate the
+        slope of a ball that is smaller than they are, so short ones are used near a limit.
         """
-        values = self.plain_values(self.neighbours(x, tags, _PROBES), tags.repeat(1 + _PROBES))
-        values = values.view(len(x), 1 + _PROBES, -1)
-        scale = (values[:, 1:] - values[:, :1]).abs_().nan_to_num_(0.0, 0.0).mean(1) / _PROBE_LENGTH
-        return values[:, 0], scale.masked_fill_(scale == 0, 1.0)
+        count = 2 * _PROBES
+        values = self.plain_values(self.neighbours(x, tags, count), tags.repeat(1 + count))
+        here, around = values.view(len(x), 1 + count, -1).split([1, count], dim=1)
+        change, here = (around - here).abs_().nan_to_num_(0.0, 0.0), here.squeeze(1)
+        long, short = (change.view(len(x), 2, _PROBES, -1).mean(2) / self._lengths).unbind(1)
+        distance = torch.minimum((here - self.lower).abs(), (here - self.upper).abs())
+        scale = torch.fmin(long, (short + distance).masked_fill(short == 0, math.inf))
+        return here, scale.masked_fill_(scale == 0, 1.0)
 
-    def rounding(self, x: Tensor, tags: LaneTags, values: Tensor, rows: Tensor) -> Tensor:
-        """(lanes, k) the error in `values` (lanes, k) that a few roundings of x explain.
-
-        `rows` (lanes, k, n) are their gradients. A variable near zero is often a difference of
-        larger ones, so each is taken to be as large, in spans, as the largest.
-        """
-        span = self.span(x, tags)
-        size = span * (x / span).nan_to_num_(0.0, 0.0, 0.0).abs_().amax(1, keepdim=True)
-        size = size.minimum(x.abs().amax(1, keepdim=True))  # In case a span is far too long.
-        terms = rows.abs().bmm(size.to(rows.dtype).unsqueeze(2)).squeeze(2).add_(values.abs())
+    def rounding(self, x: Tensor, values: Tensor, rows: Tensor) -> Tensor:
+        """(lanes, k) the error that rounding explains in `values`, whose gradients are `rows`."""
+        terms = rows.abs().bmm(x.abs().to(rows.dtype).unsqueeze(2)).squeeze(2).add_(values.abs())
         return terms.mul_(ROUNDING / 4 * self.space.eps).nan_to_num_(0.0, 0.0)
 
 

@@ -61,5 +61,5 @@ def first_order(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -> F
     forgiven = objective.allowance(tags) + scale * (ROUNDING * precision.eps)
     noise = 2 * (multiplier.abs() * forgiven).sum(1)
     noise += (here.rank.abs() + slopes.sum(1)) * (ROUNDING * precision.eps)
-    noise = noise.where(objective.is_feasible(here.rank), here.rank * precision.eps**0.4)
+    noise = noise.where(objective.is_feasible(here.rank), here.rank * precision.loose)
     return FirstOrder(here, noise.nan_to_num(0.0, 0.0), multiplier)

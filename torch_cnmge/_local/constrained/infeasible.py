@@ -39,6 +39,6 @@ def violate_least(
         best = choose_rows(here.rank < best.rank, here, best)
         previous, share = share, share * constraints.excess(constraints.plain_values(x, tags)).abs()
         share = (share / share.amax(1, keepdim=True)).nan_to_num(1.0).clamp_min(1e-3)
-        if to_host((share / previous - 1).abs().max() < precision.eps**0.4):
+        if to_host((share / previous - 1).abs().max() < precision.loose):
             break
     return best

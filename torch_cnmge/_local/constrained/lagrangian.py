@@ -5,6 +5,8 @@ stiffens the entries that improved too slowly (Nocedal and Wright, section 17.4)
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import to_device, to_host
+from ..._problem.space import Space
 from ..._problem.tags import LaneTags
 from ..descent import Descent
 from ..solver import Goal, LaneStatus, LocalResult, keep_lanes
@@ -33,7 +36,7 @@ def descend_by_penalty(
 ) -> LocalResult:
     """Step onto the constraints, descend along them with `solver`, and step onto them again."""
     space = objective.space
-    x = restore(objective, space.project(x, tags), tags, 4, space.precision.fine)
+    x = restore(objective, space.project(x, tags), tags, 8, space.precision.fine)
     if not goal.precise:  # While the multipliers are rough, a long descent gains little.
         solver = replace(solver, rounds=min(solver.rounds, max(16, solver.rounds // 3)))
     lanes = _Lanes(objective, x, tags, goal)
@@ -46,6 +49,25 @@ def descend_by_penalty(
     x = restore(objective, lanes.x, tags, 4, enough, lanes.multiplier * is_converged)
     end = rank_leniently(objective, x, tags)
     return LocalResult(end.x, end.rank, lanes.status, lanes.grad_norm, lanes.first_grad_norm)
+
+
+@contextmanager
+def sizes_near(space: Space, x: Tensor, tags: LaneTags) -> Iterator[None]:
+    """For a while, cut the sizes of the variables to about 1000 times those of `x` (lanes, n).
+
+    A start that was far too large inflates the sizes, and with them the scales and the weights.
+    """
+    size = space.size
+    share = (x / tags.gather(size)).abs().amax(1, keepdim=True).nan_to_num(1.0) * 1e3
+    problem = (
+        torch.zeros_like(share, dtype=torch.long) if tags.index is None else tags.index[:, None]
+    )
+    share = torch.zeros_like(size[:, :1]).scatter_reduce(0, problem, share, "amax")
+    space.size = size * share.clamp_max(1.0).masked_fill(share == 0, 1.0)
+    try:
+        yield
+    finally:
+        space.size = size
 
 
 def unit_of_f(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:

@@ -29,7 +29,7 @@ class Lineariser:
         else:  # `evaluate` would call the constraints a second time.
             value, g = objective.run(objective.differentiate, ((), x.shape[1:]), x, tags)
         values, jacobian = self._values_and_jacobian(x, tags)
-        rounding = self.constraints.rounding(x, tags, values, jacobian)
+        rounding = self.constraints.rounding(x, values, jacobian)
         rank = objective.consider(x, value, g, values, tags, 2 * rounding).rank
         f = value.nan_to_num(torch.inf, torch.inf, torch.inf)
         return Linearised(rank, x, *(t.double() for t in (f, g, values, jacobian, rounding)))
@@ -70,7 +70,7 @@ class Lineariser:
         rows = tags.gather(self._linear.rows).double() * self.is_linear.unsqueeze(1)
         rows = rows.expand(len(x), -1, -1)
         values = rows.bmm(wide.unsqueeze(2)).squeeze(2) + tags.gather(self._linear.offset)
-        rounding, zero = constraints.rounding(x, tags, values, rows), torch.zeros_like(wide)
+        rounding, zero = constraints.rounding(x, values, rows), torch.zeros_like(wide)
         # Where f is constant, the subproblem's step is the shortest one that meets the limits.
         point = Linearised(zero[:, 0], x, zero[:, 0], zero, values, rows, rounding)
         factor = constraints.span(x, tags).double().diag_embed()

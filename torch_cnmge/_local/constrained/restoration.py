@@ -84,7 +84,5 @@ def rank_leniently(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -
     in_doubt = (excess > objective.allowance(tags)) & may_be_forgiven
     if found := constraints.marked_gradients(x, tags, in_doubt, objective, MOST_NORMALS):
         entries, rows = found
-        rounding.scatter_(
-            1, entries, constraints.rounding(x, tags, values.gather(1, entries), rows)
-        )
+        rounding.scatter_(1, entries, constraints.rounding(x, values.gather(1, entries), rows))
     return objective.consider(x, f, g, values, tags, 2 * rounding)

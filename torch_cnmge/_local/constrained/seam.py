@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..._problem.tags import LaneTags
 from ..descent import Descent
 from ..solver import Goal, LaneStatus, LocalResult
 from .infeasible import violate_least
-from .lagrangian import descend_by_penalty, unit_of_f
+from .lagrangian import descend_by_penalty, sizes_near, unit_of_f
 from .objective import ConstrainedObjective, penalty_of
 from .restoration import rank_leniently, restore
 from .sqp import Sqp
@@ -29,7 +30,8 @@ def descend(
     if isinstance(solver, Sqp):
         ends = solver.descend(objective, x, tags, goal)
     else:
-        ends = descend_by_penalty(solver, objective, x, tags, goal)
+        with sizes_near(objective.space, x, tags) if goal.precise else nullcontext():
+            ends = descend_by_penalty(solver, objective, x, tags, goal)
     rows = np.flatnonzero(~to_host(objective.is_feasible(ends.f)))
     if len(rows) == 0:
         return ends

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._evaluate import choose_rows
 from ..._linalg import dot
-from ..._precision import ROUNDING
+from ..._precision import ROUNDING, Precision
 from ..._problem.tags import LaneTags
 from ..descent import Cost, Descent, DescentState, has_diverged
 from ..solver import Check, Goal, Lanes, LaneState, LaneStatus, LocalResult, Proposal, run_lanes
@@ -79,8 +79,8 @@ class Sqp(Descent[_State]):
 
     @property
     def cost(self) -> Cost:
-        cost = sqp_cost(self.n, self.m)
-        return cost if self.difference is None else cost._replace(vectors=32 * self.n + 8 * self.m)
+        matrices = 8 if self.difference is None else 32
+        return Cost(order=1, gradients=1, vectors=matrices * self.n + 8 * self.m)
 
     def descend(self, objective: Any, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:
         """`objective` is a `ConstrainedObjective`."""
@@ -220,19 +220,15 @@ class Sqp(Descent[_State]):
         objective, tags = self.lineariser.objective, state.lanes.tags
         best, span = objective.best.read(), objective.constraints.span(state.x, tags)
         x, rank = tags.gather(best.x), tags.gather(best.rank)
-        is_following = is_beside(state.x, x, span) & (running <= self.rivals * _EARLY)
+        is_following = _is_beside(state.x, x, span) & (running <= self.rivals * _EARLY)
         is_slow = (state.point.f - _CATCH_UP * pace > rank) & (running <= self.rivals * _LATE)
         return (is_following | is_slow) & (state.f > rank) & objective.is_feasible(rank)
 
 
-def sqp_cost(n: int, m: int) -> Cost:
-    return Cost(order=1, gradients=1, vectors=8 * (n + m))
-
-
-def is_beside(x: Tensor, best: Tensor, span: Tensor) -> Tensor:
+def _is_beside(x: Tensor, best: Tensor, span: Tensor) -> Tensor:
     """(...,) whether `x` (..., n) is within 1% of `best`, so that both lie in one basin."""
     distance, size = ((t / span).nan_to_num_(0.0).abs_().amax(-1) for t in (x - best, best))
-    return distance <= size.clamp_min_(torch.finfo(x.dtype).eps ** 0.5) * 0.01
+    return distance <= size.clamp_min_(Precision(torch.finfo(x.dtype).eps).half) * 0.01
 
 
 def _merged(ends: LocalResult, span: Tensor, problems: int) -> LocalResult:
@@ -242,7 +238,7 @@ def _merged(ends: LocalResult, span: Tensor, problems: int) -> LocalResult:
     # A dropped lane may be the lowest only by using up the tolerance, so it does not count.
     lowest = ends.f.masked_fill(was_dropped, math.inf).view_as(lanes).argmin(1, keepdim=True)
     lowest = lanes.gather(1, lowest).expand_as(lanes).flatten()
-    follows = was_dropped & ~was_dropped[lowest] & is_beside(ends.x, ends.x[lowest], span)
+    follows = was_dropped & ~was_dropped[lowest] & _is_beside(ends.x, ends.x[lowest], span)
     source = lowest.where(follows, lanes.flatten()).numpy()
     x, f, status, grad_norm, first_norm = ends
     return LocalResult(x[source], f[source], status[source], grad_norm[source], first_norm)
