@@ -69,7 +69,7 @@ PARTS = {
     "exacting L-BFGS": rule(ExactingLbfgs, "judge", Lbfgs.judge, "local/test_kinks.py"),
     "kink restarts": rule(kinks._Proof, "by_restarts", lambda *_: None, "local/test_kinks.py"),
     "cutoff": rule(descent, "_CATCH_UP", 1e300, DESCENTS),
-    "race": rule(descent, "_RACE_PLACES", 10**9, DESCENTS),
+    "race": rule(descent, "RACE_PLACES", 10**9, DESCENTS),
     "divergence": rule(descent, "has_diverged", lambda space, x, f, tags: f != f, DESCENTS),
     "patience": rule(Stopping, "has_stalled", never),
     "default patience": rule(Stopping, "default_patience", lambda *_: np.inf),
