@@ -86,7 +86,7 @@ def lies_on_plateau(seen: Examination) -> Failure:
         is_careful = to_device(objective.careful[subset.problems], subset.space.device)
         is_held = (is_careful & (seen.doubt > 0)).unsqueeze(1) & (seen.slope > 0)
         # Far out, the sign of the gradient is noise too.
-        is_lost = (around.effect < seen.doubt.unsqueeze(1)) & (seen.travel > _FAR_TRAVEL)
+        is_lost = (around.effect < 4 * seen.doubt.unsqueeze(1)) & (seen.travel > _FAR_TRAVEL)
         blame |= is_held & (around.is_monotonic | is_lost)
     return blame.any(1), blame
 
