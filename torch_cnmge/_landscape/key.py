@@ -1,6 +1,6 @@
 """The user's `key`, which names each point so that symmetric copies merge."""
 
-import warnings
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._problem.layout import Layout
 from .._problem.outputs import flatten_output
+from .._status import silenced
 
 
 class Key:
@@ -27,9 +28,8 @@ class Key:
             return x.new_zeros(0, self._size or 0)
         if self._try_vmap:
             try:
-                with warnings.catch_warnings():
-                    # vmap loops over operations such as pdist, which is all that we could do.
-                    warnings.filterwarnings("ignore", "There is a performance drop")
+                # vmap loops over operations such as pdist, which is all that we could do.
+                with silenced(re.compile("There is a performance drop")):
                     return torch.func.vmap(self._one)(x)
             except RuntimeError:
                 self._try_vmap = False  # A bug in the function surfaces below, as itself.

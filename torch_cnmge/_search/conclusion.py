@@ -23,7 +23,7 @@ from .stopping import Stopping
 
 @dataclass(frozen=True)
 class Conclusion:
-    """Has no state of its own. It tells the parts of the search what to keep and to forget."""
+    """Ends a generation, and tells the parts of the search what to keep and what to forget."""
 
     plan: Plan
     solvers: Solvers

@@ -25,7 +25,7 @@ _FIRST_SWEEP_POINTS = 64
 
 @dataclass(frozen=True)
 class Evolution:
-    """Has no state of its own. The ends of its descents go to the `population`."""
+    """Runs the descents of a generation, and gives their ends to the `population`."""
 
     plan: Plan
     solvers: Solvers
