@@ -41,7 +41,7 @@ class EffortLimit:
     def __init__(self, usual: int, safe: Tensor, size: Tensor) -> None:
         """A call near `safe` (1, n) took `usual` operations. The variables have that `size`."""
         self.usual, self.safe, self._size = usual, safe, size
-        self.limit = max(_RUNAWAY * usual, _ALWAYS_ALLOWED)
+        self.limit = self._first_limit = max(_RUNAWAY * usual, _ALWAYS_ALLOWED)
 
     @contextmanager
     def over(self, x: Tensor, deadline: float) -> Iterator[None]:
@@ -54,7 +54,9 @@ class EffortLimit:
             with uncompiled(), Counter(self.limit, deadline) as counter:
                 yield
         except Runaway:
-            self.limit += self.limit // 4  # The start may be the point that is unusually easy.
+            # The start may be the point that is unusually easy, so the limit grows. It grows by a
+            # fixed step, as calls that never end would make geometric growth stall the search.
+            self.limit += self._first_limit // 4
             raise
         if counter.operations <= _SUSPECT * self.usual:
             self.safe = x.clone()
