@@ -226,3 +226,8 @@ def test_lgammas_that_cancel_in_float32_are_not_called_unbounded(seed):
     """Student likelihoods, whose degrees of freedom can grow until the value is rounding error."""
     row = trial.run_trial(seed)
     assert (row.outcome, row.status) == ("solved", "SETTLED")
+
+
+def test_a_proof_on_kinks_is_made_again_after_the_value_has_fallen_far():
+    """Least deviations from a start whose value is a billion times the minimum."""
+    assert trial.run_trial(9296).outcome == "solved"

@@ -30,6 +30,7 @@ Descend = Callable[[ProblemSubset, Descent[Any], Tensor, Goal], LocalResult]
 _WIDTHS = (3e-2, 1e-4)  # Of the reach. The second serves where the first hides a narrow minimum.
 _TRIAL_UPDATES, _RESTARTS = 3, 4
 _CUTS, _FELT, _TOO_STEEP = 3, 100.0, 30.0  # Of sizes: see `_shorter_sizes`.
+_STALE = 16  # A tolerance this many times too large for the final point proves nothing.
 _NEAR_MISS = 1e3  # In tolerances. A restart that ends higher still is not worth another.
 
 
@@ -68,7 +69,14 @@ def poll_past_kinks(
         last = poll(objective, ends._replace(x=proof.x), subset.tags, how)
     finally:
         space.size = size
-    proof.is_open &= ~(finished & to_host(last.is_singular))
+    # The tolerance was that of the first point. Far below it, the proof must be made again.
+    has_fallen = proof.rank < first.point.rank - proof.tolerance
+    is_stale = proof.tolerance > _STALE * (last.noise + last.point.fun.abs() * CLOSE)
+    is_singular, is_void = to_host(torch.stack([last.is_singular, has_fallen & is_stale]))
+    if (is_void & ~is_singular & ~proof.is_open).any():
+        lower = ends._replace(x=proof.x)
+        return poll_past_kinks(plan, solvers, generator, descend, subset, lower, goal)
+    proof.is_open &= ~(finished & is_singular)
     noise = last.noise.maximum(2 * proof.tolerance).where(first.is_steep, last.noise)
     is_lower = subset.rows(objective.best.read().rank) < last.point.rank - noise
     is_beaten = last.is_beaten & (is_lower | ~first.is_steep)
