@@ -16,13 +16,17 @@ from .._problem.tags import LaneTags
 from .._status import silenced
 from .differences import Values, nearest_step, roughness
 
+# The bound adds up the worst case of every entry, but N errors mostly add up to √N of them. For a
+# call that writes more than this, the bound is hundreds of times too large, and samples serve.
+_MOST_BYTES = 1 << 20
+
 
 def traced_error(call: RecordedCall | None, x: Tensor, data: list[Tensor], rows: int) -> Tensor:
     """(lanes,) the bound that a recorded `call` gives at `x` (lanes, n), or else NaN.
 
     `data` is each lane's tensors of `args`. At most `rows` lanes are taken at once.
     """
-    if call is not None:
+    if call is not None and call.recording.held_bytes <= _MOST_BYTES:
         draws = [t.expand(len(x), *t.shape) for t in call.inputs[1 + len(data) :]]
         parts = zip(*(t.detach().split(rows) for t in (x, *data, *draws)), strict=True)
         bound = partial(rounding_error, call.graph, is_guarded=call.recording.has_guards)
