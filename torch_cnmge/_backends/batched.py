@@ -155,7 +155,7 @@ class Batched(TrueCalls):
         """The tapes that serve this call, if any do. They are built first if that is due."""
         if job.is_eager or (job is Job.OUTPUT and x.requires_grad and self.mode != "tape"):
             return None  # The caller needs autograd's graph.
-        job, lanes, engine = Job.GRADIENT if job is Job.VALUE else job, x.shape[0], self.engine
+        job, lanes, engine = job.recorded_as, x.shape[0], self.engine
         replayer = self.native(job, lanes)
         if replayer is None:
             replayer = self.replayers.get(job)
@@ -163,19 +163,22 @@ class Batched(TrueCalls):
                 cost = 0.0 if engine.repays_recording else costs.recording_time(engine.operations)
                 if engine.is_due(job.name, cost):
                     replayer = self._record(job, lanes, self.example)
-            if replayer is None or not (self._is_the_mode(replayer) or self._is_quicker(replayer)):
+            if replayer is None or not self._replays_in_torch(replayer):
                 return None
         # Where Python read floats, each new extreme of them needs a plain call. A lone descent
         # reaches a new extreme at nearly every step, so replaying it would save nothing.
         return replayer if lanes > 1 or not replayer.tapes[0].reads else None
 
-    def _is_quicker(self, replayer: Replayer) -> bool:
-        """A replay that needs vmap is little quicker than the function itself under vmap."""
+    def _replays_in_torch(self, replayer: Replayer) -> bool:
+        """Whether these tapes take the place of true calls even before they are compiled."""
+        if self._is_the_mode(replayer):
+            return True
+        # A replay that needs vmap is little quicker than the function itself under vmap.
         return self._may_build and not replayer.tapes[0].in_torch.needs_vmap
 
     def _is_compiling_due(self, job: Job, lanes: int) -> bool:
         engine, replayer = self.engine, self.replayers.get(job)
-        if replayer is not None and (self._is_the_mode(replayer) or self._is_quicker(replayer)):
+        if replayer is not None and self._replays_in_torch(replayer):
             tape = replayer.tapes[0]
             lost, cost = _SURE_SAVING * tape.cost.time(lanes * tape.draws), tape.cost.build_time
         else:
@@ -239,7 +242,7 @@ class Batched(TrueCalls):
             around = (
                 caller.plain(job, p, rows) for p in neighbours_of(point, eps, self.box, problem)
             )
-            replayer = self.replayers.get(Job.GRADIENT if job is Job.VALUE else job)
+            replayer = self.replayers.get(job.recorded_as)
             agreement = (
                 replayer.agreement if replayer else Agreement.of([caller.first or plain], eps)
             )

@@ -41,6 +41,11 @@ class Job(Enum):
         return self in (Job.GRADIENT, Job.GRAM, Job.PULLBACK, Job.PRODUCT)
 
     @property
+    def recorded_as(self) -> "Job":
+        """The job whose tapes serve this one. The tape of a gradient gives the value too."""
+        return Job.GRADIENT if self is Job.VALUE else self
+
+    @property
     def is_eager(self) -> bool:
         """Whether the caller needs autograd's graph, which only a true call has."""
         return self in (Job.EAGER_OUTPUT, Job.GRAPH)

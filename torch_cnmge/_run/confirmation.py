@@ -68,7 +68,7 @@ class Confirmed(Stateful):
         spent, most = objective.budget.spent, objective.budget.max_evals
         spent[checked] += is_counted & (spent[checked] < most)
         if was_doubted or (len(checked) and not self._agree(best.x, best.fun, true, best.rank)):
-            return self._correct(best._replace(fun=true))
+            return self._correct(best)
         is_checked = np.isin(np.arange(len(is_new)), checked)
         is_current = is_checked | ~is_new  # The others came after the deadline.
         true = true.where(to_device(is_checked, true.device) | best.rank.isinf(), held.fun)
