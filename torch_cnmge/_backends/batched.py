@@ -20,6 +20,7 @@ from .effort import EffortLimit
 from .engine import Engine
 from .function import FlatFunction
 from .replayer import Replayer
+from .side_effects import ReachableState
 from .true_calls import REWRITE, Mode, TrueCalls
 
 _CALLS_TO_REPAY = 128  # The budgets must allow this many more calls, or building would not pay.
@@ -132,7 +133,7 @@ class Batched(TrueCalls):
         is_compiled = replayer is not None and replayer.is_compiled
         if not is_compiled and self._is_compiling_due(job, lanes):
             replayer = replayer or self._record(job, lanes, self.example)
-            if replayer is not None and self._budgets_repay(replayer, None):
+            if replayer is not None and self._may_build and self._budgets_repay(replayer, None):
                 replayer.compile()
                 self.audit.begin_anew(replayer.tapes[0].cost.operations)
                 if not replayer.is_compiled:
@@ -182,7 +183,8 @@ class Batched(TrueCalls):
             tape = replayer.tapes[0]
             lost, cost = _SURE_SAVING * tape.cost.time(lanes * tape.draws), tape.cost.build_time
         else:
-            lost = costs.true_call_time(engine.operations, engine.entries, lanes)
+            passes = self.example[0].shape[1] if job is Job.GRAM else 1
+            lost = costs.true_call_time(engine.operations, engine.entries, lanes * passes)
             cost = costs.building_time(engine.operations)
         engine.note(job.name, lost)
         return engine.is_due(job.name, cost, is_usual=job is not Job.PRODUCT)
@@ -205,11 +207,17 @@ class Batched(TrueCalls):
         assert self.caller.first is not None
         if (vector := {Job.PULLBACK: self.caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
             data.append(torch.ones_like(vector))
+        # With vectorized=True, a counter or a log in the function sees every point.
+        is_watched = self.mode == "vectorized" and self.engine.is_on and not self.engine.insists
+        state = ReachableState((self.flat.fun, self.flat.args)) if is_watched else None
         try:
             replayer.record(x, data)
         except Unrecordable as error:
             self._give_up(replayer, str(error))
             return None
+        if state is not None and state.has_changed():
+            self.engine.is_on = False
+            replayer.refuse("it has side effects, which vectorized=True keeps")
         self.replayers[job] = replayer
         self.audit.begin_anew(replayer.tapes[0].cost.operations)
         return replayer

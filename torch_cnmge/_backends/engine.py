@@ -60,10 +60,13 @@ class Engine:
     def note(self, work: str, lost: float) -> None:
         self._lost[work] = self._lost.get(work, 0.0) + lost
 
-    def is_due(self, work: str, cost: float, is_usual: bool = True) -> bool:
-        """A run that is known to be long waits less, if each generation does this `work`."""
+    def is_due(self, work: str, cost: float, is_usual: bool = True, ahead: float = 0.0) -> bool:
+        """Whether the time lost on `work`, and sure to be lost `ahead`, repays a `cost`.
+
+        A run that is known to be long waits less, if the work `is_usual` in each generation.
+        """
         share = 0.0 if self.insists else _SHARE_IF_LONG if self.is_long and is_usual else 1.0
-        return self.is_on and self._lost.get(work, 0.0) >= share * cost
+        return self.is_on and self._lost.get(work, 0.0) + ahead >= share * cost
 
     def give_up(self, work: str) -> None:
         self._lost[work] = -math.inf

@@ -57,8 +57,6 @@ class Gate(Stateful):
             engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
         elif function.mode == "loop":
             engine.refuse(function.name, engine.refusal or "each point gets a call of its own")
-        elif function.mode == "vectorized" and not engine.insists:
-            engine.refuse(function.name, "vectorized=True asks for calls of it")
         else:
             function.example = [example, *function.data_of(tags, 1)]
             engine.is_on, engine.eps, engine.entries = True, space.eps, footprint.work(space.n)

@@ -67,7 +67,7 @@ def descend_by_quickest(
     kind = repr((recipe.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
     each = _POINT + _ENTRY * x.shape[1]
     sure_loss = min(solver.rounds, _SURE_ROUNDS) * (_ROUND + each * len(x))  # Of this very call.
-    is_due = engine.is_due(kind, _BUILD - sure_loss, not goal.precise)
+    is_due = engine.is_due(kind, _BUILD, not goal.precise, sure_loss)
     callee = _callee(recipe, len(x)) if is_due else None
     fits = 2 * WIDTH * solver.cost.vectors * x[0].nbytes <= engine.memory
     has_lanes = 2 * len(x) >= WIDTH or x.shape[1] <= _LARGEST_LONE or engine.insists

@@ -23,6 +23,7 @@ from .solvers import Solvers, Stage, long_lbfgs
 
 _FIRST_SWEEP_POINTS = 64
 _ROUNDS_TO_FINISH = 300
+_STILL_OPEN = 0.8  # If a group of starts leaves this share of the problems open, the rest come at once.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,25 @@ class Evolution:
     shares: OperatorShares
 
     def explore(self, subset: ProblemSubset, solver: Descent[Any], lanes: int) -> None:
-        """The first generation: descend from `x0`, from drawn starts, and from the user's."""
+        """The first generation: descend from `x0`, from drawn starts, and from the user's.
+
+        In a large batch the starts come in groups that double, as long as each group takes many
+        problems to their target or their floor. Those problems get no further starts.
+        """
+        plan, given = self.plan, starts.given(self.context(subset))
+        may_end = subset.objective.target is not None or plan.proof.floor > -math.inf
+        width = 1 if plan.profile.doubles_starts and may_end and given is None else lanes
+        self._descend_from_x0(subset, solver, width)
+        while (lanes := lanes - width) and (is_open := self._is_open(subset)).any():
+            width = min(2 * width, lanes) if is_open.mean() < _STILL_OPEN else lanes
+            subset = subset.where(is_open)
+            x = torch.cat(starts.first(self.context(subset), width), dim=1)
+            self.population.admit(subset, self._compete(subset, solver, x, True), is_start=True)
+        for x in () if given is None else given.split(plan.lanes(solver.cost, 2), dim=1):
+            self.population.admit(subset, self._compete(subset, solver, x, True), is_start=True)
+
+    def _descend_from_x0(self, subset: ProblemSubset, solver: Descent[Any], lanes: int) -> None:
+        """Drawn starts fill the other lanes."""
         plan, ctx, band = self.plan, self.context(subset), self.hessians.band
         from_x0 = [ctx.parents.x[:, :1]]
         is_separable = band is not None and band.ordering.width == 0
@@ -46,7 +65,7 @@ class Evolution:
         if is_separable and may_sweep and plan.affords_now(_FIRST_SWEEP_POINTS):
             # One wide sweep finds the best basin of every variable of a separable function.
             from_x0.append(sweep.sweep(ctx, 1, _FIRST_SWEEP_POINTS, 6.0, 6.0))
-        given, drawn = starts.given(ctx), starts.first(ctx, lanes - len(from_x0))
+        drawn = starts.first(ctx, lanes - len(from_x0))
         ends = self._compete(subset, solver, torch.cat(from_x0 + drawn, dim=1), is_first=True)
         x0_converged = ends.status[:, 0] == LaneStatus.CONVERGED
         self.population.note_x0(subset, ends.x[:, 0], ~x0_converged)
@@ -54,9 +73,11 @@ class Evolution:
         is_start = np.ones(ends.status.shape, dtype=bool)
         is_start[:, 0], is_start[:, 1 : len(from_x0)] = x0_converged, False
         self.population.admit(subset, ends, is_start)
-        for x in () if given is None else given.split(plan.lanes(solver.cost, 2), dim=1):
-            ends = self._compete(subset, solver, x, is_first=True)
-            self.population.admit(subset, ends, is_start=True)
+
+    def _is_open(self, subset: ProblemSubset) -> np.ndarray:
+        """(problems,) whether the problem has neither stopped nor come down to its floor."""
+        is_low = to_host(self.plan.proof.is_near_floor(subset))
+        return subset.objective.budget.running[subset.problems] & ~is_low
 
     def evolve(self, subset: ProblemSubset, solver: Descent[Any], lanes: int) -> LocalResult:
         """Make `lanes` children, descend every one, select, and reward the operators."""
@@ -114,6 +135,7 @@ class Evolution:
         from_x0 = population.x0_running[subset.problems] & x0_too
         unfinished = ~population.best_finished[subset.problems] | from_x0
         unfinished &= population.count[subset.problems] > 0
+        unfinished &= subset.objective.budget.running[subset.problems]
         if not unfinished.any():
             return
         subset = subset.where(unfinished)

@@ -34,7 +34,9 @@ def finish_minima(
     schedule: Schedule,
 ) -> bool:
     """Polish and list the minima. Returns whether any problem had one besides the `verified`."""
-    ends = population.ends(subset)
+    # A tight minimum has its place in the order already. Only a loose end could change it.
+    is_all = plan.profile.polishes_all_minima
+    ends = population.ends(subset) if is_all else population.loose.of(subset.index)
     gap = (ends.f - subset.rows(verified.rank).unsqueeze(1)).abs()
     # A lone end within the noise is the best itself, as when it uses a constraint's tolerance.
     slack = subset.rows(verified.noise)
@@ -48,8 +50,6 @@ def finish_minima(
         )[0]
         gap = torch.full_like(gap, math.inf)
     others = ((gap > slack.unsqueeze(1)) | (ends.filled > 1).unsqueeze(1)) & ends.f.isfinite()
-    if not plan.profile.polishes_all_minima:  # Only a loose end could change their order.
-        others &= (ends.f.unsqueeze(2) == subset.rows(population.loose.f).unsqueeze(1)).any(2)
     wanted, filled = to_host(torch.stack([others.any(1), ends.filled]))
     if not wanted.any():
         return False
@@ -64,7 +64,9 @@ def finish_minima(
     population.keep_minima(subset, finished)
     if copies is not None:
         population.keep_minima(subset, copies.of(rows))
-    if count < filled.max():  # The rest are listed as their descents left them.
+    if not is_all:
+        population.keep_minima(subset, rest)
+    elif count < filled.max():  # The rest are listed as their descents left them.
         population.keep_minima(subset, rest.where(rest.f >= ends.f[:, -1:]))
     return True
 

@@ -67,12 +67,13 @@ class Plan:
         self._overflows = False
 
     def is_long(self, generation: int) -> bool:
-        """Whether only ample budgets, or a target that is slow to come, can end the search."""
+        """Whether the search is sure of much work: as a large batch, or until its budgets end."""
         budget = self.objective.budget
         seconds = budget.deadline - budget.began
         is_ample = budget.max_evals >= tuning.LONG_EVALS and seconds >= tuning.LONG_SECONDS
         is_far = self.objective.target is None or generation >= tuning.LONG_AFTER
-        return self.patience == math.inf and is_ample and is_far
+        is_large = self.space.problems * tuning.EVALS_OF_A_PROBLEM >= tuning.LONG_EVALS
+        return is_large or (self.patience == math.inf and is_ample and is_far)
 
     def choose_profile(self) -> Profile:
         """Asked before each generation, as the cost of a call changes with how `fun` is called."""
@@ -223,7 +224,7 @@ class Plan:
         # Selection holds two copies of the distance matrix.
         each += 2 * (lanes + self.kept_minima) ** 2 / self.space.n
         # Machine code works on one vector of lanes at a time, however many there are.
-        cached = tuning.CACHED_LANES * (1 if self.native_round(cost) is None else 2) / lanes
+        cached = tuning.CACHED_LANES * (1 if self.native_round(cost) is None else 8) / lanes
         cached = cached if self.space.device.type == "cpu" else math.inf
         return _clamp(min(cached, self.vectors * 0.5 / each), 1, self.space.problems)
 

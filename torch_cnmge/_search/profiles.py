@@ -47,6 +47,7 @@ class Profile:
     widths: tuple[Width, ...] = Width(0.2, 1, 32), Width(2, 4, 128), Width(2, 8, 128)
     native_width: int = 256  # The most lanes in machine code. Selection is quadratic in them.
     least_children: int = 1  # A narrower generation descends several groups in turn.
+    doubles_starts: bool = False  # Whether the first generation comes in growing groups.
     kept_minima: int = 64
     has_small_tensors: bool = True  # If so, torch's threads would only cost time.
 
@@ -166,6 +167,7 @@ BATCH = Profile(
 # The problems alone fill the device, so the time grows with every evaluation.
 LARGE_BATCH = replace(
     BATCH,
+    doubles_starts=True,
     has_small_tensors=False,
     screened=(8, 64),
     head_start=0.5,

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._arrays import to_host
 from .._evaluate import Objective
 from .._graph.convexity import Facts, facts_of
 from .._graph.kinks import is_kink_or_cusp
+from .._local.subset import ProblemSubset
 from .._saving import Stateful
 
 _MOST_LAUNCHES = 300  # A longer function is a simulation or a network, and is not worth a look.
@@ -29,6 +31,12 @@ class Proof(Stateful):
 
     def forget(self) -> None:
         self.floor, self.starts_needed = -math.inf, 0
+
+    def is_near_floor(self, subset: ProblemSubset) -> Tensor:
+        """(problems,) whether nearly all of the height of `x0` above the floor is gone."""
+        objective = subset.objective
+        best, start = subset.rows(objective.best.read().rank), subset.rows(objective.start_value)
+        return best - self.floor < (start - self.floor) * subset.space.precision.tight
 
     def seek(self, objective: Objective) -> None:
         self.forget()

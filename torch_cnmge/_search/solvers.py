@@ -87,7 +87,7 @@ def offer_marquardt(request: Request) -> Descent[Any] | None:
     # It converges slowly where residuals stay large, so it takes turns at finishing a descent.
     if stage is Stage.FINISH and turn % 2 == 0:
         return replace(solver, rounds=2 * tuning.SHORT * min(turn + 1, 6))
-    is_cheap = system.probes <= 4 or plan.free_lanes(solver.cost) >= 8
+    is_cheap = system.probes <= 8 or plan.free_lanes(solver.cost) >= 8
     return solver if stage is Stage.CHILDREN and is_cheap else None
 
 

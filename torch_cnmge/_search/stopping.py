@@ -47,6 +47,7 @@ class Stopping(Stateful):
     saved = (
         *("generation", "record", "_first_record", "_spent_at_record"),
         *("since_record", "_since_better_parent", "falls_fast", "_epochs_at_record", "_last_rank"),
+        "_is_low",
     )
 
     def __init__(self, plan: Plan) -> None:
@@ -63,6 +64,7 @@ class Stopping(Stateful):
         self._is_cut_short = np.zeros(problems, dtype=bool)  # Whether the wait is not yet over.
         self.is_at_record = np.zeros(problems, dtype=bool)  # Whether the best parent is.
         self._epochs_at_record = np.zeros(problems, dtype=np.int64)  # See `restarts`.
+        self._is_low = np.zeros(problems, dtype=bool)  # Whether the best value is near the floor.
         self.falls_fast = np.zeros(problems, dtype=bool)  # The best parent, in the last generation.
 
     def note_generation(
@@ -92,9 +94,7 @@ class Stopping(Stateful):
         facts = best.rank, parents.f[:, 0], before, parents.spread, rounding + verified.noise
         fast = _FAST * parents.depth(subset.rows(subset.objective.start_value))
         way = distances(best.x[:, None], subset.rows(space.x0)[:, None], *subset.units).flatten()
-        floor, start = self._plan.proof.floor, subset.rows(subset.objective.start_value)
-        is_low = best.rank - floor < (start - floor) * space.precision.tight
-        is_low |= self._plan.proof.starts_needed > 0
+        is_low = self._plan.proof.is_near_floor(subset)
         signs = is_far, is_plunging(subset, parents), way > _DISTANT, is_low
         host = to_host(torch.stack([*facts, is_known, fast, *signs])).astype(float)
         rank, parent, old_parent, spread, noise, known, fast_fall = host[:7]
@@ -121,7 +121,9 @@ class Stopping(Stateful):
         self._epochs_at_record[leaders] = 0
         self.is_at_record[problems] = parent <= self.record[problems] + 100 * least_fall
         self._since_better_parent[problems[has_better_parent]] = 0
-        return Signs(*host[7:] > 0)
+        found = Signs(*host[7:] > 0)
+        self._is_low[problems] = found.may_be_global
+        return found._replace(may_be_global=found.may_be_global | (self._plan.proof.starts_needed > 0))
 
     def forget(self, subset: ProblemSubset, first: Tensor) -> None:
         """Drop records that turned out to be rounding error, or a collapse.
@@ -143,7 +145,10 @@ class Stopping(Stateful):
         if self._plan.patience is not None:
             return waited >= self._plan.patience
         stalled = waited >= self.default_patience(problems, minima_met, is_sparse)
-        stalled |= waited >= self.patience_if_agreed(problems, minima_met, evidence)
+        # Where most problems of a batch reach their floor, starts that agree above it prove little.
+        is_doubtful = ~self._is_low[problems] & (self._is_low.sum() > np.isfinite(self.record).sum() / 2)
+        is_agreed = waited >= self.patience_if_agreed(problems, minima_met, evidence)
+        stalled |= is_agreed & ~is_doubtful
         stalled |= self.has_waited_in_proportion(subset)
         self._is_cut_short[problems] = ~stalled
         return stalled | self.has_spent(1)

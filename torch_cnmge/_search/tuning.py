@@ -26,6 +26,7 @@ CALL_TIME = 400  # Microseconds for a call from Python, with the solver's step a
 QUICK_ROUND = 50  # Microseconds for one lane. A search with quicker rounds goes breadth first.
 NATIVE_ENTRY = 2e-4  # Microseconds that a round takes for each entry of the solver's state.
 LONG_EVALS, LONG_SECONDS = 100_000, 2.0  # Budgets that repay compiling, if they are spent whole.
+EVALS_OF_A_PROBLEM = 100  # Few problems of a batch take less.
 LONG_AFTER = 2  # Few targets that this many generations have missed are met by the next.
 WIDER_AFTER = 6  # A search that settles within this many generations gains nothing from wider ones.
 
