@@ -21,7 +21,7 @@ from benchmarks.runner import (
     solved_count,
 )
 
-WORKLOADS = SETS["tuning"] | SETS["report"]
+WORKLOADS = {name: entry for entries in SETS.values() for name, entry in entries.items()}
 
 
 class Refusals(logging.Handler):

@@ -6,7 +6,7 @@ import torch
 from batch.cases import bowl, centres, contents, rastrigin, start
 
 from benchmarks.problems import oscillations
-from torch_cnmge import Bounds, Constraint, Options, Status, minimize_batch
+from torch_cnmge import Bounds, Constraint, Options, Status, least_squares_batch, minimize_batch
 
 
 class Tally:
@@ -172,3 +172,21 @@ def test_a_batch_of_one_keeps_its_leading_dimension():
 def test_a_leading_size_that_does_not_match_is_an_error_that_names_it(name, keywords):
     with pytest.raises(ValueError, match=f"`{name}`"):
         minimize_batch(pytest.fail, **{"x0": start(3, 2), **keywords})
+
+
+def test_a_problem_of_a_large_batch_that_x0_takes_to_its_target_gets_no_other_start():
+    tally = Tally(bowl, 3000)
+    result = tally.solve(start(3000, 2), centres(3000), target=1e-8)
+    assert (result.status == Status.TARGET).all()
+    assert result.starts_tried.max() <= 1
+
+
+def test_starts_that_agree_above_zero_do_not_end_a_problem_among_exact_fits():
+    def residuals(x, root):  # A wide false basin at -2, and the root in a narrower one.
+        return (x - root) * ((x + 2).square() + 0.1).sqrt() * (1 + (x - root).square()) ** -0.4
+
+    roots = torch.linspace(3, 4, 3000, dtype=torch.float64).unsqueeze(1)
+    x0 = roots + 0.1
+    x0[::10] = -2.0
+    result = least_squares_batch(residuals, x0, args=(roots,), bounds=(-12, 5))
+    assert (result.fun < 1e-12).double().mean() >= 0.999

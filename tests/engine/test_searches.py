@@ -1,5 +1,6 @@
 """Whole searches in machine code: every entry point, the budgets, and falling back."""
 
+import itertools
 import logging
 import math
 import subprocess
@@ -128,8 +129,8 @@ def test_max_time_ends_a_block_that_calls_torch(monkeypatch):
 @pytest.mark.parametrize(
     ("keywords", "engine"),
     [
-        ({"options": Options(engine="torch")}, "torch"),
-        ({"vectorized": True}, "torch"),
+        ({"options": Options(engine="torch"), "max_evals": 150_000}, "torch"),
+        ({"vectorized": True, "max_evals": 150_000}, "native"),
         ({"vectorized": False, "max_evals": 500}, "loop"),
         ({"vectorized": True, "options": NATIVE}, "native"),
         ({"compile": True, "max_evals": 500}, "native"),
@@ -139,6 +140,52 @@ def test_the_engine_is_the_one_asked_for(keywords, engine):
     result = minimize(lambda x: (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2, X0, **LONG | keywords)
     assert result.engine == engine
     assert f"engine: {engine}" in repr(result)
+
+
+class Ledger:
+    """Each method is one way in which a function may count the points that it is given."""
+
+    shared = 0
+
+    def __init__(self):
+        self.number, self.sizes, self.array = 0, [], np.zeros(1, dtype=int)
+        self.tensor, self.counter = torch.zeros((), dtype=torch.long), itertools.count()
+
+    def total(self):
+        counts = self.number, sum(self.sizes), self.array[0], self.tensor, next(self.counter)
+        return int(sum(counts)) + Ledger.shared
+
+    def in_attribute(self, rows):
+        self.number += rows
+
+    def in_class(self, rows):
+        Ledger.shared += rows
+
+    def in_list(self, rows):
+        self.sizes.append(rows)
+
+    def in_array(self, rows):
+        self.array[0] += rows
+
+    def in_tensor(self, rows):
+        self.tensor += rows
+
+    def in_counter(self, rows):
+        for _ in range(rows):
+            next(self.counter)
+
+
+@pytest.mark.parametrize("way", [name for name in vars(Ledger) if name.startswith("in_")])
+def test_a_vectorized_function_with_side_effects_sees_every_point(way, monkeypatch):
+    monkeypatch.setattr(Ledger, "shared", 0)
+    ledger = Ledger()
+
+    def fun(x):
+        getattr(ledger, way)(len(x))
+        return (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2
+
+    result = minimize(fun, X0, vectorized=True, **LONG)
+    assert (result.engine, result.nfev) == ("torch", ledger.total())
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

@@ -81,6 +81,8 @@ class Batched(TrueCalls):
         replayer, unchecked = self._replayer(job, x), None
         if replayer is not None:
             outputs, unchecked = replayer.evaluate(job, x, data)
+        elif engine.awaits_pure_call:
+            outputs = self._call_watched(job, x, data)
         else:
             outputs = self._call(job, x, data)
             if self.mode == "direct" and lanes > 1 and not job.is_eager:
@@ -99,6 +101,16 @@ class Batched(TrueCalls):
                 self.fall_back("it takes too many different paths for a tape to pay")
             else:
                 self._give_up(replayer, "too few points take the path that was recorded")
+        return outputs
+
+    def _call_watched(self, job: Job, x: Tensor, data: Sequence[Tensor]) -> Outputs:
+        """A true call, which turns the engine on unless it has side effects."""
+        state, engine = ReachableState((self.flat.fun, self.flat.args)), self.engine
+        outputs = self._call(job, x, data)
+        engine.awaits_pure_call, engine.is_on = False, not state.has_changed()
+        if not engine.is_on:
+            self.example = []
+            engine.refuse(self.name, "it has side effects, which vectorized=True keeps")
         return outputs
 
     def run_along(self, job: Job, x: Tensor, tags: LaneTags, vectors: Tensor) -> Outputs:
@@ -133,7 +145,7 @@ class Batched(TrueCalls):
         is_compiled = replayer is not None and replayer.is_compiled
         if not is_compiled and self._is_compiling_due(job, lanes):
             replayer = replayer or self._record(job, lanes, self.example)
-            if replayer is not None and self._may_build and self._budgets_repay(replayer, None):
+            if replayer is not None and self._budgets_repay(replayer, None):
                 replayer.compile()
                 self.audit.begin_anew(replayer.tapes[0].cost.operations)
                 if not replayer.is_compiled:
@@ -207,17 +219,11 @@ class Batched(TrueCalls):
         assert self.caller.first is not None
         if (vector := {Job.PULLBACK: self.caller.first[0], Job.PRODUCT: x}.get(job)) is not None:
             data.append(torch.ones_like(vector))
-        # With vectorized=True, a counter or a log in the function sees every point.
-        is_watched = self.mode == "vectorized" and self.engine.is_on and not self.engine.insists
-        state = ReachableState((self.flat.fun, self.flat.args)) if is_watched else None
         try:
             replayer.record(x, data)
         except Unrecordable as error:
             self._give_up(replayer, str(error))
             return None
-        if state is not None and state.has_changed():
-            self.engine.is_on = False
-            replayer.refuse("it has side effects, which vectorized=True keeps")
         self.replayers[job] = replayer
         self.audit.begin_anew(replayer.tapes[0].cost.operations)
         return replayer

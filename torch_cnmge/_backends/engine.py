@@ -10,7 +10,10 @@ from .._status import logger
 # "soon" is `compile=True`: as "native" where that is possible, and no error where it is not.
 Choice = Literal["auto", "soon", "native", "torch"]
 _SHARE_IF_LONG = 0.1  # A run that is known to be long builds after this share of the usual wait.
-_SAVED = ("is_on", "is_doubted", "eps", "operations", "entries", "evals", "replaced_calls")
+_SAVED = (
+    *("is_on", "awaits_pure_call", "is_doubted", "eps"),
+    *("operations", "entries", "evals", "replaced_calls"),
+)
 
 
 class Engine:
@@ -23,6 +26,7 @@ class Engine:
     def __init__(self, choice: Choice) -> None:
         self.choice = choice
         self.is_on = False  # Whether tapes and machine code may be built for speed, and used.
+        self.awaits_pure_call = False  # Whether it turns on if the next call has no side effects.
         self.is_long = False  # Whether the run is known to go on for long.
         self.repays_recording = False  # Whether to record at once, as many calls will follow.
         self.memory = 0.0  # The bytes that tapes and machine code may take.
@@ -81,3 +85,4 @@ class Engine:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in _SAVED}, _lost=dict(state["lost"]))
         self.is_on &= self.choice != "torch"
+        self.awaits_pure_call &= self.choice != "torch"

@@ -2,11 +2,13 @@
 
 import gc
 import itertools
+import sys
 from collections import deque
 from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _MOST_OBJECTS = 20_000  # The nearest ones. Walking them takes a few milliseconds.
@@ -41,11 +43,21 @@ def _members(item: Any) -> list[Any]:
         names = item.__globals__
         used = [names[name] for name in item.__code__.co_names if name in names]
         return [item.__dict__, item.__defaults__, *(item.__closure__ or ()), *used]
-    return [] if isinstance(item, (ModuleType, type, Tensor)) else gc.get_referents(item)
+    if isinstance(item, type):  # Its methods and attributes, unless it is a library's.
+        return [] if _is_library(item.__module__) else list(vars(item).values())
+    return [] if isinstance(item, (ModuleType, Tensor)) else gc.get_referents(item)
+
+
+def _is_library(module: object) -> bool:
+    package = str(module).partition(".")[0]
+    return package in sys.stdlib_module_names or package in ("torch", "numpy")
 
 
 def _value(item: Any) -> Any:
     """The state that `item` keeps in no other object."""
     if isinstance(item, np.ndarray):
         return item.flat[: _MOST_BYTES // max(item.itemsize, 1)].tobytes()
+    if isinstance(item, Tensor):
+        is_plain = type(item) is Tensor and item.is_cpu and item.layout == torch.strided
+        return repr(item.tolist()) if is_plain and item.nbytes <= _MOST_BYTES else None
     return repr(item) if isinstance(item, itertools.count) else None

@@ -59,7 +59,10 @@ class Gate(Stateful):
             engine.refuse(function.name, engine.refusal or "each point gets a call of its own")
         else:
             function.example = [example, *function.data_of(tags, 1)]
-            engine.is_on, engine.eps, engine.entries = True, space.eps, footprint.work(space.n)
+            # With vectorized=True, a counter or a log in the function is sure to see every point.
+            engine.is_on = function.mode != "vectorized" or engine.insists
+            engine.awaits_pure_call = not engine.is_on
+            engine.eps, engine.entries = space.eps, footprint.work(space.n)
             engine.operations = _OPERATIONS_OF_A_SAVE * footprint.launches
         if engine.insists and function is self.fun:
             function.native(job, 1)

@@ -23,7 +23,9 @@ from .solvers import Solvers, Stage, long_lbfgs
 
 _FIRST_SWEEP_POINTS = 64
 _ROUNDS_TO_FINISH = 300
-_STILL_OPEN = 0.8  # If a group of starts leaves this share of the problems open, the rest come at once.
+_STILL_OPEN = (
+    0.8  # If a group of starts leaves this share of the problems open, the rest come at once.
+)
 
 
 @dataclass(frozen=True)

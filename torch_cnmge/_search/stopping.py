@@ -123,7 +123,9 @@ class Stopping(Stateful):
         self._since_better_parent[problems[has_better_parent]] = 0
         found = Signs(*host[7:] > 0)
         self._is_low[problems] = found.may_be_global
-        return found._replace(may_be_global=found.may_be_global | (self._plan.proof.starts_needed > 0))
+        return found._replace(
+            may_be_global=found.may_be_global | (self._plan.proof.starts_needed > 0)
+        )
 
     def forget(self, subset: ProblemSubset, first: Tensor) -> None:
         """Drop records that turned out to be rounding error, or a collapse.
@@ -146,7 +148,9 @@ class Stopping(Stateful):
             return waited >= self._plan.patience
         stalled = waited >= self.default_patience(problems, minima_met, is_sparse)
         # Where most problems of a batch reach their floor, starts that agree above it prove little.
-        is_doubtful = ~self._is_low[problems] & (self._is_low.sum() > np.isfinite(self.record).sum() / 2)
+        is_doubtful = ~self._is_low[problems] & (
+            self._is_low.sum() > np.isfinite(self.record).sum() / 2
+        )
         is_agreed = waited >= self.patience_if_agreed(problems, minima_met, evidence)
         stalled |= is_agreed & ~is_doubtful
         stalled |= self.has_waited_in_proportion(subset)
