@@ -61,7 +61,8 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
         objective.fun.fall_back(None)  # vmap would refuse the draws, and warn a second time.
     if objective.derivative.by_autograd and not (objective.has_graph and is_usable):
         _seek_gradient(objective, 0)
-    if not is_fixed and (space.problems > 1 or not checked or objective.fun.engine.insists):
+    may_wait = checked and space.problems == 1 and objective.fun.mode != "vectorized"
+    if not is_fixed and (objective.fun.engine.insists or not may_wait):
         with suppress(SearchStopped):
             choose_modes(objective, checked)
     if space.problems == 1 and is_usable and objective.budget.nfev == 1:
