@@ -23,6 +23,7 @@ LAYERS = [
     ["_paper"],
     ["_run"],
     ["_implicit"],
+    ["_uncertainty"],
     ["_api"],
     ["interop", "optim", "paper", "plot"],
 ]

@@ -19,6 +19,7 @@ class Flaw(IntEnum):
     PLATEAU = 5  # It lies on a slope that the values are too coarse to show.
     NARROW = 6  # Its variables are too coarse for the well that it lies in.
     SLOPE = 7  # A lower point lies beside it, or its descent did not end.
+    ASYMPTOTE = 8  # As RUNAWAY or POLE, in a sum of squares. Only reports have this.
 
 
 class Finding(NamedTuple):

@@ -15,6 +15,13 @@ from ._points import Classifier, Points
 from ._problem.layout import Layout
 from ._status import Status
 
+_ROWS = 30  # Of a printed table.
+_ON_BOUND = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
+
+
+class _NoErrors(AttributeError, ValueError):
+    """Errors were asked of a plain minimum. As an `AttributeError`, it lets `hasattr` work."""
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -92,27 +99,95 @@ class Result:
     times_found: int | Tensor = 0
     starts_tried: int | Tensor = 0
     engine: str = "torch"
-    _fit: Any = None  # The `Uncertainty` of a fit, which computes the three properties below.
+    _fit: Any = None  # The `Uncertainty` of a fit or a likelihood.
 
     @property
     def residuals(self) -> Any:
         """From `least_squares`: what `fun` returns at `x`."""
-        return self._of_fit("residuals").residuals
+        if self._fit is None:
+            raise _NoErrors("Only a result of `least_squares` has `residuals`.")
+        return self._fit.residuals
 
     @property
     def covariance(self) -> Tensor:
-        """From `least_squares`: the (n, n) covariance of the flattened variables."""
-        return self._of_fit("covariance").covariance
+        """Of a fit or a likelihood: the (n, n) covariance of the flattened variables."""
+        return self._errors("covariance").covariance
 
     @property
     def stderr(self) -> Any:
-        """From `least_squares`: the standard error of each variable, in the structure of `x`."""
-        return self._of_fit("stderr").stderr
+        """Of a fit or a likelihood: the standard error of each variable, structured as `x` is."""
+        return self._errors("stderr").stderr
 
-    def _of_fit(self, name: str) -> Any:
+    def propagate(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Of a fit or a likelihood: the value of `g(x)`, and its standard error to first order.
+
+        Parameters
+        ----------
+        g
+            A torch function of one point, in the structure of `x`, even in a batch. It returns a
+            tensor, or nested containers of tensors.
+
+        Returns
+        -------
+        value, error
+            Both in the structure of `g(x)`. In a batch, the problems are along dimension 0.
+        """
+        errors, layout = self._errors("propagate"), self._layout
+        x = layout.flatten(self.x, "x", tuple(self.fun.shape)).detach().reshape(-1, layout.n)
+        return errors.propagate(g, layout, x, self.fun.ndim > 0)
+
+    def intervals(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Of a fit or a likelihood: a confidence interval for each variable, by profile likelihood.
+
+        The limit on a profile is that of χ² for a likelihood or with `absolute_sigma`, and
+        otherwise that of the F test. This evaluates `fun`, outside the budgets of the search. It
+        warns if a profile finds a lower minimum.
+
+        Parameters
+        ----------
+        level
+            The chance that an interval holds the true value.
+
+        Returns
+        -------
+        lower, upper
+            Both in the structure of `x`. A side that the data do not limit is the variable's
+            bound, or infinite.
+        """
+        ends = self._errors("intervals").intervals(level)
+        lower, upper = (ends if self.fun.ndim else ends[0]).unbind(-1)
+        return self._layout.unflatten(lower, typed=False), self._layout.unflatten(
+            upper, typed=False
+        )
+
+    @property
+    def _layout(self) -> Layout:
+        return self.minima._layout  # type: ignore[union-attr]
+
+    def _errors(self, name: str) -> Any:
         if self._fit is None:
-            raise AttributeError(f"Only a result of `least_squares` has `{name}`.")
+            raise _NoErrors(
+                f"Only a result of `least_squares` has `{name}`, or one of `minimize` with "
+                "likelihood=True, where `fun` is a negative log-likelihood."
+            )
         return self._fit
+
+    def _table(self) -> list[str]:
+        """A line for each variable of a single fit. Printing must not call `fun`."""
+        if self._fit is None or self.fun.ndim or not self._fit.is_computed:
+            return []
+        layout, sides = self._layout, self._fit.on_bounds
+        values, errors = (layout.flatten(t, "x")[:_ROWS].tolist() for t in (self.x, self.stderr))
+        rows = [("variable", "value", "stderr", "")]
+        for place, (value, error) in enumerate(zip(values, errors, strict=True)):
+            remark = _ON_BOUND[0 if sides is None else int(sides[0, place])]
+            # The value keeps enough digits to show its error.
+            ratio = abs(value) / error if 0 < error < abs(value) < math.inf else 1.0
+            digits = min(max(6, 3 + int(math.log10(ratio))), 17)
+            rows.append((layout.name_of(place), f"{value:.{digits}g}", f"{error:.3g}", remark))
+        a, b, c = (max(len(row[column]) for row in rows) for column in range(3))
+        lines = [f"  {r[0]:<{a}}  {r[1]:>{b}}  {r[2]:>{c}}  {r[3]}".rstrip() for r in rows]
+        return ["", *lines, *[f"  ... and {layout.n - _ROWS} more"] * (layout.n > _ROWS)]
 
     def __repr__(self) -> str:
         status = self.status.name if isinstance(self.status, Status) else _brief(self.status)
@@ -132,7 +207,7 @@ class Result:
             textwrap.fill(text, 88, initial_indent=f"{name:>9}: ", subsequent_indent=" " * 11)
             for name, text in rows.items()
         )
-        return "\n".join(["Result", *lines])
+        return "\n".join(["Result", *lines, *self._table()])
 
 
 class MinimaByProblem(Sequence[Points]):

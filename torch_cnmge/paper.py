@@ -19,7 +19,7 @@ from torch import Tensor
 from ._api import checks
 from ._api.arguments import read_task
 from ._api.classifier import classifier
-from ._api.results import build_result
+from ._api.results import build_result, final_result
 from ._backends.context import solver_modes
 from ._evaluate import SearchStopped
 from ._local import LaneStatus, LocalResult
@@ -156,7 +156,7 @@ def qge(fun: Callable[..., Any], x0: Any, known: Any = None, **keywords: Any) ->
             x, f = search.objective.values(flat, NO_TAGS) if len(flat) else (flat, flat[:, 0])
             search.begin_evolution(Pool(x[None], f[None], f[None]))
         local = LocalRun(task, curvature, search)
-        return run_to_end(MinimizeRun(Partition(task), local, build_result))
+        return run_to_end(MinimizeRun(Partition(task), local, build_result, final_result))
 
 
 def _read(

@@ -6,6 +6,7 @@ Each function draws on `ax`, or on new axes if that is `None`, and returns the a
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ._api.arguments import read_task
 from ._backends.context import solver_modes
 from ._points import Connections, Points
 from ._problem.bounds import Box
+from ._problem.layout import Layout
 from ._problem.tags import NO_TAGS
 from ._result import Result
 from ._trees import map_tensors
@@ -24,7 +26,7 @@ from ._trees import map_tensors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["contour", "convergence", "disconnectivity"]
+__all__ = ["contour", "convergence", "disconnectivity", "profile"]
 
 # The label, marker and colour of a stationary point, by its index.
 _KINDS = (("minimum", "o", "#d55e00"), ("saddle", "X", "#ffffff"), ("maximum", "^", "#000000"))
@@ -164,6 +166,71 @@ def convergence(
     ax.plot(_array(result.history.nfev), np.ma.masked_invalid(values), **style)
     ax.set(xlabel="evaluations", ylabel="best value" if best is None else "gap to the minimum")
     return ax
+
+
+def profile(
+    result: Result,
+    variable: int | str = 0,
+    *,
+    level: float = 0.95,
+    problem: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the profile of one variable, with its interval and the parabola that `stderr` implies.
+
+    The profile is the lowest value with that variable held fixed. Its rise is drawn in units that
+    make it 1 at one standard error, as for χ².
+
+    Parameters
+    ----------
+    result
+        Of a fit, or of `minimize` with `likelihood=True`.
+    variable
+        Its place among the flattened variables, its key in a dict, or its name in `print(result)`.
+    level
+        As in `Result.intervals`.
+    problem
+        Which problem of a batch.
+    """
+    _check_type(result, "result", Result)
+    errors, layout = result._errors("intervals"), result._layout
+    place = _place_of(variable, layout)
+    if not (isinstance(problem, int) and 0 <= problem < result.fun.numel()):
+        raise ValueError(f"`problem` must be from 0 to {result.fun.numel() - 1}, not {problem!r}.")
+    curve = errors.curve(problem, place, level)
+
+    ax = _axes(ax)
+    places, rises = _array(curve.places), np.ma.masked_invalid(_array(curve.rises))
+    ax.axvspan(
+        *np.clip(curve.ends, places[0], places[-1]),
+        color=_KINDS[0][2],
+        alpha=0.15,
+        lw=0,
+        label=f"{100 * level:g}% interval",
+    )
+    ax.plot(places, rises, color=_INK, label="profile")
+    if 0 < curve.error < math.inf:
+        parabola = ((places - curve.centre) / curve.error) ** 2
+        ax.plot(places, parabola, color=_KINDS[0][2], linestyle="dashed", label="from stderr")
+    if curve.limit < math.inf:
+        ax.axhline(curve.limit, color=_INK, linewidth=0.6, linestyle="dotted")
+        ax.set_ylim(min(0.0, rises.min()) - 0.05 * curve.limit, 2.5 * curve.limit)
+    ax.set(xlabel=layout.name_of(place), ylabel="rise of χ²")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    return ax
+
+
+def _place_of(variable: Any, layout: Layout) -> int:
+    if isinstance(variable, str):
+        for place in range(layout.n):
+            if layout.name_of(place) in (variable, f"x[{variable!r}]", f"x.{variable}"):
+                return place
+    elif isinstance(variable, Integral) and -layout.n <= int(variable) < layout.n:
+        return int(variable) % layout.n
+    raise ValueError(
+        f"`variable` must be a number from 0 to {layout.n - 1}, or a name such as "
+        f"{layout.name_of(0)!r}, and is {variable!r}."
+    )
 
 
 @dataclass(eq=False)

@@ -15,14 +15,25 @@ from .._local.stationary.spectrum import classify
 from .._points import Classifier
 from .._problem.tags import NO_TAGS, LaneTags
 from .._run import Task
+from .._uncertainty.snapshot import Snapshot
 
 
-def classifier(task: Task, problem: int = 0) -> Classifier:
-    """Index and zero modes for one problem, along what the active limits leave free."""
+def classifier_of(snapshot: Snapshot, problem: int) -> Classifier:
+    """For one problem of a search that has ended."""
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
-            own, x = task.part(slice(problem, problem + 1)).unlimited(), x.clone()
+            return classifier(snapshot.checked(slice(problem, problem + 1)))(x)
+
+    return run
+
+
+def classifier(task: Task) -> Classifier:
+    """Index and zero modes in a task of one problem, along what the active limits leave free."""
+
+    def run(x: Tensor) -> tuple[Tensor, Tensor]:
+        with solver_modes(x):
+            own, x = task.unlimited(), x.clone()
             curvature, entries = own.unconstrained().open(), constraints_of(own)
             if not len(entries.lower):
                 return classify(GradientField(curvature, precise=True, projected=True), x)

@@ -22,13 +22,14 @@ from .._status import Status
 from .._trees import Function
 from . import checks
 from .minimize import minimize_with
+from .missing import with_missing_marked
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 _NAN_IN_DATA = (
-    "Most likely the data hold NaN or infinity: leave those samples out, or replace them and give "
-    "them a weight of zero."
+    "Most likely the data hold NaN or infinity. Pass nan_policy='omit' to leave out the samples "
+    "that are NaN."
 )
 
 
@@ -38,6 +39,8 @@ def least_squares(
     *,
     loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
     f_scale: float = 1,
+    absolute_sigma: bool = False,
+    nan_policy: Literal["raise", "omit"] = "raise",
     args: Any = (),
     bounds: Any = None,
     constraints: Constraint | Sequence[Constraint] = (),
@@ -74,6 +77,12 @@ def least_squares(
         `"linear"`. The others give outliers less weight.
     f_scale
         The size of a residual from which it counts as an outlier.
+    absolute_sigma
+        Whether the residuals are already divided by their true standard deviations. If so, the
+        errors are not rescaled by the scatter of the residuals.
+    nan_policy
+        `"omit"`: a residual whose data are NaN counts for nothing. A NaN that the model makes at
+        a trial point still rejects that point.
     jac
         `None` for autograd, `"finite-difference"`, a function that returns the m x n Jacobian over
         the flattened residuals and variables, or `True` if `fun` returns `(residuals, Jacobian)`.
@@ -81,13 +90,13 @@ def least_squares(
     Returns
     -------
     Result
-        `fun` is the sum, not halved. `residuals`, `covariance` and `stderr` are computed when they
-        are first read. A variable that the data do not determine has an infinite error.
+        `fun` is the sum, not halved. The result has `residuals`, `covariance`, `stderr`,
+        `propagate` and `intervals`. An undetermined variable has an infinite error.
 
     Raises
     ------
     ValueError
-        If some residuals are NaN at every point, as they are when the data hold NaN.
+        If some residuals are NaN at every point, as when the data hold NaN and are not omitted.
 
     Examples
     --------
@@ -107,6 +116,8 @@ def least_squares_batch(
     *,
     loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
     f_scale: float = 1,
+    absolute_sigma: bool = False,
+    nan_policy: Literal["raise", "omit"] = "raise",
     args: Any = (),
     bounds: Any = None,
     constraints: Constraint | Sequence[Constraint] = (),
@@ -130,7 +141,8 @@ def least_squares_batch(
     """Make many independent fits in the same batched calls.
 
     `fun` is as in `least_squares`, for one point of one problem. The problems are given as in
-    `minimize_batch`. A fit whose data hold NaN ends as `NONFINITE`, and the other fits go on.
+    `minimize_batch`. For fits of different lengths, pad the data with NaN and pass
+    `nan_policy="omit"`. Otherwise a fit whose data hold NaN ends as `NONFINITE`, by itself.
 
     Returns
     -------
@@ -140,8 +152,9 @@ def least_squares_batch(
     return _fit(is_batch=True, **locals())
 
 
-def _fit(fun: Function, x0: Any, loss: str, f_scale: float, **shared: Any) -> Result:
-    result = minimize_with(Recipe(), fun, x0, adapt=partial(_as_fit, loss, f_scale), **shared)
+def _fit(fun: Function, x0: Any, **shared: Any) -> Result:
+    own = [shared.pop(name) for name in ("loss", "f_scale", "absolute_sigma", "nan_policy")]
+    result = minimize_with(Recipe(), fun, x0, adapt=partial(_as_fit, *own), **shared)
     failed = np.flatnonzero(to_host(torch.as_tensor(result.status)) == Status.NONFINITE)
     if len(failed) and shared["is_batch"]:
         remark = f" No point gave finite residuals in problem {failed[0]}. {_NAN_IN_DATA}"
@@ -154,16 +167,20 @@ def _fit(fun: Function, x0: Any, loss: str, f_scale: float, **shared: Any) -> Re
     return result
 
 
-def _as_fit(loss: str, f_scale: float, task: Task) -> Task:
+def _as_fit(loss: str, f_scale: float, absolute_sigma: bool, nan_policy: str, task: Task) -> Task:
     """From a task whose `fun` gives residuals, to one whose `fun` gives their loss."""
     checks.check_choice(loss, "loss", tuple(LOSSES))
+    checks.check_choice(absolute_sigma, "absolute_sigma", (False, True))
+    checks.check_choice(nan_policy, "nan_policy", ("raise", "omit"))
     f_scale = f_scale.item() if isinstance(f_scale, torch.Tensor) and not f_scale.ndim else f_scale
     if isinstance(f_scale, bool) or not isinstance(f_scale, Real) or not 0 < f_scale < math.inf:
         raise ValueError(f"`f_scale` must be a positive number, not {f_scale!r}.")
     own_jac = None if isinstance(task.jac, str) else task.jac
-    fit = Fit(task.fun, own_jac, task.layout, loss, float(f_scale))
+    fit = Fit(task.fun, own_jac, task.layout, loss, float(f_scale), bool(absolute_sigma))
+    fit = replace(fit, lengths=set() if task.is_batch else None)
     # Given the user's Jacobian, `fit.value` returns the gradient too.
-    return replace(task, fun=fit.value, jac=task.jac if own_jac is None else True, fit=fit)
+    task = replace(task, fun=fit.value, jac=task.jac if own_jac is None else True, fit=fit)
+    return with_missing_marked(task) if nan_policy == "omit" else task
 
 
 def _places(residuals: Any) -> str:

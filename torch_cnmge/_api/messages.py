@@ -1,8 +1,10 @@
 """What a result says of why the search stopped, and of why its answer is or is not one."""
 
 import numpy as np
+from torch import Tensor
 
-from .._findings import Finding, Flaw
+from .._arrays import to_host
+from .._findings import NAMED, Finding, Flaw
 from .._problem.layout import Layout
 from .._status import MESSAGES, Status
 
@@ -23,6 +25,9 @@ _FLAWS = {
     "constant out of `fun`. If the lowest value lies at infinity, give `bounds`.",
     Flaw.NARROW: "`x` is not resolved: one rounding of it changes the value{at}. {finer} "
     "variables that are measured from nearer to this point.",
+    Flaw.ASYMPTOTE: "`x` is no minimum: the sum of squares creeps toward a limit as these "
+    "variables run away: {variables}. Give them `bounds`, or see `minima` for the proper local "
+    "minima that were met. If the data lie far from zero, measure them from their mean.",
     Flaw.SLOPE: _UNVERIFIED + " It was still going downhill{at}. Call again from `x`. If the "
     "lowest value lies at infinity, give `bounds`, a small penalty or `gtol`.",
 }
@@ -53,6 +58,17 @@ def evidence(found: int, tried: int) -> str:
     if found == 0:
         return f" The answer came from other minima, and from none of {tried} independent starts."
     return f" The answer was found by {found} of {tried} starts."
+
+
+def on_bounds(layout: Layout, sides: Tensor | None, is_batch: bool) -> str:
+    """A sentence on the variables of a fit that `sides` (problems, n) marks."""
+    problems, places = np.nonzero(np.zeros((0, 0)) if sides is None else to_host(sides))
+    if len(problems) == 0:
+        return ""
+    names = [layout.name_of(int(place)) for place in places[problems == problems[0]][: NAMED + 1]]
+    listed = ", ".join(names[:NAMED]) + ", ..." * (len(names) > NAMED)
+    where = f" in {len(set(problems))} problems (first: {problems[0]})" * is_batch
+    return f" On a bound{where}: {listed}. `stderr` ignores bounds, and `intervals` respects them."
 
 
 def tally(status: np.ndarray, success: np.ndarray) -> str:

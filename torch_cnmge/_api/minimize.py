@@ -27,7 +27,8 @@ from .._search.default import Recipe
 from .._trees import Function
 from . import checks
 from .arguments import read_task
-from .results import build_result
+from .results import build_result, final_result
+from .uncertainty import with_room_for_errors
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -46,6 +47,7 @@ def minimize(
     hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
     catch: type[Exception] | Sequence[type[Exception]] | None = None,
     samples: int | None = None,
+    likelihood: bool = False,
     vectorized: bool | None = None,
     compile: bool = False,
     gtol: float | None = None,
@@ -97,6 +99,9 @@ def minimize(
     samples
         For a `fun` that draws from torch's generator: minimise its mean over this many draws,
         which are the same at every point. `message` gives the answer's mean on fresh ones.
+    likelihood
+        Whether `fun` is a negative log-likelihood, summed over the data. The result then has
+        `covariance` (the inverse Hessian), `stderr`, `propagate` and `intervals`.
     vectorized
         `None`: batch `fun` by `vmap`, by a recording of its operations or by passing rows of
         points, whichever first agrees with plain calls, or else loop. `True`: `fun` takes a leading
@@ -173,6 +178,7 @@ def minimize_batch(
     hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
     catch: type[Exception] | Sequence[type[Exception]] | None = None,
     samples: int | None = None,
+    likelihood: bool = False,
     vectorized: bool | None = None,
     compile: bool = False,
     gtol: float | None = None,
@@ -227,6 +233,7 @@ def minimize_with(
     method: str = "auto",
     checkpoint: Any = None,
     differentiable: bool = False,
+    likelihood: bool = False,
     group: Any = None,
     adapt: Callable[[Task], Task] = lambda task: task,
     **shared: Any,
@@ -242,8 +249,10 @@ def minimize_with(
     with solver_modes(x0), comm.together(), ExitStack() as held:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(differentiable, "differentiable", (False, True))
+        checks.check_choice(likelihood, "likelihood", (False, True))
         path = storage.read_path(checkpoint)
         task = adapt(read_task(fun, x0, method=method, keeps_graphs=differentiable, **shared))
+        task = with_room_for_errors(replace(task, is_likelihood=likelihood))
         if task.draws is not None and (comm.size > 1 or (path and not isinstance(seed, Integral))):
             # Every rank, and a run that resumes, must minimise the same mean.
             task = replace(task, draws=Draws.of(len(task.draws.seeds), 0))
@@ -256,7 +265,7 @@ def minimize_with(
             file = None if path is None else Checkpoint(path, partition, problem, held)
         share = partition.own_task()
         local = None if share is None else LocalRun.start(share, recipe)
-        result = run_to_end(MinimizeRun(partition, local, build_result, file))
+        result = run_to_end(MinimizeRun(partition, local, build_result, final_result, file))
     if not (differentiable and wants_graph):
         return result
     return with_gradients(given, result, 1 if local is None else local.objective.rows_that_fit(3))

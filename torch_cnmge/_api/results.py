@@ -1,6 +1,8 @@
 """From the summary of a search to a `Result`."""
 
 import math
+import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,15 +10,16 @@ import numpy as np
 import torch
 
 from .._arrays import to_device, to_host
-from .._evaluate import RUNNING
+from .._evaluate import RUNNING, Objective
 from .._findings import OF_ANSWER, OF_REJECTED, Finding, Flaw
 from .._result import History, MinimaByProblem, Result
 from .._run import Task
 from .._run.summary import Summary
 from .._status import UNASKED, Status
-from .classifier import classifier
-from .messages import evidence, explain, tally
-from .uncertainty import Uncertainty
+from .._uncertainty.snapshot import Snapshot
+from .classifier import classifier_of
+from .messages import evidence, explain, on_bounds, tally
+from .uncertainty import Uncertainty, evaluations_for_errors
 
 _CONCLUDED = (*UNASKED, Status.TARGET, Status.UNBOUNDED)
 _RUNNING = "The search is still running."
@@ -24,6 +27,26 @@ _RUNNING = "The search is still running."
 
 def build_result(task: Task, found: Summary) -> Result:
     """The best so far, as a `Result` that shares no tensor with the search."""
+    snapshot = Snapshot(task, found)
+    return _result(task, found, snapshot, Uncertainty(snapshot) if task.has_errors else None)
+
+
+def final_result(task: Task, found: Summary, gate: Objective | None) -> Result:
+    """As `build_result`, but safe from later changes to `fun` and its data."""
+    snapshot = Snapshot(task, found)
+    snapshot.freeze(gate)
+    errors = Uncertainty(snapshot) if task.has_errors else None
+    calls = evaluations_for_errors(task) * len(task.x0) if gate and gate.fun.calls_singly else 1
+    if errors is not None and (calls == 1 or time.monotonic() < task.deadline):
+        room = task.max_evals + task.kept_for_errors - found.nfev.max()
+        spent = errors.compute(room, gate)
+        history = found.history_nfev.copy()
+        history[-1:] += spent.sum()
+        found = replace(found, nfev=found.nfev + spent, history_nfev=history)
+    return _result(task, found, snapshot, errors)
+
+
+def _result(task: Task, found: Summary, snapshot: Snapshot, errors: Uncertainty | None) -> Result:
     layout, feasible = task.layout, found.feasible
     finite = found.fun.isfinite() & (found.maxcv < math.inf)
     low = found.fun <= (-math.inf if task.target is None else task.target)
@@ -46,7 +69,12 @@ def build_result(task: Task, found: Summary) -> Result:
 
     nfev = int(found.nfev.sum())
     minima = MinimaByProblem(
-        layout, found.minima, status.copy(), found.nfev, found.nhev, partial(classifier, task)
+        layout,
+        found.minima,
+        status.copy(),
+        found.nfev,
+        found.nhev,
+        partial(classifier_of, snapshot),
     )
     pick: Any = slice(None) if task.is_batch else 0
     counts = (
@@ -54,13 +82,14 @@ def build_result(task: Task, found: Summary) -> Result:
         if task.is_batch
         else found.starts[0].tolist()
     )
+    remark = "" if errors is None else on_bounds(layout, errors.on_bounds, task.is_batch)
     return Result(
         x=layout.unflatten(found.x[pick].clone()),
         fun=found.fun[pick].clone(),
         grad=layout.unflatten(found.grad[pick].clone(), typed=False),
         success=to_device(success, layout.device) if task.is_batch else bool(success[0]),
         status=to_device(status, layout.device) if task.is_batch else Status(status[0]),
-        message=_RUNNING if running.any() else _message(task, found, status, success),
+        message=_RUNNING if running.any() else _message(task, found, status, success) + remark,
         nfev=nfev,
         njev=found.njev,
         nhev=found.nhev,
@@ -71,7 +100,7 @@ def build_result(task: Task, found: Summary) -> Result:
         times_found=counts[0],
         starts_tried=counts[1],
         engine=found.engine,
-        _fit=None if task.fit is None else Uncertainty(task, found.x.clone()),
+        _fit=errors,
     )
 
 

@@ -279,6 +279,12 @@ class Batched(TrueCalls):
             engine.refuse(self.name, "its recorded graph disagreed with a plain call")
             self.audit.begin_anew()
 
+    def record_anew(self) -> None:
+        """Drop the tapes, as the function is now differentiated in another way."""
+        jobs, self.replayers = list(self.replayers), {}
+        if self.mode == "tape" and not (self.example and self._record(jobs[0], 1, self.example)):
+            self.fall_back(None)
+
     def fall_back(self, reason: str | None, cure: str = REWRITE) -> None:
         self.replayers = {}
         if reason is not None:
@@ -291,6 +297,7 @@ class Batched(TrueCalls):
             "mode": self.mode,
             "is_chosen": self.is_chosen,
             "plain_share": self.plain_share,
+            "is_shielded": self.caller.domain.is_shielded,
             "audit": asdict(self.audit),
             "engine": self.engine.state_dict(),
             "example": self.example,
@@ -304,6 +311,7 @@ class Batched(TrueCalls):
             self.caller.watch = EffortLimit(saved["usual"], saved["safe"].to(size.device), size)
             self.caller.watch.limit = saved["limit"]
         self.mode, self.is_chosen = state["mode"], state["is_chosen"]
+        self.caller.domain.is_shielded = state["is_shielded"]
         self.audit, self.plain_share = Audit(**state["audit"]), state["plain_share"]
         self.engine.load_state_dict(state["engine"])
         self.example, self.replayers = [t.to(size.device) for t in state["example"]], {}

@@ -17,6 +17,7 @@ from .domain import Domain
 from .effort import EffortLimit, Runaway
 from .function import FlatFunction
 from .jacobians import Pullback, gram, jacobian
+from .shielding import shielded
 
 Outputs = tuple[Tensor, ...]  # Each has one row for each lane.
 
@@ -83,6 +84,8 @@ class Caller:
         self, function: Callable[..., Tensor], job: Job, x: Tensor, data: Sequence[Tensor]
     ) -> Outputs:
         """Do `job` by one call of `function`, which is `flat` in some form, such as under vmap."""
+        if self.domain.is_shielded and job is not Job.VALUE and not self.takes_arrays:
+            function = shielded(function)
         while True:
             try:
                 with callers_arithmetic():

@@ -16,6 +16,7 @@ class Domain:
     def __init__(self, catch: tuple[type[Exception], ...] | None, author: Authorship) -> None:
         self.catch, self.author = catch, author
         self.count = 0
+        self.is_shielded = False  # Whether the functions are differentiated as in `shielding.py`.
         self._first = ""
 
     def excludes(self, error: Exception) -> bool:

@@ -60,6 +60,11 @@ class Replayer:
             self._saved_tapes.pop()
         return self._tapes
 
+    @property
+    def has_tapes(self) -> bool:
+        """Whether `tapes` can be read with no call of the function."""
+        return bool(self._tapes) and not self._saved_tapes
+
     def is_native(self, lanes: int, tape: Tape | None = None) -> bool:
         """Whether machine code would serve that many lanes of `tape`, or of the first tape."""
         tape, engine = tape or self.tapes[0], self._engine

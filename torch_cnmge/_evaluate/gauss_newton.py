@@ -12,7 +12,7 @@ from .._arrays import Array, as_tensor, namespace, to_host, viewed
 from .._backends.batched import Batched
 from .._backends.caller import Job, Outputs
 from .._backends.function import FlatFunction
-from .._backends.jacobians import Pullback, gram, pushforward
+from .._backends.jacobians import Pullback, gram, jacobian, pushforward
 from .._problem.outputs import flatten_output
 from .._problem.tags import LaneTags
 from .._status import logger
@@ -107,6 +107,30 @@ class GaussNewton(Curvature):
             return self._recorded(x, tags, gram(residuals, rows.nan_to_num(0.0, 0.0, 0.0)))
         shapes = (), x.shape[1:], x.shape[1:] * 2
         return self.objective.run(self._kernel, shapes, x, tags, weight=self._weight)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether J itself can be formed, to the precision of the dtype."""
+        return self.jacobians in ("autograd", "returned")
+
+    def factorised(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Tensor]:
+        """The evaluation at `x`, and (lanes, n, n + 1) the first rows of R, where [J r] = Q R."""
+        n, objective = x.shape[1], self.objective
+
+        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
+            if self.jacobians == "returned":
+                both = self.fun(x, tags).detach().unflatten(1, (-1, self.m))
+            else:
+                residuals = self.fun(leaf := x.detach().requires_grad_(), tags, eager=True)
+                both = torch.cat([jacobian(residuals, leaf), residuals.detach().unsqueeze(1)], 1)
+            objective.budget.charge(tags, len(x))
+            objective.budget.nhev += len(x) * (self.gradients - 1)
+            f, g, _ = self._recorded(x, tags, gram(both[:, -1], both[:, :-1]))
+            tall = torch.cat([both.mT, both.new_zeros(len(x), max(n - self.m, 0), n + 1)], dim=1)
+            return f, g, torch.linalg.qr(tall, mode="r").R[:, :n]
+
+        f, g, triangle = objective.run(kernel, ((), (n,), (n, n + 1)), x, tags, self._weight)
+        return Evaluation(x, ranked(f), g), triangle
 
     def operator(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Product]:
         objective, leaf = self.objective, x.detach().requires_grad_()

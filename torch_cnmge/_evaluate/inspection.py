@@ -13,7 +13,7 @@ from .._arrays import is_out_of_memory, to_host
 from .._problem.draws import random_state
 from .._problem.references import has_custom_backward
 from .._problem.tags import LaneTags
-from .._status import warn
+from .._status import logger, warn
 from .best import Incumbent
 from .budget import SearchStopped
 from .consistency import check_gradient, check_value
@@ -187,6 +187,30 @@ def _refusal(objective: Objective) -> ValueError:
     )
 
 
+def try_shields(objective: Objective, x: Tensor, tags: LaneTags) -> bool:
+    """Turn on the shields of `shielding.py`, if they mend a gradient that is NaN around `x` (1, n).
+
+    At a cusp the gradient is NaN at one point alone, and is left so.
+    """
+    fun, domain, space = objective.fun, objective.fun.caller.domain, objective.space
+    if domain.is_shielded or fun.is_compiled or not objective.budget.has_room(tags.repeat(3), 3):
+        return False
+    x = space.neighbour(x, space.precision.loose * space.irregular() * space.reach(x, tags), tags)
+
+    def has_lost_gradient() -> bool:
+        outputs = fun.caller.in_time(objective.job, x, fun.data_of(tags, 1))
+        value, grad = objective.charged(x, outputs, tags)
+        return bool(to_host(value.isfinite().all() & grad.isnan().any()))
+
+    if has_lost_gradient():
+        domain.is_shielded = True
+        domain.is_shielded = not has_lost_gradient()
+    if domain.is_shielded:
+        logger.info("Some terms of the gradient of `fun` are NaN, and are taken as zero.")
+        fun.record_anew()
+    return domain.is_shielded
+
+
 def _seek_gradient(objective: Objective, problem: int) -> None:
     """A start has no usable gradient. Try points nearby; if none has one, raise or difference."""
     space, budget = objective.space, objective.budget
@@ -205,7 +229,9 @@ def _seek_gradient(objective: Objective, problem: int) -> None:
                 return
     if finite_values and not objective.has_graph:
         raise ValueError(_NO_GRADIENT)
-    if finite_values > _NEIGHBOURS // 2:
+    if finite_values > _NEIGHBOURS // 2 and try_shields(objective, space.x0[row], tags):
+        objective.start_grad[row] = objective.value_and_gradient(space.x0[row], tags)[1]
+    elif finite_values > _NEIGHBOURS // 2:
         objective.derivative, caller = DIFFERENCES, objective.fun.caller
         caller.first = caller.first and caller.first[:1]
         warn(

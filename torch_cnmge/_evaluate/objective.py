@@ -77,6 +77,11 @@ class Objective(RankingGate):
         return [item for item in given if item is not None]
 
     @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether that is known, so that the value cannot fall without limit."""
+        return self.residuals is not None or bool(self.squares)
+
+    @property
     def careful(self) -> np.ndarray:
         """(problems,) whether a problem's values are raised by their rounding errors."""
         return self.rejections > 0

@@ -19,6 +19,8 @@ from .._precision import ROUNDING
 from .._problem.tags import LaneTags
 from .._run import Task
 
+_JUMP = 0.1  # Of a gradient. Over a few roundings of x, a smooth one changes far less.
+
 
 def constraints_of(task: Task) -> ConstraintVector:
     """The constraints of `task`, for calls outside a search. Their parameters keep their graphs."""
@@ -70,6 +72,28 @@ class Contacts:
                 "single variables as `bounds`, or raise Options.max_memory."
             )
         self.entries, self.rows = found  # (lanes, k) and (lanes, k, n), of the near entries
+        self._given = objective, constraints, x, tags
+
+    def are_at_corners(self, active: Tensor) -> Tensor:
+        """(lanes,) whether the gradient of f jumps here, or that of an `active` limit.
+
+        On a kink, autograd may give the mean of two slopes, which can pass for a smooth minimum.
+        """
+        objective, constraints, x, tags = self._given
+        space, n = objective.space, x.shape[1]
+        reach, is_row = space.reach(x, tags), active[:, n:].gather(1, self.entries)
+        weight = reach * ~active[:, :n]
+        nudge = space.resolved(self.precision.fine * reach, x) * space.irregular()
+        around = [space.project(x + way * nudge * ~active[:, :n], tags) for way in (1, -1)]
+        jump = _change([objective.evaluate(point, tags).g for point in around], self.g) * weight
+        least = (self.change_of_g / 2 + self.precision.coarse * self.g.abs()) * weight
+        jumps, size = jump.amax(1) > least.amax(1), self.rows.abs().sum(2)
+        for point in around if to_host(is_row.any()) else ():
+            found = constraints.marked_gradients(point, tags, self.is_near[:, n:], objective)
+            if found is not None:
+                change = (found[1] - self.rows).abs().sum(2)
+                jumps |= (is_row & (change > _JUMP * size) & (size > 0)).any(1)
+        return jumps
 
 
 def _change(around: list[Tensor], centre: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """`differentiable=True`: the node that joins a result to the tensors on which it depends."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +11,29 @@ from torch import Tensor
 
 from .._arrays import to_device, to_host
 from .._backends.context import solver_modes
+from .._precision import Precision
+from .._problem.outputs import read_value
+from .._problem.references import Redirection
+from .._problem.tags import NO_TAGS, LaneTags
 from .._result import Result
 from .._run import Task
 from .._status import Status, silenced, warn
 from .._trees import tensors_in
+from .active import constraints_of
 from .closures import CALLS, Trace, trace
 from .parameters import Parameters, added
 from .sensitivity import CHANGED, Minima, Sensitivity, problems_at_once
 
 _NO_MINIMUM = (Status.UNBOUNDED, Status.NONFINITE, Status.INFEASIBLE)
+_CALLS = CALLS + 1  # Of `fun` at each answer, with that of `_imprint`.
+_NUDGE = 0.01
 _FLAWS = {
     "failed": "there is no finite, feasible minimum, and so no gradient; see `status`, and index a "
     "batch with `success`",
     "unsettled": "`x` is not stationary, so it has no reliable gradient; let the search run to its "
     "end, and smooth any kink",
+    "corner": "`x` lies on a kink of `fun` or of an active constraint, so the formula for its "
+    "gradient is wrong; give each piece of a max or an abs as a constraint of its own",
     "unverified": "`x` was not confirmed to be a minimum, so it has no reliable gradient; see "
     "`message`, and index a batch with `success`",
     "singular": "the Hessian is singular, so `x` is not unique and has only a least-squares "
@@ -41,7 +52,7 @@ def for_search(task: Task) -> Task:
             "differentiable=True needs autograd to reach the parameters through `fun`, which "
             "jac='finite-difference' says it cannot. Write `fun` in torch and leave `jac` out."
         )
-    return replace(task.detached(), max_evals=max(1, task.max_evals - CALLS))
+    return replace(task.detached(), max_evals=max(1, task.max_evals - _CALLS))
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,7 @@ class _Answer:
     minima: Minima
     failed: Tensor  # (problems,)
     success: Tensor  # (problems,)
+    imprint: Tensor  # (problems, 1 + m) see `_imprint`
     rows: int  # How many problems fit in one call that takes second derivatives.
 
 
@@ -68,11 +80,12 @@ def with_gradients(task: Task, result: Result, rows: int) -> Result:
         plain = task.map_parameters(Tensor.detach).unlimited()
         inputs = task.parameters()
         traced = _trace(plain, inputs, x, rows)
-    result = replace(result, nfev=result.nfev + CALLS * len(x))
-    inputs += traced.closed_over
+        inputs += traced.closed_over
+        imprint = _imprint(plain, inputs, x, rows)
+    result = replace(result, nfev=result.nfev + _CALLS * len(x))
     if not any(tensor.requires_grad for tensor in inputs):
         return result
-    answer = _Answer(plain, Minima(x, fun, traced.values), failed, success, rows)
+    answer = _Answer(plain, Minima(x, fun, traced.values), failed, success, imprint, rows)
     x, fun = _Minimum.apply(answer, *inputs)
     return replace(result, x=layout.unflatten(x.view(*lead, layout.n)), fun=fun.view(lead))
 
@@ -87,6 +100,42 @@ def _trace(task: Task, given: list[Tensor], x: Tensor, rows: int) -> Trace:
         ]
     closed_over = {id(tensor): tensor for part in parts for tensor in part.closed_over}
     return Trace(list(closed_over.values()), torch.cat([part.values for part in parts]))
+
+
+def _imprint(task: Task, inputs: Sequence[Tensor], x: Tensor, rows: int) -> Tensor:
+    """(problems, 1 + m) `fun` and the constraints beside `x`, with the parameters moved too.
+
+    At the answer itself, a change of a closure may not show: k in (x - k p)² does not where p = 0.
+    """
+    nudged = [_nudged(t.detach()) if t.requires_grad else t for t in inputs]
+    own, rest, parts = len(task.parameters()), iter(nudged), []
+    moved = replace(task.map_parameters(lambda _: next(rest)), box=task.box)
+    space = task.space()
+    x = space.neighbour(x, _NUDGE * space.irregular() * space.reach(x, NO_TAGS), NO_TAGS)
+    redirection = Redirection(dict(zip(map(id, inputs[own:]), rest, strict=True)))
+    try:
+        for start in range(0, len(x), rows):
+            part, point = moved.part(slice(start, start + rows)), x[start : start + rows]
+            tags = LaneTags.of(np.arange(len(point)), x.device)
+            fun = part.batched(part.value_function, "fun", partial(read_value, task.layout))
+            with silenced():
+                constraints = constraints_of(part)
+                with redirection:
+                    value = fun(point.clone().requires_grad_(task.jac is None), tags).detach()
+                    parts.append(
+                        torch.cat([value[:, None], constraints.plain_values(point, tags)], 1)
+                    )
+    except Exception:  # A moved parameter may be invalid, as a covariance that is not symmetric is.
+        return torch.full_like(x[:, :1], torch.nan)
+    return torch.cat(parts)
+
+
+def _nudged(tensor: Tensor) -> Tensor:
+    return (
+        tensor + _NUDGE * tensor.where(tensor != 0, 1.0)
+        if tensor.layout == torch.strided
+        else tensor
+    )
 
 
 class _Minimum(torch.autograd.Function):
@@ -143,6 +192,10 @@ def _gradients(
         now = _trace(task, list(inputs[:own]), x, answer.rows).closed_over
         if set(map(id, now)) != set(map(id, closed_over)):
             raise RuntimeError(CHANGED.format(name="fun` or `constraints"))
+    change = _imprint(task, inputs, x, answer.rows) - answer.imprint
+    sizes = answer.imprint.abs() + answer.minima.fun.abs().unsqueeze(1)
+    if to_host((change.abs() > sizes * Precision(task.layout.eps).tight).any()):
+        raise RuntimeError(CHANGED.format(name="fun` or `constraints"))
     asked = torch.zeros_like(failed)
     for bar in (x_bar, fun_bar):
         if bar is not None:

@@ -30,6 +30,9 @@ class Fit:
     layout: Layout
     loss: str
     f_scale: float
+    absolute_sigma: bool = False
+    has_mask: bool = False  # Whether the last of `args` marks the residuals whose data are missing.
+    lengths: set[int] | None = None  # In a batch, the numbers of residuals that have been seen.
 
     def value(self, x: Any, *args: Any) -> Any:
         """The loss, which is the sum of the squares of `scaled`. With `jac`, also its gradient."""
@@ -55,6 +58,7 @@ class Fit:
 
     def parts(self, x: Any, *args: Any) -> tuple[Any, Tensor, Tensor | None]:
         """The residuals as `fun` returned them, the same as (..., m), and any Jᵀ (..., n, m)."""
+        args, missing = (args[:-1], args[-1]) if self.has_mask else (args, None)
         output, matrix, lead = self.fun(x, *args), None, self._lead_of(x)
         if self.jac is True:
             if not isinstance(output, (tuple, list)) or len(output) != 2:
@@ -70,6 +74,11 @@ class Fit:
         if matrix is not None:
             shape = (*residuals.shape, self.layout.n)
             matrix = read_matrix(self.layout, matrix, "jac", shape, "residual").mT
+        self._check_length(residuals.shape[-1])
+        if missing is not None:
+            missing = missing & residuals.isnan()
+            residuals = residuals.masked_fill(missing, 0.0)
+            matrix = None if matrix is None else matrix.masked_fill(missing.unsqueeze(-2), 0.0)
         return output, residuals, matrix
 
     def under_loss(self, residuals: Tensor) -> Tensor:
@@ -79,12 +88,15 @@ class Fit:
         z = (residuals / self.f_scale).square().clamp_min(self.layout.eps)
         return residuals * ratio(z).sqrt()
 
-    def influence(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and second derivatives of half the loss, by each residual."""
-        leaf = residuals.detach().requires_grad_()
-        loss = self.under_loss(leaf).square().sum() / 2
-        (first,) = torch.autograd.grad(loss, leaf, create_graph=True)
-        return first.detach(), torch.autograd.grad(first.sum(), leaf)[0]
+    def _check_length(self, length: int) -> None:
+        if self.lengths is not None:
+            self.lengths.add(length)
+            if len(self.lengths) > 1:
+                raise ValueError(
+                    f"`fun` returned {min(self.lengths)} residuals for one fit and "
+                    f"{max(self.lengths)} for another, but a batch needs one length. Pad the data "
+                    "with NaN, return all the residuals, and pass nan_policy='omit'."
+                )
 
     def _lead_of(self, x: Any) -> tuple[int, ...]:
         """The dimensions that `x` has beyond those of `x0`."""

@@ -200,6 +200,17 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     return layout, flat
 
 
+def layout_of(output: Any, name: str, like: Layout, lead: int) -> Layout:
+    """Of what the function `name` returned, without its first `lead` dimensions."""
+
+    def zeros(array: Any) -> Tensor:
+        tensor = as_tensor(array, name, None, like.device)
+        dtype = like.dtype.to_complex() if tensor.is_complex() else like.dtype
+        return torch.zeros(tensor.shape[lead:], dtype=dtype, device=like.device)
+
+    return read_start(map_leaves(zeros, output), False)[0]
+
+
 def _read_leaf(value: Any, like: Tensor | None, batched: bool, tensors: list[Tensor]) -> Leaf:
     """Describe one array of `x0`, and append it to `tensors`. `like` is the first real tensor."""
     is_group = _is_group(value)

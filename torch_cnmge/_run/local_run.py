@@ -16,6 +16,7 @@ from .._evaluate.derivative import DIFFERENCES
 from .._evaluate.inspection import check_before_target, check_repeatable
 from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
+from .._problem.tags import NO_TAGS
 from .._saving import Stateful, to_plain
 from .._search import Answer, Pool, Search
 from .._search.default import DefaultSearch, Recipe
@@ -176,6 +177,7 @@ class LocalRun(Stateful):
             history_nfev=np.array(self._history_nfev + [budget.nfev] * is_interim, dtype=np.int64),
             findings=self.search.verdict.report(is_minimum),
             starts=self.search.counts().T,
+            reach=self.objective.space.units(NO_TAGS).reach(best.x),
             native_evals=self.objective.fun.engine.evals,
             looped_evals=budget.nfev * self.objective.is_looped,
         )

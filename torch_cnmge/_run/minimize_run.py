@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from .._evaluate import Objective
 from .._result import Result
 from .checkpoint.file import Checkpoint
 from .distributed.exchange import exchange_news, gather_summary
@@ -25,9 +26,10 @@ class MinimizeRun(Run[Result]):
         partition: Partition,
         local: LocalRun | None,
         report: Callable[[Task, Summary], Result],
+        final_report: Callable[[Task, Summary, Objective | None], Result],
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        """`local` is `None` on a rank that has no work. `report` builds the result."""
+        """`local` is `None` on a rank that has no work. `report` builds a result so far."""
         super().__init__(
             task=partition.task,
             gate=local.objective if local else None,
@@ -38,7 +40,7 @@ class MinimizeRun(Run[Result]):
             comm=partition.comm,
         )
         self._partition, self._local, self._report = partition, local, report
-        self._checkpoint = checkpoint
+        self._final_report, self._checkpoint = final_report, checkpoint
 
     def resume(self) -> bool:
         return self._checkpoint is not None and self._checkpoint.resume(self._local)
@@ -62,7 +64,7 @@ class MinimizeRun(Run[Result]):
 
     def final_result(self) -> Result:
         task, found = self.task, gather_summary(self._partition, self._local)
-        result = self._report(task, found)
+        result = self._final_report(task, found, self._local.objective if self._local else None)
         if self.gate is not None and result.engine != "native":  # Log the reason.
             fun = self.gate.fun
             fun.engine.refuse(fun.name, fun.engine.refusal or _TOO_SHORT)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,15 @@ from .._search import Pool
 
 # The fields that count over all problems. Every other field has an entry for each problem.
 TOTALS = ("njev", "nhev", "history_nfev", "native_evals", "looped_evals")
+
+
+class Values(NamedTuple):
+    """The fields of a `Summary` by which its functions can be recognised."""
+
+    x: Tensor
+    fun: Tensor
+    maxcv: Tensor
+    start_fun: Tensor
 
 
 @dataclass(frozen=True)
@@ -36,9 +45,10 @@ class Summary:
     parents: Pool
     history_fun: Tensor  # (generations, problems)
     history_nfev: np.ndarray  # (generations,)
-    # Checkpoints of release 0.1 lack the next four fields, and those of 0.2 the last two.
+    # Checkpoints of release 0.1 lack the next five fields, and those of 0.2 the last three.
     findings: np.ndarray  # (problems, 2, width) see `no_findings`
     starts: np.ndarray  # (problems, 2) `times_found` and `starts_tried`
+    reach: Tensor  # (problems, n) `Space.reach` at `x`, or NaN if that is unknown
     native_evals: int = 0  # The evaluations that machine code made.
     looped_evals: int = 0  # The evaluations of searches that ended up calling `fun` point by point.
 
@@ -49,6 +59,10 @@ class Summary:
         if 2 * self.native_evals > total:
             return "native"
         return "loop" if 2 * self.looped_evals > total else "torch"
+
+    @property
+    def values(self) -> Values:
+        return Values(self.x, self.fun, self.maxcv, self.start_fun)
 
     def without_parents(self) -> "Summary":
         """A result needs no parents, so ranks need not send them."""
@@ -63,6 +77,7 @@ class Summary:
         values: dict[str, Any] = {
             "findings": no_findings(problems),
             "starts": np.zeros((problems, 2), dtype=np.int64),
+            "reach": torch.full_like(plain["x"], torch.nan, device=device),
         }
         readers: dict[Any, Callable[[Any], Any]] = {
             int: int,

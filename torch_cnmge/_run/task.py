@@ -29,7 +29,7 @@ from .._problem.fitting import Fit
 from .._problem.layout import Layout
 from .._problem.module import ModuleStandIn
 from .._problem.outputs import read_gradient, read_hessian, read_pair, read_value, split_pair
-from .._problem.space import Space
+from .._problem.space import Space, Units
 from .._problem.starts import GivenStarts
 from .._trees import Function, map_tensors
 
@@ -66,10 +66,18 @@ class Task:
     progress: bool | None
     warned: set[str] = field(default_factory=set)  # The topics of the warnings given so far.
     fit: Fit | None = None  # If `fun` is its sum of squares.
+    is_likelihood: bool = False  # Whether `fun` is a negative log-likelihood.
+    kept_for_errors: int = 0  # Evaluations beyond `max_evals`, for the covariance of the answer.
+    units: Units | None = None  # Measured by an earlier search, in place of those of `x0`.
+    spent: Tensor | None = None  # (problems,) on the host: the evaluations made before the search
 
     @property
     def memory(self) -> float:
         return self.options.max_memory or default_memory(self.layout.device)
+
+    @property
+    def has_errors(self) -> bool:
+        return self.fit is not None or self.is_likelihood
 
     @property
     def value_function(self) -> Function:
@@ -126,12 +134,13 @@ class Task:
             box=self.box and Box(*(end.expand_as(self.x0)[problems] for end in self.box)),
             target=None if self.target is None else self.target[problems],
             starts=self.starts.part(problems),
+            spent=None if self.spent is None else self.spent[problems],
         )
 
     def unlimited(self) -> "Task":
         """For evaluations outside the search and its budgets."""
         limits: Any = {"max_evals": math.inf, "deadline": math.inf, "target": None}
-        return replace(self, **limits, engine="torch", compile=False)
+        return replace(self, **limits, spent=None, engine="torch", compile=False)
 
     def refuse_constraints(self, error: Exception) -> None:
         if self.constraints:
@@ -166,10 +175,15 @@ class Task:
         return fun, AUTOGRAD if self.jac is None else DIFFERENCES
 
     def space(self) -> Space:
-        return Space(self.x0, self.box, self.layout.eps)
+        space = Space(self.x0, self.box, self.layout.eps)
+        if self.units is not None:
+            space.size, space.origin = self.units
+        return space
 
     def budget(self) -> Budget:
-        return Budget(len(self.x0), self.max_evals, self.deadline)
+        budget = Budget(len(self.x0), self.max_evals, self.deadline)
+        budget.spent += 0 if self.spent is None else self.spent.numpy()
+        return budget
 
     def objective(self) -> Objective:
         """A new gate, which has not called `fun` yet."""

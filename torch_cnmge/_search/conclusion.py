@@ -8,6 +8,7 @@ import torch
 
 from .._arrays import to_host
 from .._evaluate import RUNNING, SearchStopped, take_rows
+from .._evaluate.inspection import try_shields
 from .._findings import Flaw
 from .._local import Goal
 from .._local.subset import ProblemSubset
@@ -15,6 +16,7 @@ from .._status import Status
 from .._verify.verdict import Verdict
 from . import tuning
 from .copies import prefer_near_copy
+from .hessians import Hessians
 from .listing import finish_minima
 from .plan import Plan
 from .population import Population
@@ -32,6 +34,7 @@ class Conclusion:
     solvers: Solvers
     population: Population
     generator: torch.Generator
+    hessians: Hessians
     stopping: Stopping
     refinement: Refinement
     verdict: Verdict
@@ -57,6 +60,8 @@ class Conclusion:
                 has_collapse, to_host(subset.rows(objective.best.read().rank)), record
             )
         goes_on = is_suspect | self._refine(subset, due & ~is_unbounded & ~is_suspect, record)
+        if signs.lacks_gradient.any() or self.verdict.flaws[problems].any():
+            goes_on |= self._mend_gradient(subset)
         is_unbounded |= self.refinement.has_no_limit(subset, record)
         stalled = stalled | self._has_only_run_away(subset)
         stalled |= (is_global := self._is_global(subset, signs.may_be_global & ~has_collapse))
@@ -73,8 +78,27 @@ class Conclusion:
             stalled &= ~self._refine(subset, stalled & is_sound, record)
         self._prefer_near_copy(subset, stalled & ~has_collapse)
         objective.check_stops()
-        objective.budget.stop(Status.UNBOUNDED, problems[stalled & has_collapse])
+        if not objective.is_sum_of_squares:
+            objective.budget.stop(Status.UNBOUNDED, problems[stalled & has_collapse])
         self.stopping.stop_finished(subset, stalled, is_global)
+
+    def _mend_gradient(self, subset: ProblemSubset) -> bool:
+        """Descents stop short of a region where the gradient is NaN, but a trial point shows it.
+
+        Returns whether the gradient has been mended there, so that the search must go on.
+        """
+        objective, fun = subset.objective, subset.objective.fun
+        if not objective.derivative.by_autograd or fun.caller.domain.is_shielded:
+            return False
+        best = take_rows(objective.best.read(), subset.index)
+        is_lost = to_host(best.fun.isfinite() & best.grad.isnan().any(1))
+        row = slice(place := int(is_lost.argmax()), place + 1)
+        if not (is_lost.any() and try_shields(objective, best.x[row], subset.tags.take(row))):
+            return False
+        self.hessians.renew_squares()
+        self.refinement.forget(subset)
+        self.population.adopt(subset, best.x.unsqueeze(1), best.rank.unsqueeze(1))
+        return True
 
     def _prefer_near_copy(self, subset: ProblemSubset, wanted: np.ndarray) -> None:
         wanted = wanted & subset.objective.budget.running[subset.problems]

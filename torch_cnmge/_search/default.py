@@ -75,10 +75,10 @@ class DefaultSearch(Search):
         self.schedule = Schedule(self.plan)
         self.strategy = Strategy(self.plan, self.schedule, self._recipe.has_strategy)
         parts = self.plan, self.solvers, self.population, self.generator
-        self.refinement = Refinement(*parts, self.verdict, self.schedule)
+        self.refinement = Refinement(*parts, self.hessians, self.verdict, self.schedule)
         self.evolution = Evolution(*parts, self.hessians, self.shares)
         self.conclusion = Conclusion(
-            *parts, self.stopping, self.refinement, self.verdict, self.schedule
+            *parts, self.hessians, self.stopping, self.refinement, self.verdict, self.schedule
         )
 
     def pools(self) -> tuple[Pool, Pool]:

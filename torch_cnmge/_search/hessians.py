@@ -74,7 +74,13 @@ class Hessians(Stateful):
         is_usable = objective.squares and self.band is None and not objective.careful.any()
         return self._squares if is_usable and found and found.holds else None
 
-    def look_for_squares(self, generation: int) -> None:
+    @property
+    def exact_squares(self) -> GaussNewton | None:
+        """The residuals behind `squares`, if their Jacobian can be factorised."""
+        found = self._gauss_newton
+        return found if self.squares and found and found.is_exact else None
+
+    def look_for_squares(self, generation: float) -> None:
         """Test once whether `fun` is a sum of squares. That takes as long as an easy problem."""
         plan, objective = self.plan, self.plan.objective
         # A fit has given its residuals, so it need not wait for the generation of the test.
@@ -86,6 +92,12 @@ class Hessians(Stateful):
         is_fixed = objective.fun.flat.draws is None and not objective.is_noisy
         if is_plain and is_fixed and objective.budget.has_room(NO_TAGS, _CALLS_FOR_SQUARES):
             self._use_squares(GaussNewton.of(objective))
+
+    def renew_squares(self) -> None:
+        """Choose the source of Jacobians again, as `fun` is now differentiated in another way."""
+        if self._gauss_newton is not None:
+            self._squares = None
+            self._use_squares(GaussNewton.of(self.plan.objective))
 
     def _use_squares(self, found: GaussNewton | None) -> None:
         self._gauss_newton = found

@@ -22,6 +22,8 @@ from .._verify.poll import Poll
 from .._verify.verdict import Verdict
 from . import tuning
 from .base import Answer
+from .conditioning import descend_if_ill_conditioned
+from .hessians import Hessians
 from .kinks import poll_past_kinks
 from .plan import Plan
 from .pool import Pool
@@ -72,6 +74,7 @@ class Refinement(Stateful):
     _solvers: Solvers
     _population: Population
     _generator: torch.Generator
+    _hessians: Hessians
     _verdict: Verdict
     _schedule: Schedule
     saved = ("verified", "_flawed_record", "_moves")
@@ -156,6 +159,8 @@ class Refinement(Stateful):
         parents = self._population.parents
         is_parent = subset.rows(parents.f[:, :1]) <= seen.rank.unsqueeze(1)
         x, goal = subset.rows(parents.x[:, 0]).where(is_parent, seen.x), polish_goal(self._plan)
+        has_end = np.zeros(subset.space.problems, dtype=bool)
+        x, has_end[subset.problems] = descend_if_ill_conditioned(self._hessians, subset, x)
         for attempt in range(tuning.POLLS):
             solver, x = self._solvers.choose(Stage.POLISH, attempt), x.unsqueeze(1)
             if attempt and solver.cost.order > 1:  # Newton's Hessian may be why it stopped short.
@@ -170,20 +175,26 @@ class Refinement(Stateful):
             if not again.all():
                 rows = np.flatnonzero(~again)
                 some = keep_lanes(found, rows, to_device(rows, x.device)) if again.any() else found
-                self._judge(subset.where(~again), some, finished[rows], remarks)
+                self._judge(subset.where(~again), some, finished[rows], has_end, remarks)
             if not again.any():
                 break
             subset = subset.where(again)
             x = subset.rows(subset.objective.best.read().x)
 
     def _judge(
-        self, subset: ProblemSubset, found: Poll, finished: np.ndarray, remarks: Remarks
+        self,
+        subset: ProblemSubset,
+        found: Poll,
+        finished: np.ndarray,
+        has_end: np.ndarray,
+        remarks: Remarks,
     ) -> None:
         """Accept the points that pass the verdict, and go on from any lower point that it met."""
         plan, problems, device = self._plan, subset.problems, subset.space.device
         # A scan goes far, where one call of a simulation may not return.
         limits = Limits(plan.points, 0 if plan.is_simulation else plan.side_gradients, plan.gtol)
-        outcome = self._verdict.examine(subset, found, to_device(finished, device), limits)
+        has_ended, is_floor = (to_device(mask, device) for mask in (finished, has_end[problems]))
+        outcome = self._verdict.examine(subset, found, has_ended | is_floor, limits, is_floor)
         is_suspect = outcome.is_suspect
         is_moved = outcome.is_moved & ~is_suspect & (self._moves[problems] < tuning.MOVES)
         self._moves[problems] += is_moved

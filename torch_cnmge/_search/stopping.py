@@ -39,6 +39,7 @@ class Signs(NamedTuple):
     is_plunging: np.ndarray  # It is so steep that it may lie in a collapse.
     is_distant: np.ndarray  # It may be a far copy of a minimum, and lower by its rounding error.
     may_be_global: np.ndarray  # If it is a minimum, the `Proof` may show that none is lower.
+    lacks_gradient: np.ndarray  # Its value is finite, and its gradient is NaN.
 
 
 class Stopping(Stateful):
@@ -95,7 +96,8 @@ class Stopping(Stateful):
         fast = _FAST * parents.depth(subset.rows(subset.objective.start_value))
         way = distances(best.x[:, None], subset.rows(space.x0)[:, None], *subset.units).flatten()
         is_low = self._plan.proof.is_near_floor(subset)
-        signs = is_far, is_plunging(subset, parents), way > _DISTANT, is_low
+        is_lost = best.fun.isfinite() & best.grad.isnan().any(1)
+        signs = is_far, is_plunging(subset, parents), way > _DISTANT, is_low, is_lost
         host = to_host(torch.stack([*facts, is_known, fast, *signs])).astype(float)
         rank, parent, old_parent, spread, noise, known, fast_fall = host[:7]
 

@@ -60,16 +60,28 @@ class Verdict(Stateful):
     def report(self, is_minimum: np.ndarray) -> np.ndarray:
         """The findings. Noise at the start also speaks against an answer that was not examined."""
         findings, objective = self.findings.copy(), self._objective
+        if objective.is_sum_of_squares:
+            findings[np.isin(self.flaws, (Flaw.RUNAWAY, Flaw.POLE)), OF_ANSWER, 0] = Flaw.ASYMPTOTE
         if objective.is_noisy and not (is_minimum[0] or self._at_target[0] or self.flaws[0]):
             findings[0, OF_ANSWER] = Finding(Flaw.NOISE, error=objective.first_noise).to_row()
         return findings
 
     def examine(
-        self, subset: ProblemSubset, poll: Poll, has_ended: Tensor, limits: Limits
+        self,
+        subset: ProblemSubset,
+        poll: Poll,
+        has_ended: Tensor,
+        limits: Limits,
+        is_floor: Tensor | None = None,
     ) -> Outcome:
-        """Run every check on points that were polled, whose descents ended where `has_ended`."""
+        """Run every check on points that were polled, whose descents ended where `has_ended`.
+
+        `is_floor` marks the points at which a narrow valley is known to end.
+        """
         seen = Examination(subset, poll, has_ended, limits)
         (flaw, blame), noise = first_flaw(seen), seen.noise
+        if is_floor is not None:  # The checks take such a valley's walls for a sign of no end.
+            flaw = flaw.masked_fill(is_floor & ((flaw == Flaw.RUNAWAY) | (flaw == Flaw.NARROW)), 0)
         # Terms that cancel far out, as lgammas do, also seem to fall until the arithmetic fails.
         # Unlike a true runaway, they leave an error that is a visible share of the whole fall.
         fall = (subset.rows(self._objective.start_value) - noise.value).abs()

@@ -64,7 +64,7 @@ class Checkpoint:
         if run is not None:
             saved = Summary.from_plain(core, run.task.layout.device)
             same_start = self._comm.rank == 0 or run.task.is_batch
-            if (name := changed_function(run.objective, saved, same_start)) is not None:
+            if (name := changed_function(run.objective, saved.values, same_start)) is not None:
                 raise self._error(f"is from a problem with a different {name}")
             if self.is_restarted:
                 run.load_summary(saved)

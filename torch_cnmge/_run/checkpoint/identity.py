@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..._arrays import to_host
 from ..._evaluate import Objective, ranked
-from ..summary import Summary
+from ..summary import Values
 from ..task import Task
 
 # How each entry of `describe_problem` is named in an error.
@@ -103,7 +103,7 @@ def outline(plain: Any) -> Any:
     return list(map(outline, plain)) if isinstance(plain, list) else type(plain).__name__
 
 
-def changed_function(objective: Objective, saved: Summary, same_start: bool) -> str | None:
+def changed_function(objective: Objective, saved: Values, same_start: bool) -> str | None:
     """The name of the function that no longer gives the values in `saved`, or `None`.
 
     The values are compared at the best points, and with `same_start` also at the starts.

@@ -1,0 +1,220 @@
+"""Intervals by profile likelihood. All profiles of all problems advance together, as lanes.
+
+The *profile* of a variable is the lowest `fun` with that variable held at each value. Its *height*
+is the square root of its rise, in units that make it 1 at the ends of the interval. For a linear
+model the height is proportional to the distance from the answer, so a secant finds the ends fast.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import to_device, to_host
+from .._local import Goal, LaneStatus
+from .._local.subset import ProblemSubset
+from .._problem.bounds import Box
+from .._problem.starts import GivenStarts
+from .._run import Task
+from .._search.conditioning import descend_if_ill_conditioned
+from .._search.hessians import Hessians
+from .._search.plan import Plan
+from .._search.solvers import SOLVERS, Solvers, Stage
+from .snapshot import Snapshot, units_around
+from .spread import Spread
+
+_ACCURACY = 1e-3  # Of the height. The last secant step leaves far less error than this.
+_MOST_STEPS = 48
+_FARTHEST = 1e8  # Times the first step. A profile that is still low there has no end.
+_ATTEMPTS = 4  # To finish a descent, by the solvers that the search would take in turn.
+_LOWER = 0.01  # Of the rise at one standard error. A profile this far below the answer is reported.
+_CURVE_POINTS = 61
+_VECTORS = 200  # Of n numbers, that a lane takes besides its data and its matrices.
+
+
+class Curve(NamedTuple):
+    places: Tensor  # (points,) values of one variable
+    rises: Tensor  # (points,) of its profile, in units of the rise at one standard error
+    ends: list[float]  # Of its interval.
+    centre: float
+    error: float
+    limit: float  # The rise at those ends.
+
+
+class Profiles:
+    """A lane is one side of one variable of one problem. Its tensors are (lanes,) or (lanes, n)."""
+
+    def __init__(self, task: Task, snapshot: Snapshot, spread: Spread) -> None:
+        self._task, self._snapshot, self._spread = task, snapshot, spread
+        x = snapshot.x
+        ends = task.box or (torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
+        self._box = Box(*(end.expand_as(x) for end in ends))
+        variance = spread.covariance().diagonal(dim1=1, dim2=2)
+        self._errors = _like(variance.sqrt(), x)
+        # Row j is how all variables follow variable j in the linear model.
+        following = spread.factor @ spread.factor.mT / variance.unsqueeze(2)
+        self._following = _like(following.nan_to_num(0.0, 0.0, 0.0), x)
+        self._rise = _like(spread.rise, x)
+        self.lowest_fun, self.lowest_x = snapshot.fun.clone(), x.clone()  # Of all profiles so far.
+
+    @property
+    def has_lower_point(self) -> Tensor:
+        """(problems,) whether some profile has passed clearly below the answer."""
+        fun, precision = self._snapshot.fun, self._task.space().precision
+        return self.lowest_fun < fun - _LOWER * self._rise - precision.tight * fun.abs()
+
+    def ends(self, quantile: Tensor) -> Tensor:
+        """(problems, n, 2) where each profile has risen by `quantile` (problems,) squared rises."""
+        x = self._snapshot.x
+        lanes = torch.arange(2 * x.numel(), device=x.device)
+        quantile = _like(quantile, x)
+        parts = [self._ends_of(part, quantile) for part in lanes.split(self._lanes_at_once())]
+        return torch.cat(parts).view(*x.shape, 2)
+
+    def curve(self, problem: int, variable: int, quantile: Tensor) -> Curve:
+        """One profile, from somewhat below its interval to somewhat above."""
+        snapshot, at = self._snapshot, (problem, variable)
+        x, quantile = snapshot.x[problem], _like(quantile, snapshot.x)
+        first = 2 * (problem * len(x) + variable)
+        ends = self._ends_of(torch.arange(first, first + 2, device=x.device), quantile)
+        widths = (ends - x[variable]).abs()
+        known = widths.nan_to_num(0.0, 0.0).amax()
+        widths = widths.where(widths < math.inf, (3 * known).where(known > 0, snapshot.reach[at]))
+        shares = torch.linspace(-1.5, 1.5, _CURVE_POINTS).to(x)
+        places = x[variable] + shares * widths[(shares > 0).long()]
+        places = places.clamp(self._box.lower[at], self._box.upper[at])
+        problems = torch.full_like(places, problem, dtype=torch.long)
+        starts = (
+            x + (places - x[variable]).unsqueeze(1) * self._following[at],
+            x.expand(len(places), -1),
+        )
+        values = [self._lowest(problems, problems * 0 + variable, places, s)[1] for s in starts]
+        rises = (torch.minimum(*values) - snapshot.fun[problem]) / self._rise[problem]
+        facts = x[variable], self._errors[at], quantile[problem].square()
+        return Curve(places, rises, ends.tolist(), *map(float, facts))
+
+    def _lanes_at_once(self) -> int:
+        task, x = self._task, self._snapshot.x
+        data = sum(t[0].nbytes for t in task.parameters() if t.ndim) if task.is_batch else 0
+        each = data + x[0].nbytes * (_VECTORS + 16 * min(x.shape[1], 128))
+        return max(2, int(task.memory / 2 / each))
+
+    def _ends_of(self, lanes: Tensor, quantile: Tensor) -> Tensor:
+        snapshot, n = self._snapshot, self._snapshot.x.shape[1]
+        problems, variables, sign = lanes // (2 * n), lanes // 2 % n, lanes % 2 * 2 - 1
+        at = problems, variables
+        centre, fun = snapshot.x[at], snapshot.fun[problems]
+        bound = self._box.upper[at].where(sign > 0, self._box.lower[at])
+        limit, room = quantile[problems].square() * self._rise[problems], (bound - centre).abs()
+        first = self._errors[at] * quantile[problems]
+        first = first.where((first > 0) & (first < math.inf), 0.1 * snapshot.reach[at])
+        # Each profile is followed outward from its last point that was below the limit.
+        inner_x, slope = snapshot.x[problems], self._following[at] * sign.unsqueeze(1)
+        search = _Bracket(first, room)
+        end = bound.where(fun.isfinite() & ~self._errors[at].isnan(), math.nan)
+        end = centre.where(limit == 0, end)
+        is_open = (limit > 0) & (limit < math.inf) & (room > 0) & ~end.isnan()
+        for _ in range(_MOST_STEPS):
+            if len(rows := to_device(np.flatnonzero(to_host(is_open)), lanes.device)) == 0:
+                break
+            way = (search.trial - search.inner).unsqueeze(1)
+            places = (centre + sign * search.trial).where(search.trial < room, bound)
+            # After a failure the path is not extrapolated, in case that was the cause.
+            start = inner_x + way * slope * ~search.is_wary.unsqueeze(1)
+            x, value = inner_x.clone(), torch.full_like(fun, math.inf)
+            x[rows], value[rows] = self._lowest(*(t[rows] for t in (*at, places, start)))
+            height = ((value - fun) / limit).clamp_min(0).sqrt()
+            is_inner = (height < 1).unsqueeze(1)
+            slope = ((x - inner_x) / way).nan_to_num(0.0, 0.0, 0.0).where(is_inner, slope)
+            inner_x = x.where(is_inner, inner_x)
+            is_done, has_no_end = search.note(height)
+            end = (centre + sign * search.trial).where(is_open & ~has_no_end, end)
+            end = bound.where(is_open & has_no_end, end)
+            is_open &= ~(is_done | has_no_end)
+        return end
+
+    def _lowest(
+        self, problems: Tensor, variables: Tensor, places: Tensor, start: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Descend from `start`, with each lane's variable held at its place. Returns x and f."""
+        snapshot, held = self._snapshot, (variables.unsqueeze(1), places.unsqueeze(1))
+        box = Box(*(end[problems].scatter(1, *held) for end in self._box))
+        x = start.nan_to_num().clamp(*box)
+        reach = snapshot.reach[problems] + (x - snapshot.x[problems]).abs()
+        task = replace(self._task, starts=GivenStarts()).part(problems)
+        task = replace(task, x0=x, box=box, units=units_around(x, reach))
+        x, value = _descend(task, self._rise[problems] * _ACCURACY**2)
+        lowest = self.lowest_fun.scatter_reduce(0, problems, value, "amin")
+        is_record = (value == lowest[problems]) & (value < self.lowest_fun[problems])
+        self.lowest_fun, self.lowest_x[problems[is_record]] = lowest, x[is_record]
+        return x, value
+
+
+class _Bracket:
+    """Seeks the distance at which a height reaches 1, between an inner and an outer distance."""
+
+    def __init__(self, first: Tensor, room: Tensor) -> None:
+        self._first, self._room, self.trial = first, room, first.minimum(room)
+        self.inner, self._inner_height = torch.zeros_like(first), torch.zeros_like(first)
+        self._outer = torch.full_like(first, math.inf)
+        self._last = self.inner, self._inner_height  # The trial before, and its height.
+        self.is_wary = torch.zeros_like(first, dtype=torch.bool)
+        self._reopened = torch.zeros_like(first)
+
+    def note(self, height: Tensor) -> tuple[Tensor, Tensor]:
+        """Choose the next `trial`. Returns whether it is the end, and whether there is none."""
+        trial, is_inner = self.trial, height < 1
+        has_no_end = is_inner & (trial >= self._room.minimum(_FARTHEST * self._first))
+        self.inner, self._outer = (
+            trial.where(is_inner, self.inner),
+            self._outer.where(is_inner, trial),
+        )
+        last, last_height = self._last
+        secant = trial + (1 - height) * (trial - last) / (height - last_height)
+        self._last, self.is_wary = (trial, height), ~(height < 2)
+
+        # A jump in the height is the edge of the domain, or else a descent that went astray from a
+        # distant start. From nearby, the second kind does not happen again.
+        has_closed = self._outer - self.inner <= _ACCURACY * 0.1 * self.inner
+        is_reopened = has_closed & (self._reopened < 2)
+        self._reopened += is_reopened
+        self._outer = self._outer.masked_fill(is_reopened, math.inf)
+        growth = (self.inner / self._first).clamp(3.0, 100.0).masked_fill(is_reopened, 1.02)
+        farthest = (self.inner * growth).minimum(self._room)
+        is_between = (secant > self.inner) & (secant < self._outer)
+        middle = ((self.inner + self._outer) / 2).where(self.inner > 0, self._outer / 4)
+        usual = secant.where(is_between, middle)
+        self.trial = usual.where(self._outer < math.inf, usual.minimum(farthest))
+        is_level = (height - 1).abs() <= _ACCURACY
+        self.trial = self.trial.where(~is_level | is_between, trial).minimum(self._room)
+        return is_level | (has_closed & ~is_reopened), has_no_end
+
+
+def _descend(task: Task, least_fall: Tensor) -> tuple[Tensor, Tensor]:
+    """The ends (problems, n) of local descents from `task.x0`, and their values (problems,)."""
+    curvature = task.open()
+    objective = curvature.objective
+    plan = Plan(objective, task.options, task.starts)
+    hessians = Hessians(plan, curvature, finds_sparsity=False, finds_squares=task.fit is not None)
+    hessians.look_for_squares(math.inf)
+    solvers, subset = Solvers(SOLVERS, hessians), ProblemSubset(objective, np.arange(len(task.x0)))
+    x, value, whole = task.x0.clone(), torch.empty_like(least_fall), subset
+    for attempt in range(_ATTEMPTS):
+        goal = Goal(xtol=objective.space.precision.tight, ftol=subset.rows(least_fall))
+        solver: Any = solvers.choose(Stage.FINISH, attempt)
+        ends = subset.descend(solver, subset.rows(x).unsqueeze(1), goal)
+        x[subset.index], value[subset.index] = ends.x[:, 0], ends.f[:, 0]
+        if not (is_running := ends.status[:, 0] == LaneStatus.RUNNING).any():
+            break
+        subset = subset.where(is_running)
+    further, _ = descend_if_ill_conditioned(hessians, whole, x)
+    if further is not x:
+        x, value, _ = objective.evaluate(further, whole.tags)
+    return x, value.where(objective.is_feasible(value), math.inf)
+
+
+def _like(values: Tensor, x: Tensor) -> Tensor:
+    return values.to(x.dtype).to(x.device)

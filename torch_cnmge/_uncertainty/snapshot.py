@@ -1,0 +1,146 @@
+"""The problem as the search saw it, for whatever a result computes later.
+
+By then a loop may have moved on to its next data set. So a result keeps copies of small data and
+the recorded graph of `fun`, and calls `fun` itself only if that still gives the same values.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import to_host
+from .._evaluate import Objective
+from .._graph.graph import Graph
+from .._graph.interpreter import interpret
+from .._problem.space import Units
+from .._run import Task
+from .._run.checkpoint.identity import changed_function
+from .._run.summary import Summary, Values
+from .._status import silenced
+from .._trees import tensors_in
+
+_MOST_COPIED = 1 << 24  # Bytes. Larger data are not copied, so a change in them is an error.
+_ASIDE = 0.01  # Of the reach: how far from the answer `fun` is compared with its graph.
+_CHANGED = (
+    "{name} has changed since the search, so this result can compute nothing more. Ask for what "
+    "you need before the change, or pass the data as tensors in `args`."
+)
+
+
+class Snapshot:
+    """Holds a task without budgets, and its answers `x` with their `reach`, each (problems, n)."""
+
+    def __init__(self, task: Task, found: Summary) -> None:
+        self.task = task.unlimited()
+        self._values = Values(*(t.clone() for t in found.values))
+        self.x, self.fun = self._values.x, self._values.fun
+        usual = self.x.abs() + task.space().size
+        self.reach = found.reach.where(found.reach.isfinite(), usual)
+        self.graph: Graph | None = None
+
+    def freeze(self, objective: Objective | None) -> None:
+        """Copy what could change. `objective` is the search's, whose recording costs no call."""
+        if _are_small(self.task.parameters()):
+            self.task = self.task.map_parameters(torch.clone)
+        if objective is None:
+            return
+        if self.task.mode == "vmap" and objective.fun.mode != "vmap":
+            self.task = replace(self.task, mode="loop")
+        self.graph = _frozen_graph(objective)
+
+    def checked(self, problems: slice = slice(None), may_use_graph: bool = True) -> Task:
+        """The task of those `problems`. Raises if nothing gives the values of the search."""
+        live = self.task.part(problems)
+        values = Values(*(t[problems] for t in self._values))
+        recorded = None if self.graph is None else _from_graph(live, self.graph)
+        with silenced():  # The search has given the warnings.
+            name = _what_changed(live, values)
+            if name is None and (recorded is None or self._agree(live, recorded, problems)):
+                return live
+            # The graph may be older than a change that a callback made to `fun`.
+            is_faithful = recorded is not None and _what_changed(recorded, values) is None
+        if is_faithful and recorded is not None and may_use_graph:
+            return recorded
+        if name is None and not is_faithful:
+            return live
+        raise RuntimeError(_CHANGED.format(name=name or "`fun`"))
+
+    def at_answers(self, task: Task) -> Task:
+        """`task` started from the answers, with the lengths that the search has measured."""
+        return replace(task, x0=self.x, units=units_around(self.x, self.reach))
+
+    def _agree(self, live: Task, recorded: Task, problems: slice) -> bool:
+        """Beside the answers, where a change of curvature shows."""
+        first, second = live.objective(), recorded.objective()
+        space, x, fun = first.space, self.x[problems], self.fun[problems]
+        tags = first.tags_of(np.arange(len(x)))
+        aside = space.neighbour(x, _ASIDE * space.irregular() * self.reach[problems], tags)
+        for objective in (
+            first,
+            second,
+        ):  # After a first call, an error means "outside the domain".
+            objective.uncounted_values(x[:1], tags.take(slice(1)))
+        now, before = (objective.uncounted_values(aside, tags) for objective in (first, second))
+        allowed = 1e-3 * (before - fun).abs() + space.precision.agreed * before.abs()
+        return not to_host(((now - before).abs() > allowed).any())
+
+
+def units_around(x: Tensor, reach: Tensor) -> Units:
+    """Units in which the points `x` (problems, n) have this `reach`."""
+    is_offset = reach < x.abs()
+    if not to_host(is_offset.any()):
+        return Units((reach - x.abs()).maximum(reach / 2))
+    return Units(reach.where(is_offset, (reach - x.abs()).maximum(reach / 2)), x * is_offset)
+
+
+def _what_changed(task: Task, values: Values) -> str | None:
+    try:
+        objective = task.open().objective
+        # A callback may have changed `fun` after the starts were evaluated.
+        return changed_function(objective, values, same_start=task.callback is None)
+    except (RuntimeError, ValueError, IndexError, NameError):  # Its data have another shape now.
+        return "`fun`, or data that it closes over"
+
+
+def _are_small(tensors: list[Tensor]) -> bool:
+    return sum(t.numel() * t.element_size() for t in tensors) <= _MOST_COPIED
+
+
+def _frozen_graph(objective: Objective) -> Graph | None:
+    """The forward pass of `fun`, if the search has recorded it, with its own constants."""
+    replayer = objective.fun.replayers.get(objective.job)
+    if replayer is None or not (objective.derivative.by_autograd and replayer.has_tapes):
+        return None
+    recording = replayer.tapes[0].recording
+    if recording.drawn or recording.reads:
+        return None
+    graph = recording.forward_graph
+    constants = {node: node.constant for node in graph.nodes if node.constant is not None}
+    if _are_small(list(constants.values())):
+        for node, tensor in constants.items():
+            node.constant = tensor.clone()
+    return graph
+
+
+def _from_graph(task: Task, graph: Graph) -> Task:
+    def fun(x: Any, *args: Any) -> Tensor:
+        data = list(tensors_in(args)) if task.is_batch else []
+        one_point = partial(_interpreted, task, graph)
+        return (torch.func.vmap(one_point) if task.mode == "vectorized" else one_point)(x, *data)
+
+    return replace(task, fun=fun, fit=None)
+
+
+def _interpreted(task: Task, graph: Graph, x: Any, *data: Tensor) -> Tensor:
+    """The value at one point, or NaN if `fun` would take another branch there."""
+    if task.module is not None:
+        x = {name: attrgetter(name)(x) for name in task.module.start}
+    inputs = [task.layout.flatten(x, "x"), *data]
+    value, *guards = interpret(graph, inputs, lambda node, args, result: result)
+    return value.where(guards[0], math.nan) if guards else value
