@@ -15,9 +15,9 @@ from benchmarks.problems.audit.judge import (
     judge_result,
     judge_roots,
 )
-from benchmarks.problems.audit.problem import Minimization, System
+from benchmarks.problems.audit.problem import CurveFit, Minimization, System
 from benchmarks.runner import Row
-from torch_cnmge import Bounds, Constraint, Points, Result
+from torch_cnmge import Bounds, Constraint, Options, Points, Result
 
 GUARD_SECONDS = 60.0
 
@@ -28,6 +28,12 @@ def solve(problem: Minimization | System, max_time: float, compile: bool) -> Res
     keywords = {"bounds": bounds, "max_time": max_time, "compile": compile}
     if isinstance(problem, System):
         return torch_cnmge.roots(problem.fun, problem.x0, **keywords)
+    if isinstance(problem, CurveFit):
+        options = Options(
+            engine="native" if compile and not problem.keywords.get("jac") else "auto"
+        )
+        keywords = {"max_time": max_time, "options": options, **problem.keywords}
+        return torch_cnmge.least_squares(problem.residuals, problem.x0, **keywords)
     constraints = [Constraint(c.fun, tensor(c.lower), tensor(c.upper)) for c in problem.limits]
     return torch_cnmge.minimize(problem.fun, problem.x0, constraints=constraints, **keywords)
 

@@ -1,7 +1,8 @@
 """False successes, false roots and misses, on generated problems with answers known by other means.
 
 A seed gives one problem, and the families take turns. --problems keeps the seeds of some families.
-The seeds from 100,000 are energies with offsets, symmetries, collapses and cusps.
+The seeds from 100,000 are energies with offsets, symmetries, collapses and cusps. Those from
+200,000 are fits with gaps, narrow features, NaN gradients or ill conditioning, with their errors.
 `benchmarks.problems.audit` defines the outcomes.
 """
 
@@ -12,9 +13,10 @@ from statistics import median
 import numpy as np
 
 from benchmarks.measures.audit_trial import GUARD_SECONDS, run_trial, trial
-from benchmarks.problems.audit.generator import ENERGIES, FAMILIES, family_of
+from benchmarks.problems.audit.generator import ALL_FAMILIES, family_of
 from benchmarks.problems.audit.judge import (
     CRASHED,
+    FALSE_ERRORS,
     FALSE_ROOT,
     FALSE_SUCCESS,
     FALSE_UNBOUNDED,
@@ -26,6 +28,7 @@ from benchmarks.runner import Options, Row, Run, Study, grouped, print_table
 _FAILURES = {
     FALSE_SUCCESS: "False successes",
     FALSE_UNBOUNDED: "False UNBOUNDED",
+    FALSE_ERRORS: "False errors",
     FALSE_ROOT: "False roots",
     CRASHED: "Crashes",
 }
@@ -82,7 +85,7 @@ def _show(row: Row) -> None:
 STUDY = Study(
     lambda run: vars(run_trial(run.seed, run.cap, run.compile)),
     report,
-    problems=FAMILIES | ENERGIES,
+    problems=ALL_FAMILIES,
     seeds=range(2000),
     cap=GUARD_SECONDS,
     settings={"--compile": {"action": "store_true", "help": "machine code from the first round"}},

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch.autograd.functional import jacobian
 
-from . import energies, fits, likelihoods, programs, systems, unsolvable
-from .problem import Draw, IllPosed, Minimization, System
+from . import curves, energies, fits, likelihoods, programs, systems, unsolvable
+from .problem import CurveFit, Draw, IllPosed, Minimization, System
 
 FAMILIES = {
     family.__name__: family
@@ -46,16 +46,22 @@ FAMILIES = {
 }
 
 
-# These take turns on the seeds from `FIRST_ENERGY_SEED`, so that lower seeds keep their problems.
+# These take turns on the higher seeds, so that lower seeds keep their problems.
 ENERGIES = {
     family.__name__: family
     for family in (energies.offset, energies.symmetry, energies.collapse, energies.cusp)
 }
-FIRST_ENERGY_SEED = 100_000
+CURVES = {
+    family.__name__: family
+    for family in (curves.gaps, curves.narrow, curves.zero_sample, curves.trend)
+}
+FIRST_ENERGY_SEED, FIRST_CURVE_SEED = 100_000, 200_000
+ALL_FAMILIES = FAMILIES | ENERGIES | CURVES
 
 
 def family_of(seed: int) -> str:
-    families = list(FAMILIES if seed < FIRST_ENERGY_SEED else ENERGIES)
+    later = ENERGIES if seed < FIRST_CURVE_SEED else CURVES
+    families = list(FAMILIES if seed < FIRST_ENERGY_SEED else later)
     return families[seed % len(families)]
 
 
@@ -67,7 +73,7 @@ def generate(seed: int) -> tuple[Minimization | System, Draw]:
         while True:
             draw = Draw(rng, dtype)
             try:
-                problem = (FAMILIES | ENERGIES)[family_of(seed)](draw)
+                problem = ALL_FAMILIES[family_of(seed)](draw)
             except IllPosed:
                 continue
             if is_representable(problem):
@@ -92,6 +98,8 @@ def is_representable(problem: Minimization | System) -> bool:
 
 
 def _is_finite(problem: Minimization | System, x: torch.Tensor) -> bool:
+    if isinstance(problem, CurveFit):  # Autograd's gradient may be NaN on purpose.
+        return bool(problem.fun(x).isfinite())
     funs = [problem.fun, *(limit.fun for limit in getattr(problem, "limits", ()))]
     return all(fun(x).isfinite().all() and jacobian(fun, x).isfinite().all() for fun in funs)
 

@@ -8,12 +8,13 @@ import torch
 
 from torch_cnmge import Result, Status
 
-from .problem import Minimization, System, inside
+from .problem import CurveFit, Minimization, System, inside
 from .reference import descend
 
 SOLVED, PASSED, MISSED = "solved", "passed", "missed"
 FALSE_SUCCESS, FALSE_ROOT, CRASHED = "false success", "false root", "crashed"
-FALSE_UNBOUNDED = "false unbounded"
+FALSE_UNBOUNDED, FALSE_ERRORS = "false unbounded", "false errors"
+_ERRORS_AGREE = 0.02
 
 
 class Verdict(NamedTuple):
@@ -29,6 +30,12 @@ def judge_result(problem: Minimization, result: Result) -> Verdict:
     verdict = judge_minimum(problem, x, float(result.fun), result.success)
     if verdict.outcome not in (SOLVED, PASSED):
         return verdict
+    if isinstance(problem, CurveFit) and not verdict.reason:
+        # The errors follow the square root of the value, which is itself known to a tolerance.
+        allowed = _ERRORS_AGREE + problem.tolerance(problem.known) / problem.known / 2
+        ratios = result.stderr.double().numpy() / problem.errors
+        if not (abs(ratios - 1) <= allowed).all():
+            return Verdict(FALSE_ERRORS, f"{ratios.round(3).tolist()} times the true ones")
     if problem.idle is not None and (x != problem.x0.double().numpy())[problem.idle].any():
         return Verdict(MISSED, "an idle variable has moved")
     if problem.lists_answer:

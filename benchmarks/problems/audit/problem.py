@@ -82,6 +82,15 @@ class Minimization(Problem):
 
 
 @dataclass(frozen=True, kw_only=True)
+class CurveFit(Minimization):
+    """For `least_squares`. `fun` is the sum of the squares of those `residuals` that count."""
+
+    residuals: Callable[[Tensor], Tensor]
+    keywords: dict[str, object]
+    errors: np.ndarray  # (n,) the standard errors at `answer`.
+
+
+@dataclass(frozen=True, kw_only=True)
 class System(Problem):
     """Equations, with all their roots inside the bounds."""
 
