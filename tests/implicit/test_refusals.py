@@ -147,3 +147,32 @@ def test_constraint_that_changes_before_backward_is_an_error():
     shift[0] = 0.5
     with pytest.raises(RuntimeError, match="`constraints` no longer gives"):
         grad(result.x, a)
+
+
+@pytest.mark.parametrize("where", ["max", "l1", "fun"])
+def test_a_tie_on_a_kink_is_refused(where):
+    p = torch.tensor([2.0, 2.0, 0.0], dtype=torch.float64, requires_grad=True)
+    corner = {"max": torch.max, "l1": lambda x: x.abs().sum()}.get(where)
+    result = minimize(
+        lambda x: (x - p).square().sum() + (where == "fun") * x.max(),
+        torch.zeros(3, dtype=torch.float64),
+        constraints=Constraint(corner, upper=1) if corner else (),
+        differentiable=True,
+    )
+    with pytest.raises(RuntimeError, match="kink"):
+        result.x[0].backward()
+
+
+@pytest.mark.parametrize("where", ["fun", "constraint"])
+def test_a_closure_that_changed_where_the_answer_does_not_show_it_is_refused(where):
+    p, factor = torch.zeros(1, dtype=torch.float64, requires_grad=True), 1.0
+    if where == "fun":
+        result = minimize(
+            lambda x: (x - factor * p).square().sum(), p.detach(), differentiable=True
+        )
+    else:
+        above = Constraint(lambda x: x - factor * p, lower=0)
+        result = minimize(torch.sum, p.detach() + 1, constraints=above, differentiable=True)
+    factor = 3.0
+    with pytest.raises(RuntimeError, match="changed before backward"):
+        result.x.sum().backward()

@@ -26,7 +26,8 @@ from .._search.solvers import SOLVERS, Solvers, Stage
 from .snapshot import Snapshot, units_around
 from .spread import Spread
 
-_ACCURACY = 1e-3  # Of the height. The last secant step leaves far less error than this.
+_ACCURACY = 3e-3  # Of the height. The last secant step leaves far less error than this.
+_FORECAST_STEPS, _FORECAST_MISFIT = 6, 0.01
 _MOST_STEPS = 48
 _FARTHEST = 1e8  # Times the first step. A profile that is still low there has no end.
 _ATTEMPTS = 4  # To finish a descent, by the solvers that the search would take in turn.
@@ -55,8 +56,11 @@ class Profiles:
         variance = spread.covariance().diagonal(dim1=1, dim2=2)
         self._errors = _like(variance.sqrt(), x)
         # Row j is how all variables follow variable j in the linear model.
-        following = spread.factor @ spread.factor.mT / variance.unsqueeze(2)
+        covariance = spread.factor @ spread.factor.mT
+        following = covariance / variance.unsqueeze(2)
+        self._inverse = _like(covariance / (2 * spread.rise.view(-1, 1, 1)), x)  # Of the Hessian.
         self._following = _like(following.nan_to_num(0.0, 0.0, 0.0), x)
+        self._is_determined = self._errors.isfinite().all(1)
         self._rise = _like(spread.rise, x)
         self.lowest_fun, self.lowest_x = snapshot.fun.clone(), x.clone()  # Of all profiles so far.
 
@@ -113,10 +117,13 @@ class Profiles:
         first = first.where((first > 0) & (first < math.inf), 0.1 * snapshot.reach[at])
         # Each profile is followed outward from its last point that was below the limit.
         inner_x, slope = snapshot.x[problems], self._following[at] * sign.unsqueeze(1)
+        first, slope, is_found = self._forecast(at, first, slope, limit)
         search = _Bracket(first, room)
         end = bound.where(fun.isfinite() & ~self._errors[at].isnan(), math.nan)
         end = centre.where(limit == 0, end)
         is_open = (limit > 0) & (limit < math.inf) & (room > 0) & ~end.isnan()
+        is_found &= is_open & (first < room)
+        end, is_open = (centre + sign * first).where(is_found, end), is_open & ~is_found
         for _ in range(_MOST_STEPS):
             if len(rows := to_device(np.flatnonzero(to_host(is_open)), lanes.device)) == 0:
                 break
@@ -136,16 +143,55 @@ class Profiles:
             is_open &= ~(is_done | has_no_end)
         return end
 
+    def _forecast(
+        self, at: tuple[Tensor, Tensor], distance: Tensor, slope: Tensor, limit: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """A better `distance` to each end and `slope` of the way, and where they are exact.
+
+        These are Newton's steps on the equations of the end (Venzon and Moolgavkar 1988), with the
+        covariance for the inverse Hessian. Each takes one gradient, where a descent takes dozens.
+        """
+        (problems, variables), centre = at, self._snapshot.x[at[0]]
+        box = Box(*(end[problems] for end in self._box))
+        x, held = centre + distance.unsqueeze(1) * slope, variables.unsqueeze(1)
+        objective = self._task_of(problems, x.nan_to_num().clamp(*box), box).open().objective
+        tags = objective.tags_of(np.arange(len(x)))
+        x, f, g = objective.space.x0, objective.start_value, objective.start_grad
+        inverse = self._inverse[problems] if len(self._inverse) > 1 else self._inverse[0]
+        following, sign = self._following[at], slope.gather(1, held)
+        best, least = x, torch.full_like(f, math.inf)
+        for step in range(_FORECAST_STEPS):
+            if step or objective.derivative.is_differenced:
+                x, f, g = objective.evaluate(x, tags)
+            move = -(g.unsqueeze(1) @ inverse)[:, 0]
+            move -= move.gather(1, held) * following
+            gain = -(g * move).sum(1) / 2 / limit
+            height = ((f - self._snapshot.fun[problems]) / limit - gain).sqrt()
+            way = 2 * height * (1 - height) * limit / (g * following).sum(1)
+            x = x + move + following * way.clamp(-distance / 2, distance / 2).unsqueeze(1)
+            is_better = (misfit := gain.abs() + (1 - height).square()) < least
+            best, least = x.where(is_better.unsqueeze(1), best), misfit.where(is_better, least)
+        found = ((best - centre).gather(1, held) * sign)[:, 0]
+        is_used = (least < _FORECAST_MISFIT) & (found > 0)
+        new_slope = (best - centre) / found.unsqueeze(1)
+        is_exact = is_used & (least < _ACCURACY**2) & self._is_determined[problems]
+        is_exact &= objective.meets_constraints(best.clamp(*box), tags)
+        slope = new_slope.where(is_used.unsqueeze(1), slope)
+        return found.where(is_used, distance), slope, is_exact
+
+    def _task_of(self, problems: Tensor, x: Tensor, box: Box) -> Task:
+        """A batch with one problem for each lane, which starts at `x`."""
+        reach = self._snapshot.reach[problems] + (x - self._snapshot.x[problems]).abs()
+        task = replace(self._task, starts=GivenStarts()).part(problems)
+        return replace(task, x0=x, box=box, units=units_around(x, reach))
+
     def _lowest(
         self, problems: Tensor, variables: Tensor, places: Tensor, start: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Descend from `start`, with each lane's variable held at its place. Returns x and f."""
-        snapshot, held = self._snapshot, (variables.unsqueeze(1), places.unsqueeze(1))
+        held = variables.unsqueeze(1), places.unsqueeze(1)
         box = Box(*(end[problems].scatter(1, *held) for end in self._box))
-        x = start.nan_to_num().clamp(*box)
-        reach = snapshot.reach[problems] + (x - snapshot.x[problems]).abs()
-        task = replace(self._task, starts=GivenStarts()).part(problems)
-        task = replace(task, x0=x, box=box, units=units_around(x, reach))
+        task = self._task_of(problems, start.nan_to_num().clamp(*box), box)
         x, value = _descend(task, self._rise[problems] * _ACCURACY**2)
         lowest = self.lowest_fun.scatter_reduce(0, problems, value, "amin")
         is_record = (value == lowest[problems]) & (value < self.lowest_fun[problems])

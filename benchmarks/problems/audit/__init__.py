@@ -17,6 +17,9 @@ False success
     rising first. So the flat end of a slope is no minimum.
 False unbounded
     The status `UNBOUNDED` on a problem that has a lowest value.
+False errors
+    A fit that is solved, with a standard error that is off by more than 2%, beyond what the
+    tolerance on its value explains.
 False root
     A returned point with a coordinate that is off by more than a relative sqrt(eps) from every
     root. All the roots of each system are known.
