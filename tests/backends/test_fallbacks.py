@@ -252,8 +252,14 @@ def test_ripples_and_kinks_are_not_taken_for_a_wrong_gradient(frequency):
             assert not said
 
 
-def test_a_gradient_that_is_nan_everywhere_is_differenced():
+def test_a_term_whose_gradient_is_nan_everywhere_is_shielded():
+    result = minimize(lambda x: bowl(x) + (0 * x).sum().sqrt(), X0, **FEW)
+    assert result.success and result.grad.isfinite().all()
+    assert_near(result.x, 2)
+
+
+def test_a_gradient_that_no_shield_mends_is_differenced():
     with pytest.warns(ObjectiveWarning, match="finite differences are used"):
-        result = minimize(lambda x: bowl(x) + (0 * x).sum().sqrt(), X0, **FEW)
+        result = minimize(lambda x: bowl(x) + x.clone().mul_(0).sum().sqrt(), X0, **FEW)
     assert result.success
     assert_near(result.x, 2)

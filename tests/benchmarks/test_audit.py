@@ -224,7 +224,7 @@ def test_the_command_reports_failures_and_resumes(command, saved, monkeypatch, c
     assert len(calls) == 2
     assert saved("outcome", "solved") == [("false success", False), ("crashed", False)]
     *_, total, first, second = filter(None, capsys.readouterr().out.splitlines())
-    assert total.replace("|", "").split()[:8] == ["all", "2", "2", "0", "1", "0", "0", "1"]
+    assert total.replace("|", "").split()[:9] == ["all", "2", "2", "0", "1", "0", "0", "0", "1"]
     assert "0 false success: normal" in first and "planted" in second
     command("audit", "--seeds", 1, "--show")
     assert "RuntimeError: planted" in capsys.readouterr().out

@@ -60,8 +60,10 @@ class Conclusion:
                 has_collapse, to_host(subset.rows(objective.best.read().rank)), record
             )
         goes_on = is_suspect | self._refine(subset, due & ~is_unbounded & ~is_suspect, record)
-        if signs.lacks_gradient.any() or self.verdict.flaws[problems].any():
-            goes_on |= self._mend_gradient(subset)
+        flaws = self.verdict.flaws[problems]
+        is_sound = np.isin(flaws, (Flaw.NONE, Flaw.SLOPE)) & ~(is_far | is_suspect | has_collapse)
+        if (is_stuck := is_sound & (signs.lacks_gradient | (flaws == Flaw.SLOPE))).any():
+            goes_on |= self._mend_gradient(subset.where(is_stuck))
         is_unbounded |= self.refinement.has_no_limit(subset, record)
         stalled = stalled | self._has_only_run_away(subset)
         stalled |= (is_global := self._is_global(subset, signs.may_be_global & ~has_collapse))

@@ -14,8 +14,8 @@ class _Loss(NamedTuple):
 
     weight: Callable[[Tensor], Tensor]  # rho'(z)
     smoothing: float = 1.0  # Of `f_scale`: the width over which ψ' is smooth by itself.
-    # If ψ falls again, a tiny `f_scale` seeks the mode, and the scatter of the answer ceases to grow
-    # below about this many times σ / ∛m. The figures are from simulated lines, with m = 20 to 400.
+    # If ψ falls again, a tiny `f_scale` seeks the mode, and the answer's scatter ceases to grow
+    # below about this many times σ / ∛m. That was checked on simulated lines of 20 to 400 samples.
     least_scale: float = 0.0
 
 
