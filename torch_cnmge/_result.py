@@ -133,7 +133,7 @@ class Result:
             Both in the structure of `g(x)`. In a batch, the problems are along dimension 0.
         """
         errors, layout = self._errors("propagate"), self._layout
-        x = layout.flatten(self.x, "x", tuple(self.fun.shape)).detach().reshape(-1, layout.n)
+        x = layout.flatten_point(self.x, "x", tuple(self.fun.shape)).detach().reshape(-1, layout.n)
         return errors.propagate(g, layout, x, self.fun.ndim > 0)
 
     def intervals(self, level: float = 0.95) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
 """The global search as a `torch.optim.Optimizer`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ._api import checks
-from ._api.minimize import minimize
+from ._api.minimize import minimize_with
 from ._options import Options
 from ._problem.bounds import Bounds
+from ._problem.buffers import buffers_restored
 from ._problem.layout import as_tensor
 from ._result import Result
+from ._search.default import Recipe
 
 __all__ = ["CNMGE"]
 
@@ -114,7 +116,8 @@ class CNMGE(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Search from the current values, and leave the best in the parameters.
 
-        On any exception the parameters are put back. Their `.grad` is always left as it was.
+        On any exception the parameters are put back. Their `.grad` is always left as it was, and
+        so are the running statistics of the modules that the closure calls.
 
         Parameters
         ----------
@@ -143,9 +146,11 @@ class CNMGE(torch.optim.Optimizer):
         objective = _ClosureObjective(params, closure)
         final, grads = [p.detach().clone() for p in params], [p.grad for p in params]
         try:
-            result = minimize(
+            result = minimize_with(
+                Recipe(),
                 objective,
-                final,
+                params,
+                adapt=lambda task: replace(task, is_of_parameters=True),
                 jac=True,
                 bounds=Bounds(list(lower), list(upper)),
                 vectorized=False,
@@ -237,7 +242,8 @@ class _ClosureObjective:
         _assign(params, point)
         for param in params:
             param.grad = None
-        loss = self._closure()
+        with buffers_restored():
+            loss = self._closure()
         if loss is None or (isinstance(loss, Tensor) and loss.numel() != 1):
             raise ValueError("`closure` must return the loss, as one number.")
         grads: Sequence[Tensor | None] = [param.grad for param in params]

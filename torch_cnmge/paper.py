@@ -180,7 +180,7 @@ def _read_known(known: Any, task: Task) -> Tensor:
             f"`known` has shape {tuple(first.shape)}. Stack points of the shape of `x0`, "
             f"{layout.leaves[0].shape}, along a leading dimension."
         )
-    flat = layout.flatten(tree, "known", (len(first),)).detach().clone()
+    flat = layout.flatten_point(tree, "known", (len(first),)).detach().clone()
     if not flat.isfinite().all():
         raise ValueError("`known` holds NaN or infinity. Give finite points.")
     return flat

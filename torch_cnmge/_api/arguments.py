@@ -121,6 +121,7 @@ def read_task(
         ),
         layout=layout,
         module=module,
+        is_of_parameters=module is not None,
         is_batch=is_batch,
         x0=flat,
         box=read_bounds(bounds, layout, problems if is_batch else None),
@@ -142,7 +143,28 @@ def read_task(
         draws=None if samples is None else Draws.of(samples, seed),
         starts=read_starts(starts, layout, module, problems if is_batch else None),
     )
+    if layout.has_charts:
+        _check_manifolds(task)
     return task if keeps_graphs else task.detached()
+
+
+def _check_manifolds(task: Task) -> None:
+    """Refuse what is stated in the entries of a tensor on a manifold, and not in its chart."""
+    if task.method == "landscape":
+        raise ValueError(
+            "`x0` holds a tensor on a manifold, which this search cannot keep it on. Pass a plain "
+            "tensor of free coordinates, and map it onto the manifold in `fun`."
+        )
+    if callable(task.hess):
+        raise ValueError("`hess` cannot be a function where `x0` is on a manifold. Leave it out.")
+    sizes = [leaf.size for leaf in task.layout.leaves]
+    for end in task.box or ():
+        parts = zip(task.layout.leaves, end.split(sizes, dim=1), strict=True)
+        if any(leaf.chart and part.isfinite().any() for leaf, part in parts):
+            raise ValueError(
+                "`bounds` limits a tensor on a manifold. Give bounds for the other tensors alone, "
+                "and limits on this one as `constraints`."
+            )
 
 
 def _warn_of_ignored(options: Options, method: str) -> None:

@@ -23,7 +23,10 @@ def classifier_of(snapshot: Snapshot, problem: int) -> Classifier:
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
-            return classifier(snapshot.checked(slice(problem, problem + 1)))(x)
+            index, zero_modes = classifier(snapshot.checked(slice(problem, problem + 1)))(x)
+        leaves = snapshot.task.layout.leaves
+        spare = sum(leaf.chart.spare(leaf.shape) for leaf in leaves if leaf.chart)
+        return index, (zero_modes - spare).clamp_min(0)
 
     return run
 

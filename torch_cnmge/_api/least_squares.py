@@ -176,6 +176,8 @@ def _as_fit(loss: str, f_scale: float, absolute_sigma: bool, nan_policy: str, ta
     if isinstance(f_scale, bool) or not isinstance(f_scale, Real) or not 0 < f_scale < math.inf:
         raise ValueError(f"`f_scale` must be a positive number, not {f_scale!r}.")
     own_jac = None if isinstance(task.jac, str) else task.jac
+    if own_jac is not None and task.layout.has_charts:
+        raise ValueError("`jac` cannot be your own where `x0` is on a manifold. Leave it out.")
     fit = Fit(task.fun, own_jac, task.layout, loss, float(f_scale), bool(absolute_sigma))
     fit = replace(fit, lengths=set() if task.is_batch else None)
     # Given the user's Jacobian, `fit.value` returns the gradient too.

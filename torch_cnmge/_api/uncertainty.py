@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._arrays import to_host
 from .._backends.context import solver_modes
+from .._backends.jacobians import jacobian
 from .._evaluate import Objective
 from .._evaluate.budget import Budget
 from .._problem.layout import Layout
@@ -108,20 +109,29 @@ class Uncertainty:
 
     @cached_property
     def covariance(self) -> Tensor:
-        whole, snapshot = self.spread.covariance(), self._snapshot
-        assert snapshot is not None
-        whole = whole.to(snapshot.x.dtype).to(snapshot.x.device)
-        return whole if snapshot.task.is_batch else whole[0]
+        return self._for_user(self._covariance())
 
     @cached_property
     def stderr(self) -> Any:
         # From float64, as the square of an error may be beyond float32.
-        errors, snapshot = self.spread.covariance().diagonal(dim1=1, dim2=2).sqrt(), self._snapshot
+        errors = self._for_user(self._covariance().diagonal(dim1=1, dim2=2).sqrt())
+        assert self._snapshot is not None
+        return self._snapshot.task.layout.unflatten(errors, typed=False)
+
+    def _covariance(self) -> Tensor:
+        spread, snapshot = self.spread, self._snapshot
         assert snapshot is not None
-        errors = errors.to(snapshot.x.dtype).to(snapshot.x.device)
-        return snapshot.task.layout.unflatten(
-            errors if snapshot.task.is_batch else errors[0], typed=False
-        )
+        if not snapshot.task.layout.has_charts:
+            return spread.covariance()
+        with solver_modes(snapshot.x):
+            leaf = snapshot.x.clone().requires_grad_()
+            slopes = jacobian(snapshot.task.layout.embed(leaf), leaf)
+        return spread.covariance(slopes.mT.cpu().double())
+
+    def _for_user(self, rows: Tensor) -> Tensor:
+        assert self._snapshot is not None
+        rows = rows.to(self._snapshot.x.dtype).to(self._snapshot.x.device)
+        return rows if self._snapshot.task.is_batch else rows[0]
 
     @cached_property
     def spread(self) -> Spread:
@@ -170,6 +180,11 @@ class Uncertainty:
     def _profiles(self) -> Profiles:
         if self._snapshot is None:
             raise RuntimeError(_NOT_SAVED)
+        if self._snapshot.task.layout.has_charts:
+            raise ValueError(
+                "A profile cannot hold one entry of a tensor on a manifold. Use `stderr` or "
+                "`propagate`."
+            )
         with solver_modes(self._snapshot.x):
             return Profiles(self._snapshot.checked(), self._snapshot, self.spread)
 

@@ -23,6 +23,7 @@ class FlatFunction:
         draws: Draws | None = None,
     ) -> None:
         self.fun, self.read, self.layout, self.args, self.draws = fun, read, layout, args, draws
+        self.ends_in_gradient = False  # Whether the user's own gradient must pass through charts.
         self.__name__ = "fun"  # Without one, vmap takes a repr, which torch 2.5 cannot compile.
 
     def __call__(self, x: Tensor, *data: Tensor, is_plain: bool = False) -> Tensor:
@@ -44,4 +45,10 @@ class FlatFunction:
             args = map_tensors(lambda _: next(rows), args)
         # The copy lets the function write into its input.
         output = self.fun(self.layout.unflatten(x, copy=True), *args)
-        return self.read(output, tuple(x.shape[:-1]))
+        output = self.read(output, tuple(x.shape[:-1]))
+        return self._pulled_back(x, output) if self.ends_in_gradient else output
+
+    def _pulled_back(self, x: Tensor, output: Tensor) -> Tensor:
+        """Turn the last n of `output` from a gradient by the entries to one by the variables."""
+        rest, grad = output.split([output.shape[-1] - x.shape[-1], x.shape[-1]], dim=-1)
+        return torch.cat([rest, torch.func.vjp(self.layout.embed, x)[1](grad)[0]], dim=-1)

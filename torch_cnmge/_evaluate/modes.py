@@ -36,7 +36,7 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
     probe = Probe(fun, objective.job, space, budget, first, account)
     probe.choose(
         tape=checked and jac is None,
-        direct=checked and not objective.is_of_module,
+        direct=checked and not objective.is_of_parameters,
         arithmetic=_OPERATIONS * footprint.tensors,
     )
     # Saved tensors show neither the inside of an autograd function nor code outside torch.

@@ -53,10 +53,10 @@ class Objective(RankingGate):
         memory: float,
         derivative: Derivative = AUTOGRAD,
         target: Tensor | None = None,
-        is_of_module: bool = False,
+        is_of_parameters: bool = False,
     ) -> None:
         super().__init__(fun, space, budget, memory, target)
-        self.derivative, self.is_of_module = derivative, is_of_module
+        self.derivative, self.is_of_parameters = derivative, is_of_parameters
         if derivative.function is not None:
             self.equip(derivative.function)
         self.residuals: Function | None = None  # Those of a fit: see `Fit.scaled`.

@@ -71,7 +71,7 @@ def with_gradients(task: Task, result: Result, rows: int) -> Result:
     """`result`, with graphs from `x` and `fun` to the parameters of `task`."""
     layout, lead = task.layout, (len(task.x0),) if task.is_batch else ()
     with solver_modes(task.x0):
-        x = layout.flatten(result.x, "x", lead).reshape(-1, layout.n).clone()
+        x = layout.flatten_point(result.x, "x", lead).reshape(-1, layout.n).clone()
         fun = result.fun.reshape(-1).clone()
         status = torch.as_tensor(result.status, device=layout.device).reshape(-1, 1)
         failed = (status == status.new_tensor(_NO_MINIMUM)).any(1) | ~fun.isfinite()

@@ -159,7 +159,7 @@ class Sensitivity:
 
     def _slope_of_fun(self, u: Tensor) -> Tensor:
         """(problems,) u·∇f, with a graph to the parameters."""
-        if (jac := self.live.gradient_function) is not None:
+        if (jac := self.live.gradient_function) is not None and not self.live.layout.has_charts:
             g = self._live_function(jac, "jac", read_gradient)(self.x)
             # The user's gradient serves, unless it has lost a parameter that the value has.
             if self.parameters.reached(g) >= self.parameters.reached(self._fun(self.x)):

@@ -41,5 +41,8 @@ class ProblemSubset:
         goal = Goal._make(
             t.unsqueeze(1).expand(shape).flatten() if isinstance(t, Tensor) else t for t in goal
         )
-        ends = descend(solver, self.objective, x.flatten(0, 1), self.tags.repeat(shape[1]), goal)
+        canonical = self.objective.fun.flat.layout.canonical
+        x, tags = canonical(x.flatten(0, 1)), self.tags.repeat(shape[1])
+        ends = descend(solver, self.objective, x, tags, goal)
+        ends = ends._replace(x=canonical(ends.x))
         return LocalResult._make(t.reshape(*shape, *t.shape[1:]) for t in ends)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from numbers import Number
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._trees import rebuild, tensors_in
+from .charts import Chart, chart_of
 
 _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
@@ -61,6 +62,7 @@ class Leaf:
     subclass: type[Tensor] | None = None
     attributes: dict[str, Any] | None = field(default=None, compare=False)  # A subclass's own.
     is_group: bool = False  # The variables are the logarithm of a Lie group's element.
+    chart: Chart | None = field(default=None, compare=False)  # The variables are its coordinates.
 
     @property
     def size(self) -> int:
@@ -85,14 +87,44 @@ class Layout:
     def unflatten(self, flat: Tensor, *, copy: bool = False, typed: bool = True) -> Any:
         """(..., n) to the user's structure, each tensor with the same leading dimensions.
 
-        With `typed`, each tensor gets the subclass that it had in `x0`. A gradient should not.
+        With `typed`, each tensor is a point, of the subclass and on the manifold that it had in
+        `x0`. A gradient should not be typed.
         """
+        flat = self.embed(flat) if typed else flat
         if isinstance(self.skeleton, Leaf):
             return _restore(flat.clone() if copy else flat, self.skeleton, typed)
         parts = flat.split([leaf.size for leaf in self.leaves], dim=-1)
         pairs = zip(parts, self.leaves, strict=True)
         tensors = [_restore(part.clone() if copy else part, leaf, typed) for part, leaf in pairs]
         return _fill(self.skeleton, iter(tensors))
+
+    @cached_property
+    def has_charts(self) -> bool:
+        return any(leaf.chart is not None for leaf in self.leaves)
+
+    def embed(self, flat: Tensor) -> Tensor:
+        """(..., n) from the variables to the entries of the tensors, which differ on manifolds."""
+        return self._through_charts(flat, "point") if self.has_charts else flat
+
+    def canonical(self, flat: Tensor) -> Tensor:
+        """(..., n) the usual variables for the same point, so that equal points lie together."""
+        if not self.has_charts:
+            return flat
+        usual = self._through_charts(flat, "canonical")
+        return usual.where(usual.isfinite().all(-1, keepdim=True), flat)
+
+    def flatten_point(self, tree: Any, name: str, lead: tuple[int, ...] = ()) -> Tensor:
+        """Undo `unflatten`."""
+        flat = self.flatten(tree, name, lead)
+        return self._through_charts(flat, "coordinates") if self.has_charts else flat
+
+    def _through_charts(self, flat: Tensor, way: str) -> Tensor:
+        parts = list(flat.split([leaf.size for leaf in self.leaves], dim=-1))
+        for place, leaf in enumerate(self.leaves):
+            if leaf.chart is not None:
+                shaped = parts[place].reshape(*flat.shape[:-1], *leaf.shape)
+                parts[place] = getattr(leaf.chart, way)(shaped).reshape(parts[place].shape)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
 
     def name_of(self, place: int) -> str:
         """How the user would write the variable at `place` of the flat vector: x['w'][0, 2]."""
@@ -194,9 +226,10 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
     dtype = reduce(torch.promote_types, (t.real.dtype for t in tensors))
     n = sum(leaf.size for leaf in leaves)
     layout = Layout(skeleton, tuple(leaves), n, dtype, tensors[0].device)
-    flat = layout.flatten(_fill(skeleton, iter(tensors)), "x0", lead).reshape(-1, n).clone()
+    flat = layout.flatten_point(_fill(skeleton, iter(tensors)), "x0", lead).reshape(-1, n).clone()
     if not flat.isfinite().all():
-        raise ValueError("`x0` holds NaN or infinity. Start from finite numbers.")
+        fault = ", or is not on its manifold" * layout.has_charts
+        raise ValueError(f"`x0` holds NaN or infinity{fault}. Start from finite numbers.")
     return layout, flat
 
 
@@ -228,7 +261,7 @@ def _read_leaf(value: Any, like: Tensor | None, batched: bool, tensors: list[Ten
     tensors.append(tensor.detach())
     shape = tuple(tensor.shape[batched:])
     if isinstance(value, Tensor) and _has_subclass(value):
-        return Leaf(shape, tensor.dtype, type(value), dict(vars(value)), is_group)
+        return Leaf(shape, tensor.dtype, type(value), dict(vars(value)), is_group, chart_of(value))
     return Leaf(shape, tensor.dtype)
 
 

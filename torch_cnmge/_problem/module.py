@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._trees import Function, tensors_in
+from .buffers import buffers_restored
 from .draws import rewinder
 from .references import Proxy, Redirection, only_as_originals
 
@@ -91,7 +92,9 @@ class ModuleStandIn:
                 proxy.trial = parameters[name]
             if not redirected:
                 return torch.func.functional_call(self._caller, state, (fun, *args))
-            with Redirection({id(self.start[name]): parameters[name] for name in redirected}):
+            # The user's own module is being called, so its buffers must be spared too.
+            trials = {id(buffer): buffer.clone() for buffer in self._buffers.values()}
+            with Redirection(trials | {id(self.start[k]): parameters[k] for k in redirected}):
                 return torch.func.functional_call(self._caller, state, (fun, *args))
 
         def of_parameters(parameters: dict[str, Tensor], *args: Any) -> Any:
@@ -99,7 +102,8 @@ class ModuleStandIn:
             if redirected is not None:
                 return call(parameters, args)
             rewind = rewinder(next(iter(parameters.values())).device)
-            output = call(parameters, args)
+            with buffers_restored(self._original):
+                output = call(parameters, args)
             redirected = only_as_originals(output, self.start, parameters)
             if not redirected:
                 return output

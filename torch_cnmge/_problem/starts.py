@@ -47,7 +47,7 @@ def read_starts(
         if module is not None:
             point = _trainable(point, module)
         lead = () if problems is None else (problems,)
-        flat = layout.flatten(point, "starts", lead).detach().reshape(-1, layout.n).clone()
+        flat = layout.flatten_point(point, "starts", lead).detach().reshape(-1, layout.n).clone()
         if not flat.isfinite().all():
             raise ValueError("`starts` gave a point with NaN or infinity. Give finite numbers.")
         return flat
@@ -62,7 +62,7 @@ def read_starts(
         pairs = zip(module.start, layout.leaves, strict=True)
         unset = torch.cat([torch.full((leaf.size,), name not in covered) for name, leaf in pairs])
         given = GivenStarts(
-            initialiser=lambda: layout.flatten(module.reset(), "x0").unsqueeze(0).clone(),
+            initialiser=lambda: layout.flatten_point(module.reset(), "x0").unsqueeze(0).clone(),
             unset=None if len(covered) == len(module.start) else unset.to(layout.device),
         )
     if starts is None:

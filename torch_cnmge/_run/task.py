@@ -67,6 +67,7 @@ class Task:
     warned: set[str] = field(default_factory=set)  # The topics of the warnings given so far.
     fit: Fit | None = None  # If `fun` is its sum of squares.
     is_likelihood: bool = False  # Whether `fun` is a negative log-likelihood.
+    is_of_parameters: bool = False  # Whether `x0` is what an optimiser would train.
     kept_for_errors: int = 0  # Evaluations beyond `max_evals`, for the covariance of the answer.
     units: Units | None = None  # Measured by an earlier search, in place of those of `x0`.
     spent: Tensor | None = None  # (problems,) on the host: the evaluations made before the search
@@ -168,10 +169,14 @@ class Task:
     def with_derivative(self, read: Reader, read_jac: Reader) -> tuple[Batched, Derivative]:
         """`fun`, and where its first derivative comes from."""
         if self.jac is True:
-            return self.batched(self.fun, "fun", partial(read_pair, read, read_jac)), RETURNED
+            fun = self.batched(self.fun, "fun", partial(read_pair, read, read_jac))
+            fun.flat.ends_in_gradient = self.layout.has_charts
+            return fun, RETURNED
         fun = self.batched(self.fun, "fun", read)
         if callable(self.jac):
-            return fun, Derivative(Job.OUTPUT, self.batched(self.jac, "jac", read_jac))
+            jac = self.batched(self.jac, "jac", read_jac)
+            jac.flat.ends_in_gradient = self.layout.has_charts
+            return fun, Derivative(Job.OUTPUT, jac)
         return fun, AUTOGRAD if self.jac is None else DIFFERENCES
 
     def space(self) -> Space:
@@ -189,7 +194,7 @@ class Task:
         """A new gate, which has not called `fun` yet."""
         layout, space = self.layout, self.space()
         fun, jac = self.with_derivative(partial(read_value, layout), partial(read_gradient, layout))
-        parts = fun, space, self.budget(), self.memory, jac, self.target, self.module is not None
+        parts = fun, space, self.budget(), self.memory, jac, self.target, self.is_of_parameters
         if not self.constraints:
             objective = Objective(*parts)
             if self.fit is not None:

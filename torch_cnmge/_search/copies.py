@@ -36,7 +36,10 @@ def prefer_near_copy(population: Population, refinement: Refinement, subset: Pro
 
     verified = take_rows(refinement.verified.read(), subset.index)
     is_verified = verified.rank <= best.rank + verified.noise
-    error = 2 * objective.traced_error(best.x, tags).nan_to_num(0.0, 0.0)
+    error = 2 * objective.traced_error(best.x, tags)
+    # With no graph, a careful search knows only that it ignores errors of the usual size.
+    usual = best.rank.abs() * space.precision.tight * bool(objective.careful[subset.problems].any())
+    error = usual.where(error.isnan(), error).nan_to_num(0.0, 0.0)
     is_copy = is_nearer & (rise <= (error + resolution(best.rank, 0.0, space.eps)).unsqueeze(1))
     nearest, place = away.where(is_copy, math.inf).min(1)
     is_found, is_verified = to_host(torch.stack([nearest < math.inf, is_verified]))

@@ -4,6 +4,9 @@ An idle variable's gradient is exactly zero, or else it is rounding error, which
 follow until the formula breaks down. A variable that only lies on a plateau, or whose size is far
 too small, must not be held. So the test is repeated in each generation, and a variable that has
 once shown an effect is free for good.
+
+Among the parameters of a module, only a gradient counts as an effect. Torch keeps constants there
+that no gradient reaches, such as the signs of `parametrizations.orthogonal`.
 """
 
 import math
@@ -59,6 +62,18 @@ def hold_idle(ctx: OperatorContext, subset: ProblemSubset) -> None:
     if to_host(idle.any()):
         space.hold(idle, tags)
         free_active(ctx, subset)
+        _forget_moved(subset)
+
+
+def _forget_moved(subset: ProblemSubset) -> None:
+    """The probes before the search have moved every variable, and one may have become the best."""
+    objective, space = subset.objective, subset.space
+    assert space.held is not None
+    has_moved = to_host(subset.rows(((objective.best.read().x != space.x0) & space.held).any(1)))
+    moved = subset.where(has_moved)
+    if has_moved.any() and objective.budget.has_room(moved.tags, len(moved.problems)):
+        objective.best.forget(moved.index)
+        objective.evaluate(moved.rows(space.x0), moved.tags)
 
 
 def free_active(ctx: OperatorContext, subset: ProblemSubset) -> np.ndarray:
@@ -99,7 +114,8 @@ def _moves_value(
         with subset.space.released():
             least += 4 * _MARGIN * subset.objective.traced_error(x, subset.tags).nan_to_num(0.0)
     has_slope = held & (g != 0).any(1)
-    return (change > least).unsqueeze(1) & (has_slope | ~has_slope.any(1, keepdim=True))
+    by_value = ~has_slope.any(1, keepdim=True) & (not subset.objective.is_of_parameters)
+    return (change > least).unsqueeze(1) & (has_slope | by_value)
 
 
 def _around(ctx: OperatorContext, x: Tensor, far: Tensor, count: int) -> Tensor:
@@ -154,8 +170,10 @@ def _ends_plateau(subset: ProblemSubset, x: Tensor, f: Tensor, g: Tensor, moved:
     for places, factor in ways:
         points = places.where(moved.unsqueeze(1), x).flatten(0, 1)
         with subset.objective.not_ranking():
-            values = subset.objective.values(points, subset.tags.repeat(len(factor)))[1]
+            _, values, slopes = subset.objective.look(points, subset.tags.repeat(len(factor)))
         change = (values.view(len(x), -1) - f.unsqueeze(1)).abs().nan_to_num(0.0, 0.0)
+        if subset.objective.is_of_parameters:
+            change *= ((slopes.view_as(places).abs() > 0) & moved.unsqueeze(1)).any(2)
         first = (change > 0).byte().argmax(1, keepdim=True)
         # Rounding error grows with the variable, so more change is allowed further out.
         allowed = least[..., 0] * factor[:, 0].clamp(1.0, 1 / subset.space.precision.half)

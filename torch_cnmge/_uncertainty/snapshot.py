@@ -39,7 +39,7 @@ class Snapshot:
     def __init__(self, task: Task, found: Summary) -> None:
         self.task = task.unlimited()
         self._values = Values(*(t.clone() for t in found.values))
-        self.x, self.fun = self._values.x, self._values.fun
+        self.x, self.fun = task.layout.canonical(self._values.x), self._values.fun
         usual = self.x.abs() + task.space().size
         self.reach = found.reach.where(found.reach.isfinite(), usual)
         self.graph: Graph | None = None
@@ -141,6 +141,6 @@ def _interpreted(task: Task, graph: Graph, x: Any, *data: Tensor) -> Tensor:
     """The value at one point, or NaN if `fun` would take another branch there."""
     if task.module is not None:
         x = {name: attrgetter(name)(x) for name in task.module.start}
-    inputs = [task.layout.flatten(x, "x"), *data]
+    inputs = [task.layout.flatten_point(x, "x"), *data]
     value, *guards = interpret(graph, inputs, lambda node, args, result: result)
     return value.where(guards[0], math.nan) if guards else value

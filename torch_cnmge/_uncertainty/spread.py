@@ -28,8 +28,14 @@ class Spread(NamedTuple):
         is_unknown = (slopes @ self.unknown).norm(dim=2) > size * self.tolerance.unsqueeze(1)
         return (slopes @ self.factor).norm(dim=2).masked_fill(is_unknown, math.inf)
 
-    def covariance(self) -> Tensor:
-        """(problems, n, n) infinite in the rows and columns of undetermined variables."""
+    def covariance(self, slopes: Tensor | None = None) -> Tensor:
+        """(problems, k, k) of the variables, or of the quantities with these `slopes`.
+
+        It is infinite in the rows and columns of those that are not determined.
+        """
+        if slopes is not None:
+            factor, is_unknown = slopes @ self.factor, self.errors_of(slopes).isinf()
+            return (factor @ factor.mT).masked_fill(_in_either(is_unknown), math.inf)
         is_unknown = self.unknown.norm(dim=2) > self.unit * self.tolerance.unsqueeze(1)
         whole = (self.factor @ self.factor.mT).masked_fill(_in_either(is_unknown), math.inf)
         return whole.masked_fill(_in_either(self.unit == 0), 0.0)
