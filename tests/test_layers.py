@@ -20,7 +20,7 @@ LAYERS = [
     ["_local", "_result"],
     ["_verify"],
     ["_search", "_landscape"],
-    ["_paper"],
+    ["_paper", "_stochastic"],
     ["_run"],
     ["_implicit"],
     ["_uncertainty"],

@@ -20,6 +20,8 @@ class Flaw(IntEnum):
     NARROW = 6  # Its variables are too coarse for the well that it lies in.
     SLOPE = 7  # A lower point lies beside it, or its descent did not end.
     ASYMPTOTE = 8  # As RUNAWAY or POLE, in a sum of squares. Only reports have this.
+    GRADIENT = 9  # Its mean gradient on fresh samples is more than their noise explains.
+    OVERFIT = 10  # Fresh draws contradict its mean over the fixed ones.
 
 
 class Finding(NamedTuple):

@@ -55,7 +55,7 @@ class Result:
         In the structure of `x0`; for a module, a dict by parameter name, which
         `module.load_state_dict(result.x, strict=False)` loads.
     fun
-        The value at `x`, as a 0-d tensor.
+        The value at `x`, as a 0-d tensor. For a random function, its mean on fresh samples.
     grad
         The gradient of `fun` at `x`, in the structure of `x`. NaN if a budget ended the run before
         `jac` was evaluated there.
@@ -81,6 +81,8 @@ class Result:
     engine
         What made most of the evaluations: `"native"` (machine code), `"torch"` (batched
         operations) or `"loop"` (one point a call). The log says why a quicker one was not used.
+    score
+        The value of the keyword `score` at `x`, or `None` if that was not given.
     """
 
     x: Any
@@ -99,6 +101,7 @@ class Result:
     times_found: int | Tensor = 0
     starts_tried: int | Tensor = 0
     engine: str = "torch"
+    score: Tensor | None = None
     _fit: Any = None  # The `Uncertainty` of a fit or a likelihood.
 
     @property
@@ -197,6 +200,7 @@ class Result:
             "success": _brief(self.success),
             "status": status,
             "fun": _brief(self.fun),
+            **({} if self.score is None else {"score": _brief(self.score)}),
             "x": _brief(self.x),
             "maxcv": _brief(self.maxcv),
             "minima": f"{len(self.minima)} {'found' if is_one_problem else 'sets'}",

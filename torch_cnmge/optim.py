@@ -80,7 +80,7 @@ class CNMGE(torch.optim.Optimizer):
         options: Options | None = None,
         starts: Sequence[Any] | Callable[[], Any] | None = None,
         catch: type[Exception] | Sequence[type[Exception]] | None = None,
-        samples: int | None = None,
+        samples: int | Literal["fresh"] | None = None,
     ) -> None:
         checks.check_choice(method, "method", ("auto", "paper"))
         checks.check_choice(progress, "progress", (None, True, False))
@@ -122,8 +122,8 @@ class CNMGE(torch.optim.Optimizer):
         Parameters
         ----------
         closure
-            Returns the loss, and may or may not call `backward()` on it. It must give the same
-            loss whenever the parameters are the same.
+            Returns the loss, and may or may not call `backward()` on it. If it draws from
+            torch's generator, its mean is minimised.
 
         Returns
         -------

@@ -52,7 +52,7 @@ def read_stop(value: Any, name: str) -> float:
 
 def read_samples(samples: Any) -> int | None:
     if samples is not None and (isinstance(samples, bool) or not isinstance(samples, Integral)):
-        raise TypeError(f"`samples` must be the number of draws, or None; got {samples!r}.")
+        raise TypeError(f"`samples` must be the number of draws, 'fresh' or None; got {samples!r}.")
     return None if samples is None else int(read_limit(samples, "samples", 1))
 
 

@@ -11,7 +11,7 @@ from .._status import MESSAGES, Status
 _UNVERIFIED = "`x` was not confirmed to be a local minimum."
 _FLAWS = {
     Flaw.NOISE: "The value is not reproducible: it changes by {error:.2g} from call to "
-    "call, so {value:.6g} is a lucky draw. Pass samples=k to average over fixed draws, or call "
+    "call, so {value:.6g} is a lucky draw. Pass samples='fresh' to minimise its mean, or call "
     ".eval() on modules with dropout.",
     Flaw.ROUNDING: "The value {value:.6g} is not resolved above its rounding error of about "
     "{error:.2g}{at}. {finer} a form of `fun` in which large terms do not cancel, or give "
@@ -28,6 +28,10 @@ _FLAWS = {
     Flaw.ASYMPTOTE: "`x` is no minimum: the sum of squares creeps toward a limit as these "
     "variables run away: {variables}. Give them `bounds`, or see `minima` for the proper local "
     "minima that were met. If the data lie far from zero, measure them from their mean.",
+    Flaw.GRADIENT: _UNVERIFIED + " On fresh samples, its gradient is more than their noise "
+    "explains, most of all{at}. Search for longer, or call again from `x`.",
+    Flaw.OVERFIT: "`x` fits its fixed draws far better than it fits fresh ones. Raise `samples`, or "
+    "pass samples='fresh'.",
     Flaw.SLOPE: _UNVERIFIED + " It was still going downhill{at}. Call again from `x`. If the "
     "lowest value lies at infinity, give `bounds`, a small penalty or `gtol`.",
 }
@@ -69,6 +73,14 @@ def on_bounds(layout: Layout, sides: Tensor | None, is_batch: bool) -> str:
     listed = ", ".join(names[:NAMED]) + ", ..." * (len(names) > NAMED)
     where = f" in {len(set(problems))} problems (first: {problems[0]})" * is_batch
     return f" On a bound{where}: {listed}. `stderr` ignores bounds, and `intervals` respects them."
+
+
+def sampling(errors: np.ndarray, is_batch: bool) -> str:
+    """For a search on fresh samples, from the standard `errors` (problems,) of its values."""
+    if np.isnan(errors).all():
+        return " The budget left no samples to assess `x`, so `fun` is only a rough estimate."
+    subject = "a median standard error" if is_batch else "a standard error"
+    return f" `fun` is a mean on samples that chose nothing, with {subject} of {np.nanmedian(errors):.2g}."
 
 
 def tally(status: np.ndarray, success: np.ndarray) -> str:

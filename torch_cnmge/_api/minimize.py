@@ -1,7 +1,7 @@
 """`minimize` and `minimize_batch`."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Integral
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 
 from .._backends.context import solver_modes
+from .._evaluate.inspection import FunctionDraws
 from .._implicit.backward import for_search, with_gradients
 from .._options import Options
 from .._problem.constraints import Constraint
@@ -23,11 +24,13 @@ from .._run.distributed.exchange import agree_on_problem
 from .._run.distributed.partition import Partition
 from .._run.local_run import LocalRun
 from .._run.minimize_run import MinimizeRun
+from .._run.stochastic_run import StochasticRun
 from .._search.default import Recipe
 from .._trees import Function
 from . import checks
 from .arguments import read_task
 from .results import build_result, final_result
+from .sampling import with_sampling
 from .uncertainty import with_room_for_errors
 
 if TYPE_CHECKING:
@@ -46,7 +49,9 @@ def minimize(
     jac: Function | Literal[True, "finite-difference"] | None = None,
     hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
     catch: type[Exception] | Sequence[type[Exception]] | None = None,
-    samples: int | None = None,
+    samples: int | Literal["fresh"] | None = None,
+    batches: Iterable[Any] | None = None,
+    score: Function | None = None,
     likelihood: bool = False,
     vectorized: bool | None = None,
     compile: bool = False,
@@ -97,8 +102,15 @@ def minimize(
         `None`: `LinAlgError` and arithmetic errors, and a library's `ValueError`, `RuntimeError`
         or `AssertionError`, but no `raise` of your own. `()`: none. An error at `x0` surfaces.
     samples
-        For a `fun` that draws from torch's generator: minimise its mean over this many draws,
-        which are the same at every point. `message` gives the answer's mean on fresh ones.
+        For a `fun` that draws from torch's generator. `"fresh"`, the default for such a function:
+        minimise its expectation, with new draws at each step. A number: minimise its mean over that
+        many draws, which are the same at every point.
+    batches
+        A `DataLoader`, or anything else that can be iterated again. `fun` is called as
+        `fun(x, batch, *args)`, and its mean over the batches is minimised.
+    score
+        A function of `x` alone, such as a validation loss. The candidate with the lowest score is
+        returned, while descents still follow `fun`.
     likelihood
         Whether `fun` is a negative log-likelihood, summed over the data. The result then has
         `covariance` (the inverse Hessian), `stderr`, `propagate` and `intervals`.
@@ -177,7 +189,9 @@ def minimize_batch(
     jac: Function | Literal[True, "finite-difference"] | None = None,
     hess: Function | Literal["exact", "finite-difference", "hvp"] | None = None,
     catch: type[Exception] | Sequence[type[Exception]] | None = None,
-    samples: int | None = None,
+    samples: int | Literal["fresh"] | None = None,
+    batches: Iterable[Any] | None = None,
+    score: Function | None = None,
     likelihood: bool = False,
     vectorized: bool | None = None,
     compile: bool = False,
@@ -234,6 +248,8 @@ def minimize_with(
     checkpoint: Any = None,
     differentiable: bool = False,
     likelihood: bool = False,
+    batches: Any = None,
+    score: Any = None,
     group: Any = None,
     adapt: Callable[[Task], Task] = lambda task: task,
     **shared: Any,
@@ -251,8 +267,12 @@ def minimize_with(
         checks.check_choice(differentiable, "differentiable", (False, True))
         checks.check_choice(likelihood, "likelihood", (False, True))
         path = storage.read_path(checkpoint)
+        checks.check_callable(score, "score", optional=True)
+        is_fresh = isinstance(shared.get("samples"), str) and shared["samples"] == "fresh"
+        shared |= {"samples": None} if is_fresh else {}
         task = adapt(read_task(fun, x0, method=method, keeps_graphs=differentiable, **shared))
-        task = with_room_for_errors(replace(task, is_likelihood=likelihood))
+        task = replace(task, is_likelihood=likelihood, score=score)
+        task = with_room_for_errors(with_sampling(task, is_fresh, batches, differentiable))
         if task.draws is not None and (comm.size > 1 or (path and not isinstance(seed, Integral))):
             # Every rank, and a run that resumes, must minimise the same mean.
             task = replace(task, draws=Draws.of(len(task.draws.seeds), 0))
@@ -263,12 +283,32 @@ def minimize_with(
         if comm.size > 1 or path is not None:
             problem = agree_on_problem(partition, seed, has_checkpoint=path is not None)
             file = None if path is None else Checkpoint(path, partition, problem, held)
-        share = partition.own_task()
-        local = None if share is None else LocalRun.start(share, recipe)
+        partition, local = _start(partition, recipe)
+        if local is not None:
+            held.callback(local.close)
         result = run_to_end(MinimizeRun(partition, local, build_result, final_result, file))
     if not (differentiable and wants_graph):
         return result
     return with_gradients(given, result, 1 if local is None else local.objective.rows_that_fit(3))
+
+
+def _start(partition: Partition, recipe: Recipe) -> tuple[Partition, LocalRun | None]:
+    """This rank's run. If `fun` turns out to draw, the task becomes one of fresh samples."""
+    task, comm, local, calls = partition.task, partition.comm, None, 0
+    if not task.is_fresh:
+        try:
+            share = partition.own_task()
+            local = None if share is None else LocalRun.start(share, recipe)
+        except FunctionDraws as found:
+            calls = found.calls
+        if not (task.may_be_fresh and comm.any(calls > 0)):
+            return partition, local
+        partition = replace(partition, task=replace(task, is_fresh=True))
+    if (share := partition.own_task()) is None:
+        return partition, None
+    spent = torch.zeros(len(share.x0), dtype=torch.long, device="cpu")
+    spent[0] = calls
+    return partition, StochasticRun(replace(share, spent=spent))
 
 
 def _check_paper(task: Task, comm: Communicator) -> None:

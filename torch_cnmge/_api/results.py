@@ -18,7 +18,7 @@ from .._run.summary import Summary
 from .._status import UNASKED, Status
 from .._uncertainty.snapshot import Snapshot
 from .classifier import classifier_of
-from .messages import evidence, explain, on_bounds, tally
+from .messages import evidence, explain, on_bounds, sampling, tally
 from .uncertainty import Uncertainty, evaluations_for_errors
 
 _CONCLUDED = (*UNASKED, Status.TARGET, Status.UNBOUNDED)
@@ -61,11 +61,14 @@ def _result(task: Task, found: Summary, snapshot: Snapshot, errors: Uncertainty 
     is_spent = (status == Status.MAX_EVALS) | (status == Status.MAX_TIME)
     status[is_spent & (flaws == Flaw.RUNAWAY)] = Status.UNBOUNDED
     # A value that meets the target only by its rounding error is no success.
+    at_target &= (found.status == Status.TARGET) | (not task.is_fresh)
     at_target &= (flaws != Flaw.ROUNDING) | (found.status == Status.TARGET)
     status[at_target & feasible] = Status.TARGET
     is_minimum = found.is_minimum & (status != Status.UNBOUNDED)
     is_low = at_target & (flaws != Flaw.ROUNDING)
-    success = is_finite & feasible & (is_low | is_minimum) & (flaws != Flaw.NOISE)
+    success = (
+        is_finite & feasible & (is_low | is_minimum) & ~np.isin(flaws, (Flaw.NOISE, Flaw.OVERFIT))
+    )
 
     nfev = int(found.nfev.sum())
     minima = MinimaByProblem(
@@ -83,6 +86,8 @@ def _result(task: Task, found: Summary, snapshot: Snapshot, errors: Uncertainty 
         else found.starts[0].tolist()
     )
     remark = "" if errors is None else on_bounds(layout, errors.on_bounds, task.is_batch)
+    if task.is_fresh:
+        remark = sampling(found.findings[:, OF_ANSWER, 2], task.is_batch)
     return Result(
         x=layout.unflatten(found.x[pick].clone()),
         fun=found.fun[pick].clone(),
@@ -100,6 +105,7 @@ def _result(task: Task, found: Summary, snapshot: Snapshot, errors: Uncertainty 
         times_found=counts[0],
         starts_tried=counts[1],
         engine=found.engine,
+        score=None if task.score is None else found.score[pick].clone(),
         _fit=errors,
     )
 

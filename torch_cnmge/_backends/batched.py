@@ -168,6 +168,8 @@ class Batched(TrueCalls):
         """The tapes that serve this call, if any do. They are built first if that is due."""
         if job.is_eager or (job is Job.OUTPUT and x.requires_grad and self.mode != "tape"):
             return None  # The caller needs autograd's graph.
+        if not self.flat.has_usual_batch:
+            return None
         job, lanes, engine = job.recorded_as, x.shape[0], self.engine
         replayer = self.native(job, lanes)
         if replayer is None:

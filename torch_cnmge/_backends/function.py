@@ -1,5 +1,7 @@
 """One of the user's functions, with a flat argument and a checked output."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 from .._problem.draws import Draws, seeded
 from .._problem.layout import Layout
 from .._problem.outputs import Reader
+from .._problem.stream import form_of
 from .._trees import Function, map_tensors
 
 
@@ -21,10 +24,29 @@ class FlatFunction:
         layout: Layout,
         args: tuple[Any, ...],
         draws: Draws | None = None,
+        batch: tuple[Any, ...] = (),
     ) -> None:
         self.fun, self.read, self.layout, self.args, self.draws = fun, read, layout, args, draws
+        self.batch = batch  # One of `batches`, in a tuple. All lanes share it.
+        self.has_usual_batch = True  # Whether it has the form of the first, as a tape needs.
+        self._usual_form = form_of(batch)
         self.ends_in_gradient = False  # Whether the user's own gradient must pass through charts.
         self.__name__ = "fun"  # Without one, vmap takes a repr, which torch 2.5 cannot compile.
+
+    def use(self, draws: Draws, batch: tuple[Any, ...]) -> None:
+        """Go on to another sample."""
+        self.draws, self.batch = draws, batch
+        self.has_usual_batch = not batch or form_of(batch) == self._usual_form
+
+    @contextmanager
+    def with_batch_of(self, tensors: Sequence[Tensor]) -> Iterator[None]:
+        """Inside the block, these stand in for the tensors of the batch."""
+        batch, rest = self.batch, iter(tensors)
+        self.batch = map_tensors(lambda _: next(rest), batch)
+        try:
+            yield
+        finally:
+            self.batch = batch
 
     def __call__(self, x: Tensor, *data: Tensor, is_plain: bool = False) -> Tensor:
         """`data` stands in for the tensors of `args`, if they differ from problem to problem."""
@@ -36,7 +58,7 @@ class FlatFunction:
                 outputs.append(self.once(x, *data))
             if is_plain and outputs[-1].flatten()[0].isnan():
                 break  # So is the mean.
-        return torch.stack(outputs).mean(0)
+        return outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(0)
 
     def once(self, x: Tensor, *data: Tensor) -> Tensor:
         args = self.args
@@ -44,7 +66,7 @@ class FlatFunction:
             rows = iter(data)
             args = map_tensors(lambda _: next(rows), args)
         # The copy lets the function write into its input.
-        output = self.fun(self.layout.unflatten(x, copy=True), *args)
+        output = self.fun(self.layout.unflatten(x, copy=True), *self.batch, *args)
         output = self.read(output, tuple(x.shape[:-1]))
         return self._pulled_back(x, output) if self.ends_in_gradient else output
 

@@ -13,8 +13,9 @@ from .._arrays import to_host
 from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
-from .._graph.recording import record
+from .._graph.recording import draw_all, record
 from .._status import logger
+from .._trees import tensors_in
 from .caller import Caller, Job, Outputs
 from .costs import NATIVE_CALL, TorchCost, native_time
 from .native.function import NativeFunction
@@ -43,13 +44,17 @@ class Tape:
         seconds: float = math.inf,
     ) -> None:
         """Record a call at `x` (1, n), within the bytes and the time. Raises `Unrecordable`."""
+        self._flat = flat = caller.flat
+        self._drawn_for = flat.draws
 
         def call(point: Tensor, *rows: Tensor) -> Outputs:
-            outputs = caller.through(caller.one_draw, job, point, rows)
+            with flat.with_batch_of(rows[len(data) :]):
+                outputs = caller.through(caller.one_draw, job, point, rows[: len(data)])
             self.outputs = tuple(output.detach().unsqueeze(0) for output in outputs)
             return outputs
 
         inputs = [x[0].detach().requires_grad_(job.differentiates), *(t[0] for t in data)]
+        inputs += tensors_in(flat.batch)
         author, deadline = caller.domain.author, time.monotonic() + seconds
         try:
             self.recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
@@ -119,8 +124,13 @@ class Tape:
         """At `x` (lanes, n): all the outputs if `whole`, and otherwise only the first."""
         recording, lanes, draws = self.recording, x.shape[0], self.draws
         inputs = [x.detach() if x.requires_grad else x, *data]
-        if recording.drawn:  # Each lane becomes one lane for each draw.
+        if draws > 1:  # Each lane becomes one lane for each draw.
             inputs = [t.repeat_interleave(draws, dim=0, output_size=lanes * draws) for t in inputs]
+        inputs += [t.expand(lanes * draws, *t.shape) for t in tensors_in(self._flat.batch)]
+        if recording.drawn:
+            if (wanted := self._flat.draws) is not self._drawn_for and wanted is not None:
+                recording.drawn[:] = draw_all(recording.drawers, wanted, x.device)
+                self._drawn_for = wanted
             inputs += [t.expand(lanes, *t.shape).flatten(0, 1) for t in recording.drawn]
         if natively and self.native is not None:
             results, holds = self.native(inputs, is_late)

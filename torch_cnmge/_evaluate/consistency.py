@@ -45,7 +45,7 @@ def check_value(objective: Objective, tries: int = 2) -> bool:
     warn(
         f"`fun` gave {before:g} and then {again:g} at the same point. The search compares "
         "values, so it will follow the noise and report a lucky draw. Call .eval() on "
-        "modules with dropout, or pass samples=k to average over fixed draws; with "
+        "modules with dropout, or pass samples='fresh' to minimise its mean; with "
         "vectorized=True, check that rows do not affect each other."
     )
     return False

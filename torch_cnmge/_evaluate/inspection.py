@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import is_out_of_memory, to_host
-from .._problem.draws import random_state
+from .._problem.draws import random_state, rewinder
 from .._problem.references import has_custom_backward
 from .._problem.tags import LaneTags
 from .._status import logger, warn
@@ -31,18 +31,28 @@ _NO_GRADIENT = (
 )
 
 
-def inspect_start(objective: Objective, *, checked: bool = False) -> None:
+class FunctionDraws(Exception):
+    """`fun` is random, by torch's generator. `calls` of it have been made."""
+
+    def __init__(self, calls: int) -> None:
+        self.calls = calls
+
+
+def inspect_start(
+    objective: Objective, *, checked: bool = False, leaves_draws: bool = False
+) -> None:
     """Evaluate the start of each problem, whatever the time, and choose how `fun` is called.
 
     The first call is a plain one, so that a bug in `fun` surfaces with a plain traceback.
     `checked` is as in `choose_modes`. If it is set and there is one problem, the caller must call
-    `choose_modes` later, so that an easy problem can end before any probe.
+    `choose_modes` later, so that an easy problem can end before any probe. With `leaves_draws`, a
+    random function raises `FunctionDraws`, with the global generator as it was.
     """
     space = objective.space
     tags = objective.tags_of(np.arange(space.problems))
     first = tags.take(slice(0, 1))
     _check_memory(objective)  # The variables alone may be too many.
-    draws = random_state(space.device)
+    draws, rewind = random_state(space.device), rewinder(space.device)
     value, grad = _first_call(objective, space.x0[:1], first)
     _check_memory(objective)
     objective.start_value = value
@@ -55,6 +65,9 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     if is_fixed:
         objective.fun.fall_back(None)  # No other call will be made.
         is_usable, has_drawn = True, False
+    if has_drawn and leaves_draws and _is_random(objective, first, (value, grad)):
+        rewind()
+        raise FunctionDraws(objective.budget.nfev)
     # Twice, as two draws of a small dropout mask can agree by chance.
     is_noisy = has_drawn and not (check_value(objective) and check_value(objective))
     if is_noisy and not objective.fun.is_chosen:
@@ -81,6 +94,21 @@ def inspect_start(objective: Objective, *, checked: bool = False) -> None:
     # Where nothing is finite, the answer is the start with whatever `fun` gave there.
     objective.best = Incumbent(held._replace(fun=held.fun.where(held.rank < math.inf, value)))
     objective.watch_target()
+
+
+def _is_random(objective: Objective, tags: LaneTags, first: tuple[Tensor, Tensor | None]) -> bool:
+    """Whether calls at `x0` differ. At zeros, noise may show in the gradient alone."""
+    for _ in range(3):  # Two draws of a small dropout mask can agree by chance.
+        if not objective.budget.has_room(tags.repeat(2), 2):
+            break
+        again = _call(objective, objective.space.x0[:1], tags)
+        pairs = [
+            (a, b) for a, b in zip(first, again, strict=True) if a is not None and b is not None
+        ]
+        allowed = objective.space.precision.fine
+        if any(to_host(((a - b).abs() > allowed * a.abs().max()).any()) for a, b in pairs):
+            return True
+    return False
 
 
 def check_before_target(objective: Objective) -> None:

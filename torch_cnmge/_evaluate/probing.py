@@ -66,7 +66,8 @@ class Probe:
         # A tape leaves out a library's checks and bookkeeping, and takes all draws at once.
         # On a device, the guards of a tape would cost a wait at each call.
         is_library = self._operations - arithmetic > _MANY_OPERATIONS and self._space.x0.is_cpu
-        if (is_library or function.flat.draws is not None) and not function.is_compiled:
+        has_many_draws = function.flat.draws is not None and len(function.flat.draws.seeds) > 1
+        if (is_library or has_many_draws) and not function.is_compiled:
             ways.reverse()
         if any(way() for way in ways) or (direct and self._try_direct()):
             function.is_chosen = True

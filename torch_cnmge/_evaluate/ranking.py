@@ -105,6 +105,10 @@ class RankingGate(Gate):
             self.budget.stop(Status.TARGET, to_host(self.best.read().rank <= self.target))
         super().check_stops()
 
+    def stop_ranking(self) -> None:
+        """For a search that sets `best` itself, as single values of its function mean little."""
+        self._is_ranking = False
+
     @contextmanager
     def not_ranking(self) -> Iterator[None]:
         """For evaluations that test `fun`, and whose points must not become the best."""

@@ -45,6 +45,7 @@ class Recording(NamedTuple):
     reads: int
     leaks_floats: bool  # Whether any float was read, if only to be logged.
     drawn: list[Tensor]  # Each (draws, ...). One row of each is among the last inputs.
+    drawers: list[Callable[[], Tensor]]  # Each makes one of those draws again.
     held_bytes: int  # The memory of the tensors that the call made.
 
     @property
@@ -170,12 +171,14 @@ def record(
     given += [node for node, _ in transcript.draws]
     holds, reads = _checks(transcript, results[0], inputs[0].dtype) if guarded else (None, None)
     checks = [node for node in (holds, reads) if node is not None]
+    drawers = [again for _, again in transcript.draws]
     return Recording(
         graph=Graph.of(given, transcript.builder.nodes, [*results, *checks]),
         has_guards=holds is not None,
         reads=0 if reads is None else reads.meta.shape[0],
         leaks_floats=bool(transcript.reads),
-        drawn=[] if draws is None else _draw_all(transcript, draws, device),
+        drawn=[] if draws is None else draw_all(drawers, draws, device),
+        drawers=drawers,
         held_bytes=transcript.aliases.held_bytes,
     )
 
@@ -207,12 +210,14 @@ def without_collections() -> Iterator[None]:
             gc.enable()
 
 
-def _draw_all(transcript: Transcript, draws: Draws, device: torch.device) -> list[Tensor]:
+def draw_all(
+    drawers: Sequence[Callable[[], Tensor]], draws: Draws, device: torch.device
+) -> list[Tensor]:
     """What each random operation gives in each draw, as (draws, ...)."""
     rows = []
     for seed in draws.seeds:
         with seeded(seed, device):
-            rows.append([again() for _, again in transcript.draws])
+            rows.append([again() for again in drawers])
     return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 

@@ -17,17 +17,17 @@ from .layout import Layout, as_tensor, is_leaf, plain
 Reader = Callable[[Any, tuple[int, ...]], Tensor]
 
 
-def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
+def read_value(layout: Layout, value: Any, lead: tuple[int, ...], name: str = "fun") -> Tensor:
     """What `fun` returned, as a tensor of shape `lead`."""
     if not isinstance(value, Tensor):
         if value is None or isinstance(value, (tuple, dict, str)):
             raise TypeError(
-                f"`fun` returned {type(value).__name__}. Return one number, as a tensor; to "
+                f"`{name}` returned {type(value).__name__}. Return one number, as a tensor; to "
                 "return a gradient of your own beside it, pass jac=True."
             )
         if isinstance(value, list) and any(isinstance(item, Tensor) for item in value):
-            raise TypeError("`fun` returned a list of tensors. Return one, such as their sum.")
-        value = as_tensor(value, "fun", layout.dtype, layout.device)
+            raise TypeError(f"`{name}` returned a list of tensors. Return one, such as their sum.")
+        value = as_tensor(value, name, layout.dtype, layout.device)
     value = plain(value)
     if value.shape != lead:
         if value.numel() != math.prod(lead):
@@ -37,11 +37,11 @@ def read_value(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
                 if lead
                 else "Return one number, for example with .sum() or .mean()."
             )
-            raise ValueError(f"`fun` returned shape {tuple(value.shape)}. {cure}")
+            raise ValueError(f"`{name}` returned shape {tuple(value.shape)}. {cure}")
         value = value.reshape(lead)
     if value.dtype != layout.dtype or value.device != layout.device:
         if value.is_complex():
-            raise TypeError("`fun` returned a complex value. Return its .real or .abs().")
+            raise TypeError(f"`{name}` returned a complex value. Return its .real or .abs().")
         value = value.to(layout.device, layout.dtype)
     return value
 

@@ -29,6 +29,7 @@ class Confirmed(Stateful):
     """The last answer of each problem that a true call has confirmed, with that call's value."""
 
     saved = ("best", "is_minimum", "minima")
+    is_possible = True  # Not for a mean over fresh samples.
 
     def __init__(self, search: Search, deadline: float) -> None:
         self._search, self._objective, self._deadline = search, search.objective, deadline
@@ -46,7 +47,8 @@ class Confirmed(Stateful):
     def is_needed(self) -> bool:
         """Whether the search may hold values that `fun` itself did not give."""
         objective = self._objective
-        return bool(objective.squares or objective.fun.engine.replaced_calls or self._is_doubted)
+        is_replaced = objective.squares or objective.fun.engine.replaced_calls
+        return self.is_possible and bool(is_replaced or self._is_doubted)
 
     @property
     def _is_doubted(self) -> bool:

@@ -16,10 +16,11 @@ from .._problem.tags import NO_TAGS, LaneTags
 from .task import Task
 
 LEAST_DRAWS = 16
+_STANDARD_ERRORS = 3.0
 
 
-def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> str:
-    """A sentence for `message`, about the answers `x` (problems, n) with values `fun`.
+def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> tuple[str, np.ndarray]:
+    """A sentence on the answers `x` (problems, n), and whether the draws contradict each `fun`.
 
     The fresh draws are as many as the search's own, and at least `LEAST_DRAWS`. If `max_time` has
     passed, there may be as few as two. `can_map` says whether `fun` works under vmap.
@@ -43,7 +44,12 @@ def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> str:
     with np.errstate(invalid="ignore", over="ignore"):
         mean, error = means.mean(), means.std(ddof=1) / math.sqrt(len(means))
     subject = "the answers exceed `fun` on average by" if task.is_batch else "the mean at `x` is"
-    return (
+    # The fixed draws' own mean is off by chance too, by about the scatter over √count.
+    chance = drawn.std(0) * math.sqrt(1 / count + 1 / len(drawn))
+    excess = drawn.mean(0) - fun - fun.abs() * task.space().precision.agreed
+    is_contradicted = to_host(excess > _STANDARD_ERRORS * chance) & (len(drawn) >= LEAST_DRAWS // 2)
+    sentence = (
         f" `fun` is a mean over {count} fixed draws; on {len(means)} fresh ones {subject} "
         f"{mean:.6g}, with a standard error of {error:.2g}."
     )
+    return sentence, is_contradicted

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from .._arrays import to_device, to_host
 from .._backends.batched import Batched
-from .._evaluate import Candidate, Curvature, Incumbent, SearchStopped, ranked
+from .._evaluate import Candidate, Curvature, Incumbent, SearchStopped, choose_rows, ranked
 from .._evaluate.derivative import DIFFERENCES
 from .._evaluate.inspection import check_before_target, check_repeatable
 from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
+from .._problem.space import distances
 from .._problem.tags import NO_TAGS
 from .._saving import Stateful, to_plain
 from .._search import Answer, Pool, Search
@@ -24,6 +25,7 @@ from .._search.plan import Plan
 from .._status import UNASKED, Status, warn
 from .confirmation import Confirmed
 from .fresh_draws import LEAST_DRAWS
+from .scoring import Scorer
 from .summary import Summary
 from .task import Task
 
@@ -47,15 +49,49 @@ class LocalRun(Stateful):
         self._confirmed = Confirmed(search, task.deadline)
         self._history_fun: list[Tensor] = []
         self._history_nfev: list[int] = []
+        self._scorer: Scorer | None = None
         self._has_changed = False  # Whether `fun` has been seen to change during the run.
 
     @staticmethod
     def start(task: Task, recipe: Recipe) -> "LocalRun":
-        curvature = task.open(checked=task.method == "auto")
+        """Raises `FunctionDraws` if `fun` is random, and the task may become one of fresh samples."""
+        curvature = task.open(checked=task.method == "auto", leaves_draws=task.may_be_fresh)
         if task.method == "paper":
-            return LocalRun(task, curvature, PaperSearch(curvature, task.options, task.gtol))
-        plan = Plan(curvature.objective, task.options, task.starts, task.gtol, task.patience)
-        return LocalRun(task, curvature, DefaultSearch(curvature, plan, recipe, task.seed))
+            search: Search = PaperSearch(curvature, task.options, task.gtol)
+        else:
+            plan = Plan(curvature.objective, task.options, task.starts, task.gtol, task.patience)
+            plan.wants_all_minima = task.score is not None
+            search = DefaultSearch(curvature, plan, recipe, task.seed)
+        run = LocalRun(task, curvature, search)
+        if task.score is not None:
+            run._scorer = Scorer(task)
+            run._scorer(curvature.objective.space.x0.unsqueeze(1))  # A fault shows before any work.
+        return run
+
+    def finish(self) -> None:
+        """Before the final result, after any checkpoint."""
+
+    def close(self) -> None:
+        """Release what the run holds outside Python, however it has ended."""
+
+    def _scored(self, answer: Answer) -> tuple[Answer, Tensor]:
+        """With `score`, the answer is whichever has the lowest: the best point or a minimum."""
+        (best, is_minimum), objective = answer, self.objective
+        if self._scorer is None:
+            return answer, torch.full_like(best.fun, math.nan)
+        minima = self.search.pools()[0].trimmed()
+        x = torch.cat([best.x.unsqueeze(1), minima.x], dim=1)
+        f = torch.cat([best.fun.unsqueeze(1), minima.f], dim=1)
+        is_wanted = f.isfinite()
+        # A listed copy of the best point is less well polished.
+        is_wanted[:, 1:] &= (
+            distances(minima.x, x[:, :1], *objective.space.units(NO_TAGS))[..., 0] > 1e-3
+        )
+        score, place = self._scorer(x, is_wanted).min(1)
+        is_other = (place > 0) & (score < math.inf)
+        x, f = (t[torch.arange(len(x), device=x.device), place] for t in (x, f))
+        other = Candidate(f, x, f, torch.full_like(x, math.nan), torch.zeros_like(f))
+        return Answer(choose_rows(is_other, other, best), is_minimum | to_host(is_other)), score
 
     def advance(self) -> None:
         """One generation, or as much of it as the budgets allow."""
@@ -158,7 +194,9 @@ class LocalRun(Stateful):
             best, is_minimum = self.search.answer()
         else:
             best, is_minimum = self._confirmed.interim() if is_interim else self._confirmed.answer
+        (best, is_minimum), score = self._scored(Answer(best, is_minimum))
         history = self._history_fun + [best.fun] * is_interim
+        lists_confirmed = self.objective.fun.is_unproven and self._confirmed.is_possible
         return Summary(
             x=best.x,
             fun=best.fun,
@@ -171,13 +209,14 @@ class LocalRun(Stateful):
             nfev=budget.spent.copy(),
             njev=budget.njev,
             nhev=budget.nhev,
-            minima=self._confirmed.minima if self.objective.fun.is_unproven else minima,
+            minima=self._confirmed.minima if lists_confirmed else minima,
             parents=parents,
             history_fun=torch.stack(history) if history else best.fun.new_empty(0, len(best.fun)),
             history_nfev=np.array(self._history_nfev + [budget.nfev] * is_interim, dtype=np.int64),
             findings=self.search.verdict.report(is_minimum),
             starts=self.search.counts().T,
             reach=self.objective.space.units(NO_TAGS).reach(best.x),
+            score=score,
             native_evals=self.objective.fun.engine.evals,
             looped_evals=budget.nfev * self.objective.is_looped,
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._evaluate import Objective
+from .._findings import OF_ANSWER, Flaw
 from .._result import Result
 from .checkpoint.file import Checkpoint
 from .distributed.exchange import exchange_news, gather_summary
@@ -63,15 +64,22 @@ class MinimizeRun(Run[Result]):
         return replace(result, nit=result.nit - 1)  # Its history includes the present generation.
 
     def final_result(self) -> Result:
-        task, found = self.task, gather_summary(self._partition, self._local)
+        if self._local is not None:
+            self._local.finish()
+        task, found, remarks = self.task, gather_summary(self._partition, self._local), ""
+        if task.draws is not None and not task.is_fresh:
+            can_map = self.gate is not None and self.gate.fun.mode == "vmap"
+            remarks, is_contradicted = on_fresh_draws(task, found.x, found.fun, can_map)
+            findings = found.findings.copy()
+            findings[is_contradicted, OF_ANSWER, 0] = Flaw.OVERFIT
+            found = replace(
+                found, findings=findings, is_minimum=found.is_minimum & ~is_contradicted
+            )
         result = self._final_report(task, found, self._local.objective if self._local else None)
         if self.gate is not None and result.engine != "native":  # Log the reason.
             fun = self.gate.fun
             fun.engine.refuse(fun.name, fun.engine.refusal or _TOO_SHORT)
-        remarks = _RESTARTED if self._checkpoint and self._checkpoint.is_restarted else ""
-        if task.draws is not None:
-            can_map = self.gate is not None and self.gate.fun.mode == "vmap"
-            remarks += on_fresh_draws(task, found.x, found.fun, can_map)
+        remarks = _RESTARTED * bool(self._checkpoint and self._checkpoint.is_restarted) + remarks
         return replace(result, message=result.message + remarks) if remarks else result
 
     def result_after(self, error: BaseException) -> Result | None:

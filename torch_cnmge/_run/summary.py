@@ -45,10 +45,11 @@ class Summary:
     parents: Pool
     history_fun: Tensor  # (generations, problems)
     history_nfev: np.ndarray  # (generations,)
-    # Checkpoints of release 0.1 lack the next five fields, and those of 0.2 the last three.
+    # Checkpoints of release 0.1 lack the next six fields, and those of 0.2 the last four.
     findings: np.ndarray  # (problems, 2, width) see `no_findings`
     starts: np.ndarray  # (problems, 2) `times_found` and `starts_tried`
     reach: Tensor  # (problems, n) `Space.reach` at `x`, or NaN if that is unknown
+    score: Tensor  # (problems,) at `x`, or NaN if there is no `score`
     native_evals: int = 0  # The evaluations that machine code made.
     looped_evals: int = 0  # The evaluations of searches that ended up calling `fun` point by point.
 
@@ -77,6 +78,7 @@ class Summary:
         values: dict[str, Any] = {
             "findings": no_findings(problems),
             "starts": np.zeros((problems, 2), dtype=np.int64),
+            "score": torch.full_like(plain["fun"], torch.nan, device=device),
             "reach": torch.full_like(plain["x"], torch.nan, device=device),
         }
         readers: dict[Any, Callable[[Any], Any]] = {

@@ -66,6 +66,11 @@ class Task:
     progress: bool | None
     warned: set[str] = field(default_factory=set)  # The topics of the warnings given so far.
     fit: Fit | None = None  # If `fun` is its sum of squares.
+    is_fresh: bool = False  # Whether the mean of `fun` over ever new samples is minimised.
+    may_be_fresh: bool = False  # Whether it is, if `fun` turns out to draw.
+    batches: Any = None
+    batch: tuple[Any, ...] = ()  # The first of `batches`, once it has been drawn.
+    score: Function | None = None
     is_likelihood: bool = False  # Whether `fun` is a negative log-likelihood.
     is_of_parameters: bool = False  # Whether `x0` is what an optimiser would train.
     kept_for_errors: int = 0  # Evaluations beyond `max_evals`, for the covariance of the answer.
@@ -151,9 +156,9 @@ class Task:
         """One of the user's functions, ready to be called on lanes. A constraint has own `args`."""
         is_black_box = name == "hess" or (self.jac is not None and name != "constraints")
         fun = fun if self.module is None else self.module.wrap(fun)
-        args, draws = (self.args, self.draws) if args is None else (args, None)
+        given = (self.args, self.draws, self.batch) if args is None else (args, None, ())
         batched = Batched(
-            FlatFunction(fun, read, self.layout, args, draws),
+            FlatFunction(fun, read, self.layout, *given),
             name,
             self.domain,
             args_by_problem=self.is_batch,
@@ -206,10 +211,10 @@ class Task:
         )
         return ConstrainedObjective(constraints, *parts)
 
-    def open(self, checked: bool = False) -> Curvature:
+    def open(self, checked: bool = False, leaves_draws: bool = False) -> Curvature:
         """Build the gate, and evaluate the starts. The gate is the `objective` of the result."""
         objective, source = self.objective(), self.hess or "auto"
-        inspect_start(objective, checked=checked)
+        inspect_start(objective, checked=checked, leaves_draws=leaves_draws)
         if callable(source):
             return Curvature(
                 objective, self.batched(source, "hess", partial(read_hessian, self.layout))

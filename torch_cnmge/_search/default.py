@@ -103,7 +103,7 @@ class DefaultSearch(Search):
 
     def advance(self) -> None:
         plan, generation = self.plan, self.stopping.generation
-        if not (plan.profile.seeks_proof and plan.patience is None):
+        if not (plan.profile.seeks_proof and plan.patience is None) or plan.wants_all_minima:
             self.proof.forget()  # A checkpoint may have brought one.
         elif generation == 0:
             self.proof.seek(self.objective)

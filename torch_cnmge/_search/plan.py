@@ -45,6 +45,7 @@ class Plan:
     starts: GivenStarts
     gtol: float | None = None
     patience: float | None = None
+    wants_all_minima: bool = False  # If so, a proof that one is the lowest does not end the search.
 
     def __post_init__(self) -> None:
         objective = self.objective

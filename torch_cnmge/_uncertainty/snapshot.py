@@ -18,6 +18,7 @@ from .._arrays import to_host
 from .._evaluate import Objective
 from .._graph.graph import Graph
 from .._graph.interpreter import interpret
+from .._problem.draws import Draws
 from .._problem.space import Units
 from .._run import Task
 from .._run.checkpoint.identity import changed_function
@@ -26,6 +27,7 @@ from .._status import silenced
 from .._trees import tensors_in
 
 _MOST_COPIED = 1 << 24  # Bytes. Larger data are not copied, so a change in them is an error.
+_DRAWS = 64  # Fixed ones, that stand for the fresh draws of a search.
 _ASIDE = 0.01  # Of the reach: how far from the answer `fun` is compared with its graph.
 _CHANGED = (
     "{name} has changed since the search, so this result can compute nothing more. Ask for what "
@@ -48,7 +50,7 @@ class Snapshot:
         """Copy what could change. `objective` is the search's, whose recording costs no call."""
         if _are_small(self.task.parameters()):
             self.task = self.task.map_parameters(torch.clone)
-        if objective is None:
+        if objective is None or self.task.is_fresh:
             return
         if self.task.mode == "vmap" and objective.fun.mode != "vmap":
             self.task = replace(self.task, mode="loop")
@@ -57,6 +59,10 @@ class Snapshot:
     def checked(self, problems: slice = slice(None), may_use_graph: bool = True) -> Task:
         """The task of those `problems`. Raises if nothing gives the values of the search."""
         live = self.task.part(problems)
+        if live.is_fresh:
+            if live.batches is not None:
+                raise RuntimeError("A mean over `batches` has no Hessian here, and so no `index`.")
+            return replace(live, draws=Draws.of(_DRAWS, live.seed))
         values = Values(*(t[problems] for t in self._values))
         recorded = None if self.graph is None else _from_graph(live, self.graph)
         with silenced():  # The search has given the warnings.

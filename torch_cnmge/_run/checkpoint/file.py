@@ -64,7 +64,10 @@ class Checkpoint:
         if run is not None:
             saved = Summary.from_plain(core, run.task.layout.device)
             same_start = self._comm.rank == 0 or run.task.is_batch
-            if (name := changed_function(run.objective, saved.values, same_start)) is not None:
+            # A mean over fresh samples cannot be recognised by its value.
+            if not run.task.is_fresh and (
+                name := changed_function(run.objective, saved.values, same_start)
+            ):
                 raise self._error(f"is from a problem with a different {name}")
             if self.is_restarted:
                 run.load_summary(saved)

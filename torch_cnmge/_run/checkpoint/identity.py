@@ -28,7 +28,7 @@ _NAMES = {
 }
 _ROUNDINGS = 200  # The distance of the neighbours in `_rounding`, in roundings of x.
 # The entries that are left out if their keyword is not given.
-_OPTIONAL = ("samples", "starts", "constraint_args")
+_OPTIONAL = ("samples", "batches", "starts", "constraint_args")
 
 
 def describe_problem(task: Task, seed: Any) -> dict[str, Any]:
@@ -38,6 +38,7 @@ def describe_problem(task: Task, seed: Any) -> dict[str, Any]:
     optional = {
         "constraint_args": digest(own_args) if any(own_args) else None,
         "samples": task.draws and len(task.draws.seeds),
+        "batches": None if task.batches is None else True,
         "starts": None if task.starts.points is None else digest(task.starts.points),
     }
     return {

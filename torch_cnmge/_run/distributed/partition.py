@@ -81,6 +81,8 @@ class Partition:
     def _join_islands(self, parts: list[Summary]) -> Summary:
         def merit(part: Summary) -> tuple[bool, float]:
             # The islands share their best point, but not whether it was verified.
+            if self.task.score is not None:
+                return False, float(to_host(part.score)[0])
             return not part.is_minimum[0], float(to_host(part.fun.nan_to_num(math.inf))[0])
 
         size, pools = self.task.space().size.to(parts[0].x.device), {}

@@ -1,0 +1,146 @@
+"""Time to a held-out loss, beside Adam or RiemannianAdam with restarts.
+
+Adam's rate and the length of its runs are the best of 5 x 3, chosen on another seed and at no
+charge. Trying the five rates side by side would take five times as long. We are told nothing but
+to go on, and start with empty caches. The clock stands still while a held-out loss is computed.
+This study needs the `workloads` extra.
+"""
+
+import copy
+import functools
+import itertools
+import math
+import time
+from statistics import geometric_mean
+
+import torch
+from torch import nn
+
+import torch_cnmge
+from benchmarks.measures.clock import timed_cold
+from benchmarks.peers.adam import RATES, STEPS, adam
+from benchmarks.problems.training import REPORT, TUNING, Training
+from benchmarks.runner import (
+    Options,
+    Row,
+    Run,
+    Study,
+    grouped,
+    mean_time,
+    print_table,
+    solved_count,
+)
+
+SETS = {"tuning": TUNING, "report": REPORT}
+_SPACING = 1.04  # The held-out loss is computed each time the clock has grown by this factor.
+
+
+class Watch:
+    """Called with each new x. It is true once the target is met or the time is up."""
+
+    def __init__(self, training: Training, cap: float) -> None:
+        self._training, self._cap, self._due = training, cap, 0.0
+        self.lowest, self.seconds, self._start = math.inf, cap, time.perf_counter()
+
+    def __call__(self, x) -> bool:
+        now = time.perf_counter() - self._start
+        if self._due <= now <= self._cap and self.lowest > self._training.target:
+            with torch.no_grad():
+                self.lowest = min(
+                    self.lowest,
+                    float(self._training.held_out(x() if isinstance(x, functools.partial) else x)),
+                )
+            self._due, self._start = max(now * _SPACING, now + 0.005), time.perf_counter() - now
+            self.seconds = now if self.lowest <= self._training.target else self._cap
+        return now > self._cap or self.lowest <= self._training.target
+
+
+@functools.cache
+def _built(name: str) -> Training:
+    training = (TUNING | REPORT)[name]()
+    adam(
+        training, 0.01, 5, lambda x: True
+    )  # The first optimiser of a process imports for a second.
+    return training
+
+
+def _by_adam(training: Training, rate: float, steps: int, seed: int, cap: float) -> Watch:
+    torch.manual_seed(seed)
+    adam(training, rate, steps, watch := Watch(training, cap))
+    return watch
+
+
+@functools.cache
+def _best_setting(name: str, cap: float) -> tuple[float, int]:
+    """A setting gets no more time than the best one so far has taken, on each of two seeds."""
+    best = (2 * cap, math.inf, RATES[2], STEPS[1])
+    for steps, rate in itertools.product(
+        STEPS, sorted(RATES, key=lambda r: abs(math.log(r / 0.04)))
+    ):
+        total = lowest = 0.0
+        for seed in (9998, 9999):
+            watch = _by_adam(_built(name), rate, steps, seed, min(cap, best[0] - total))
+            total, lowest = total + watch.seconds, lowest + watch.lowest
+            if total >= best[0] or (watch.seconds >= cap and seed == 9998):
+                total = max(best[0], total) if best[0] < 2 * cap else 2 * cap
+                lowest = watch.lowest * 2
+                break
+        if total < best[0] or (best[0] == 2 * cap and lowest < best[1]):
+            best = total, lowest, rate, steps
+    return best[2:]
+
+
+def _by_us(training: Training, seed: int, cap: float) -> Watch:
+    torch.manual_seed(seed)
+    x0 = training.start()
+    holder, watches = copy.deepcopy(x0), []
+
+    def loaded(x):
+        if isinstance(holder, nn.Module):
+            holder.load_state_dict(x, strict=False)
+        return holder if isinstance(holder, nn.Module) else x
+
+    def search():
+        watches.append(watch := Watch(training, cap))
+        keywords = {"batches": training.batches, "patience": math.inf, "seed": seed}
+        callback = lambda result: watch(functools.partial(loaded, result.x))  # noqa: E731
+        torch_cnmge.minimize(training.fun, x0, callback=callback, progress=False, **keywords)
+
+    timed_cold(search)
+    return watches[0]
+
+
+def measure(run: Run) -> dict:
+    training, setting = _built(run.problem), ()
+    if run.solver == "adam":
+        setting = _best_setting(run.problem, run.cap)
+        watch = _by_adam(training, *setting, run.seed, run.cap)
+    else:
+        watch = _by_us(training, run.seed, run.cap)
+    solved = watch.lowest <= training.target
+    return {"solved": solved, "seconds": watch.seconds, "value": watch.lowest, "setting": setting}
+
+
+def report(rows: list[Row], options: Options) -> None:
+    table = []
+    for name, own in grouped(rows, "problem").items():
+        by_solver = grouped(own, "solver")
+        ours, theirs = by_solver.get("cnmge", own), by_solver.get("adam", own)
+        sides = [(solved_count(runs), mean_time(runs)) for runs in (ours, theirs)]
+        setting = ", ".join(map(str, theirs[0].setting))
+        table.append((name, len(ours), *sides[0], *sides[1], setting, sides[1][1] / sides[0][1]))
+    table.append(("All", *[""] * 6, geometric_mean(line[-1] for line in table)))
+    sides = "We solve", "Our seconds", "Adam solves", "Its seconds", "Its rate and steps"
+    print_table(("Workload", "Runs", *sides, "Times as soon"), table)
+
+
+STUDY = Study(
+    measure,
+    report,
+    problems=lambda options: SETS[options.set],
+    solvers=("cnmge", "adam"),
+    seeds=range(4),
+    cap=10,
+    settings={"--set": {"choices": SETS, "default": "tuning"}},
+    warm_up=lambda run: _by_us(_built("waves"), 0, 1.0),
+)

@@ -1,0 +1,111 @@
+"""The endless stream of a stochastic search: a new seed at each step, and the next of `batches`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._saving import Stateful
+from .draws import Draws, seeded
+
+_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio, so that no two steps' seeds are close.
+_END = object()
+_EMPTY = "`batches` is empty. Check the data set, and `drop_last` if it is smaller than one batch."
+_ONCE = (
+    "`batches` can be iterated only once, and the search needs many passes. Give a DataLoader, a "
+    "list, or an object whose __iter__ begins anew each time."
+)
+
+
+class Stream(Stateful):
+    """A loader shuffles under a seed of the search, and only one of its batches is held."""
+
+    saved = ("_seed", "_steps", "_passes", "_place")
+
+    def __init__(self, batches: Any, seed: int, device: torch.device) -> None:
+        self._batches, self._seed, self._device = batches, seed, device
+        self._steps = self._passes = self._place = 0  # The last is within the present pass.
+        self._iterator: Iterator[Any] | None = None
+        self.period = 1  # The batches of one pass, if that is known.
+        with suppress(TypeError):  # A DataLoader over an IterableDataset may have no length.
+            self.period = max(len(batches), 1) if isinstance(batches, Sized) else 1
+
+    def next(self) -> tuple[Draws, tuple[Any, ...]]:
+        """The draws of one step, and its batch in a tuple, which is empty with no `batches`."""
+        self._steps += 1
+        draws = Draws(((self._seed + self._steps * _STRIDE) % 2**63,))
+        return draws, () if self._batches is None else (self._next_batch(),)
+
+    def _next_batch(self) -> Any:
+        if (batch := self._take()) is _END:
+            self._passes, self._place, self._iterator = self._passes + 1, 0, None
+            if (batch := self._take()) is _END:
+                raise ValueError(_EMPTY if self._steps == 1 else _ONCE)
+        self._place += 1
+        return batch
+
+    def _take(self) -> Any:
+        if self._iterator is None:
+            with seeded(self._seed_of(-1), self._device):
+                self._iterator = self._begin_pass()
+            for place in range(self._place):  # After a resume.
+                self._item(place)
+        return self._item(self._place)
+
+    def _item(self, place: int) -> Any:
+        assert self._iterator is not None
+        if isinstance(self._batches, (list, tuple)):
+            return next(self._iterator, _END)
+        with seeded(self._seed_of(place), self._device):  # A sampler or a transform may draw.
+            return next(self._iterator, _END)
+
+    def _begin_pass(self) -> Iterator[Any]:
+        if not isinstance(self._batches, (list, tuple)):
+            return iter(self._batches)
+        order = np.random.default_rng(self._seed_of(-1)).permutation(len(self._batches))
+        return (self._batches[place] for place in order)
+
+    def _seed_of(self, place: int) -> int:
+        return hash((self._seed, self._passes, place)) % 2**63
+
+    def load_state_dict(self, state: dict[str, Any], device: torch.device) -> None:
+        super().load_state_dict(state, device)
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the iterator, which ends a loader's workers. A later batch begins it again."""
+        self._iterator = None
+
+
+def check_batches(batches: Any) -> None:
+    is_iterable = hasattr(batches, "__iter__") or isinstance(batches, Sequence)
+    if isinstance(batches, (Tensor, np.ndarray, Mapping, str)) or not is_iterable:
+        raise TypeError(
+            f"`batches` must be a DataLoader or a list of batches, not {type(batches).__name__}. "
+            "To cut a tensor into batches, use its .split(size)."
+        )
+    # A DataLoader is as good as its data set, and asking the loader itself would start workers.
+    source = getattr(batches, "dataset", batches)
+    with torch.random.fork_rng(devices=[]):
+        if isinstance(source, Iterator) or (hasattr(source, "__iter__") and _is_shared(source)):
+            raise ValueError(_ONCE)
+
+
+def _is_shared(source: Any) -> bool:
+    """Whether each pass would go on with one and the same generator."""
+    first = iter(source)
+    return hasattr(first, "gi_frame") and first is iter(source)
+
+
+def form_of(batch: Any) -> Any:
+    """Equal for two batches if they differ only in the entries of their tensors."""
+    if isinstance(batch, Tensor):
+        return type(batch), batch.shape, batch.dtype, batch.device, batch.layout
+    if isinstance(batch, (dict, list, tuple)):
+        return [form_of(item) for item in (batch.items() if isinstance(batch, dict) else batch)]
+    # Any other object may hold data that a recording would freeze. NaN is equal to nothing.
+    return batch if isinstance(batch, (str, int, float, type(None))) else math.inf - math.inf

@@ -1,0 +1,68 @@
+"""The verdict on a point, from samples that played no part in choosing it."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._evaluate import ROUNDING, SearchStopped
+from .feed import Feed
+
+LEAST_SAMPLES = 16  # With fewer, a slope that matters could pass for noise.
+_MEAN_SQUARE = 4.0  # Of the slopes in standard errors, which is about 1 at the true minimum.
+_NEGLIGIBLE = 0.1  # Of the standard error of f: a change over the whole reach that cannot be told.
+_FALL = 1e-5  # Of the fall from the start. It serves where the noise vanishes at the minimum.
+_BESIDE = 0.02  # Of the reach. An average of points in the box comes only this near to a bound.
+
+
+class Assessment(NamedTuple):
+    """Each field has a row for each problem."""
+
+    fun: Tensor  # The mean value.
+    error: Tensor  # Its standard error.
+    grad: Tensor  # (n,) the mean gradient
+    blame: Tensor  # (n,) the square of each slope, in its standard errors
+    is_level: Tensor  # Whether the gradient cannot be told from zero.
+
+
+def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
+    """At `x` (problems, n). A budget may cut the `samples` short. `None` if it left under two."""
+    objective, space = feed.objective, feed.objective.space
+    mean = squares = torch.zeros_like(torch.cat([x[:, :1], x], dim=1))
+    count = torch.zeros_like(x[:, :1])
+    done = 0
+    with suppress(SearchStopped):
+        for done in range(samples):  # Welford's sums, of the value and the gradient side by side.
+            f, g = feed.evaluate(x.unsqueeze(1))
+            counts = f.isfinite()
+            seen = torch.cat([f, g[:, 0]], dim=1).where(counts, mean)
+            count, change = count + counts, seen - mean
+            mean = mean + change / count.clamp_min(1)
+            squares = squares.addcmul(change, seen - mean)
+        done = samples
+    if done < 2:
+        return None
+    errors = (squares / (count - 1) / count).sqrt()
+    fun, error, grad = mean[:, 0].where(count[:, 0] > 0, math.nan), errors[:, 0], mean[:, 1:]
+
+    reach = x.abs() + space.size
+    fall = (objective.start_value - fun).abs().nan_to_num(0.0, 0.0)
+    unseen = _NEGLIGIBLE * error / math.sqrt(space.n) + _FALL * fall.fmin(
+        fun.abs() + fall * _FALL**0.5
+    )
+    unseen = unseen + fun.abs() * space.precision.tight + fall * (ROUNDING * space.eps)
+    slope = grad
+    if space.box is not None:
+        room = (x - space.box.lower).where(grad > 0, space.box.upper - x)
+        is_held = (room <= _BESIDE * reach) & (room * grad.abs() <= (error + unseen).unsqueeze(1))
+        slope = grad.masked_fill(is_held, 0.0)
+    blame = (slope / errors[:, 1:].hypot(unseen.unsqueeze(1) / reach)).square()
+    blame = blame.masked_fill(slope == 0, 0.0).nan_to_num(math.inf)
+    moving = (slope != 0).sum(1).clamp_min(1)
+    is_level = blame.sum(1) <= _MEAN_SQUARE * moving
+    is_level &= blame.amax(1) <= _MEAN_SQUARE * (4 + math.log(space.n))
+    # A value that is NaN on many samples has no mean.
+    is_level &= (count[:, 0] >= max(LEAST_SAMPLES, 0.99 * done)) & fun.isfinite()
+    return Assessment(fun, error, grad, blame, is_level)
