@@ -9,6 +9,7 @@ nav:
   - Using it:
       - Your library: libraries.md
       - Writing objectives: objectives.md
+      - Minibatches and random losses: minibatches.md
       - The engine: engine.md
       - Fits: fits.md
       - Constraints: constraints.md

@@ -192,6 +192,7 @@ def _run_ours(solver: str, judge: Judge, seed: int) -> None:
     """`fun` is passed as it is, because a wrapper would change how it can be called."""
     workload = judge.workload
     keywords = {**workload.keywords, "max_time": judge.cap}
+    keywords.pop("samples", None)  # Fixed draws are for L-BFGS-B. Our default is fresh ones.
 
     def callback(result):
         judge.score_if_due(result.x)

@@ -207,10 +207,12 @@ def test_vectorized_numpy_code_gets_rows():
     assert_near(result.x, 2)
 
 
-def test_dropout_gets_one_warning_that_says_why_even_in_a_short_run():
+def test_dropout_that_cannot_be_averaged_gets_one_warning_that_says_why_even_in_a_short_run():
     with torch.random.fork_rng(devices=[]), notices() as said:
         torch.manual_seed(0)
-        torch_cnmge.minimize(lambda x: bowl(F.dropout(x)), torch.rand(30), max_evals=5)
+        torch_cnmge.minimize(
+            lambda x: bowl(F.dropout(x)), torch.rand(30), max_evals=5, method="paper"
+        )
     assert len(said) == 1
     assert "lucky draw" in said[0]
     assert ".eval()" in said[0]

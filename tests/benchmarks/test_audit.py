@@ -71,6 +71,7 @@ def test_a_seed_gives_the_same_problem_and_spares_the_global_generator(family):
     first, again = problems(family)[0], generate(list(FAMILIES).index(family))[0]
     assert torch.equal(state, torch.get_rng_state())
     assert torch.equal(first.x0, again.x0)
+    again.fun(first.x0)
     assert torch.equal(first.fun(first.x0), again.fun(first.x0)) == (family != "noisy")
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from gates import WELL, assert_near, double, wells
 
-from torch_cnmge import ObjectiveWarning, Options, minimize, minimize_batch
+from torch_cnmge import Options, minimize, minimize_batch
 
 ONES = torch.ones(6, dtype=torch.float64)
 DATA = torch.linspace(-1, 1, 6, dtype=torch.float64)
@@ -53,10 +53,8 @@ def test_a_ragged_batch_gives_no_warning():
 
 def test_a_batch_in_which_only_later_problems_have_no_gradient_succeeds():
     data = torch.stack([DATA.exp(), DATA.exp().where(DATA < 0.5, math.nan)])
-    with pytest.warns(ObjectiveWarning, match="finite differences"):
-        result = minimize_batch(
-            lambda x, y: (x - y).square().nansum(), ONES[:2, None], args=(data,)
-        )
+    # Any warning would fail the test: the NaN is mended, so no differences are needed.
+    result = minimize_batch(lambda x, y: (x - y).square().nansum(), ONES[:2, None], args=(data,))
     assert result.success.all()
     assert_near(result.x[:, 0], data.nanmean(1))
 

@@ -97,6 +97,17 @@ def test_any_other_graph_is_either_right_or_left_to_vmap(dtype):
     assert count > len(CASES) / 2
 
 
+@pytest.mark.parametrize("lanes", [1, 3])
+def test_one_operator_without_a_rule_goes_through_vmap_beside_a_shared_input(lanes):
+    def fun(x, batch):
+        return [(x.detach() @ batch.detach().T).sort().values.cumsum(0) * 2]
+
+    x, batch = torch.randn(lanes, 4), torch.randn(3, 4)
+    replay = Replay(recorded(fun, [x, batch[None]]).graph, shared=1)
+    assert replay.needs_vmap and replay._all_lanes is not None
+    torch.testing.assert_close(replay([x, batch])[0], torch.stack([fun(r, batch)[0] for r in x]))
+
+
 def test_a_float64_scalar_does_not_raise_the_precision_of_a_float32_vector():
     def fun(x):
         return [(x.detach().float() * (x.detach()[0] * math.pi)).double()]

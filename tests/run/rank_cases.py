@@ -168,6 +168,10 @@ def regrouped(rank, folder):
     return outcomes
 
 
+def noisy(rank, folder):
+    return island(lambda x: bowl(x, 3 + torch.randn(2)))
+
+
 def subgroup(rank, folder):
     return attempt(island, bowl, args=(1.0,), group=dist.new_group([1]))
 
@@ -179,7 +183,7 @@ def death(rank, folder):
 
 CASES = (
     *(uneven_batch, fewer_problems_than_ranks, islands, migration, budgets, stops, constrained),
-    *(failures, ctrl_c, different_calls, resumed, regrouped, subgroup, death),
+    *(failures, ctrl_c, different_calls, resumed, regrouped, noisy, subgroup, death),
 )
 
 if __name__ == "__main__":

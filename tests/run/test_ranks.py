@@ -61,6 +61,12 @@ def test_a_rank_with_no_problem_gets_the_result_too(outcome):
         torch.testing.assert_close(result.x, centres(1))
 
 
+def test_islands_agree_on_the_mean_of_a_random_loss(outcome):
+    result, other = outcome("noisy")
+    assert contents(result) == contents(other)
+    assert result.success and result.x.tolist() == pytest.approx([3, 3], abs=0.25)
+
+
 def test_islands_search_apart_and_report_as_one(outcome):
     (result, first, seen), (other, second, _) = outcome("islands")
     assert contents(result) == contents(other)

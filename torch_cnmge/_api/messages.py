@@ -30,8 +30,8 @@ _FLAWS = {
     "minima that were met. If the data lie far from zero, measure them from their mean.",
     Flaw.GRADIENT: _UNVERIFIED + " On fresh samples, its gradient is more than their noise "
     "explains, most of all{at}. Search for longer, or call again from `x`.",
-    Flaw.OVERFIT: "`x` fits its fixed draws far better than it fits fresh ones. Raise `samples`, or "
-    "pass samples='fresh'.",
+    Flaw.OVERFIT: "`x` fits its fixed draws far better than it fits fresh ones. Raise `samples`, "
+    "or pass samples='fresh'.",
     Flaw.SLOPE: _UNVERIFIED + " It was still going downhill{at}. Call again from `x`. If the "
     "lowest value lies at infinity, give `bounds`, a small penalty or `gtol`.",
 }
@@ -80,7 +80,8 @@ def sampling(errors: np.ndarray, is_batch: bool) -> str:
     if np.isnan(errors).all():
         return " The budget left no samples to assess `x`, so `fun` is only a rough estimate."
     subject = "a median standard error" if is_batch else "a standard error"
-    return f" `fun` is a mean on samples that chose nothing, with {subject} of {np.nanmedian(errors):.2g}."
+    error = np.nanmedian(errors)
+    return f" `fun` is a mean on samples that chose nothing, with {subject} of {error:.2g}."
 
 
 def tally(status: np.ndarray, success: np.ndarray) -> str:

@@ -34,37 +34,52 @@ _ALONG_AXES = {
     **dict.fromkeys(("sum", "mean", "amax", "amin", "logsumexp", "all", "any"), 1),
     "linalg_vector_norm": 2,
 }
+_MOST_MAPPED = 2  # Operations that may go through vmap one by one, however short the graph is.
+_NODES_OF_A_MAP = 8  # A call of vmap takes about as long as this many plain operations.
 
 
 class _NoLaneRule(Exception):
     """An operator, or this use of it, is left to `vmap`."""
 
 
-def with_lane_axis(graph: Graph) -> Graph | None:
-    """The graph for inputs (lanes, ...), or `None` if one of its operators has no rule here."""
-    try:
-        return _Rewriter(graph).graph
-    except (_NoLaneRule, TypeError, AttributeError):  # The last two: a form that its rule lacks.
-        return None
+def with_lane_axis(graph: Graph, shared: int = 0) -> tuple[Graph, int] | None:
+    """The graph for inputs (lanes, ...), of which the last `shared` have no lane axis.
+
+    Also returns how many operators have no rule here, and go through vmap one by one. If they are
+    many, one vmap around the whole graph is quicker, and the result is `None`.
+    """
+    rewriter = _Rewriter(graph, shared)
+    is_quick = rewriter.mapped <= _MOST_MAPPED + len(graph.nodes) // _NODES_OF_A_MAP
+    return (rewriter.graph, rewriter.mapped) if is_quick else None
 
 
 class _Rewriter:
-    """A new node keeps the `meta` of one lane. Nodes that no input reaches get no lane axis."""
+    """A new node keeps the `meta` of one lane. Nodes that all lanes share get no lane axis."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, shared: int) -> None:
         self._nodes: list[Node] = []
-        self._x, self._varying = graph.inputs[0], set(graph.inputs)
+        self._x, self.mapped = graph.inputs[0], 0
+        self._varying = set(graph.inputs[: len(graph.inputs) - shared])
         new = {node: node for node in graph.inputs}
         for node in graph.nodes:
             if self._varying.isdisjoint([new[source] for source in node.sources]):
                 new[node] = node
                 self._nodes.append(node)
-            else:
-                args = [substituted(arg, new) for arg in node.args]
+                continue
+            args, count = [substituted(arg, new) for arg in node.args], len(self._nodes)
+            try:
                 new[node] = self._rewritten(node, args)
-                new[node].meta = node.meta
+            except (_NoLaneRule, TypeError, AttributeError):  # Or a form that its rule lacks.
+                del self._nodes[count:]
+                new[node] = self._by_vmap(node, [new[source] for source in node.sources])
+            new[node].meta = node.meta
         outputs = [self._on_lanes(new[node]) for node in graph.outputs]
         self.graph = Graph(graph.inputs, self._nodes, outputs)
+
+    def _by_vmap(self, node: Node, sources: list[Node]) -> Node:
+        self.mapped += 1
+        axes = tuple(0 if source in self._varying else None for source in sources)
+        return self._add(partial(_mapped, node, axes), *sources)
 
     def _add(self, function: Any, *args: Any, meta: Any = None, **kwargs: Any) -> Node:
         node = Node(function, args, kwargs, meta)
@@ -259,6 +274,24 @@ def _size(node: Node) -> int:
 
 def _is_sparse(node: Node) -> bool:
     return node.constant is not None and node.constant.layout is not torch.strided
+
+
+def _mapped(node: Node, axes: tuple[int | None, ...], *tensors: Tensor) -> Any:
+    """One operation on all lanes. `tensors` stand for its sources, with lanes along `axes`."""
+    is_tensor: list[bool] = []
+
+    def one_lane(*values: Tensor) -> Any:
+        of = dict(zip(node.sources, values, strict=True))
+        named = {name: substituted(arg, of) for name, arg in node.kwargs.items()}
+        result = node.op(*[substituted(arg, of) for arg in node.args], **named)
+        if not isinstance(result, (list, tuple)):
+            return result
+        is_tensor[:] = [item is not None for item in result]  # A backward pass may leave gaps.
+        return [item for item in result if item is not None]
+
+    found = torch.func.vmap(one_lane, axes)(*tensors)
+    rest = iter(found) if is_tensor else None
+    return found if rest is None else [next(rest) if is_there else None for is_there in is_tensor]
 
 
 def _for_each_lane(constant: Tensor, x: Tensor) -> Tensor:

@@ -58,8 +58,9 @@ def _with_keywords(function: Function, names: Sequence[str], *args: Any) -> Any:
 class Replay:
     """Maps tensors with a row for each lane to the graph's outputs, with no autograd."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __init__(self, graph: Graph, shared: int = 0) -> None:
+        """The last `shared` inputs are the same in all lanes, and come with no lane axis."""
+        self._graph, self._shared, self._maps_some = graph, shared, False
 
     @cached_property
     def _one_lane(self) -> "_Steps":
@@ -67,30 +68,36 @@ class Replay:
 
     @cached_property
     def _all_lanes(self) -> "_Steps | None":
-        graph = with_lane_axis(self._graph)
-        return None if graph is None else _Steps(graph)
+        if (found := with_lane_axis(self._graph, self._shared)) is None:
+            return None
+        self._maps_some = found[1] > 0
+        return _Steps(found[0])
 
     @property
     def needs_vmap(self) -> bool:
         """Whether the graph has an operator that `with_lane_axis` has no rule for."""
-        return self._all_lanes is None
+        return self._all_lanes is None or self._maps_some
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         # The copies are ordinary tensors, which share no memory with the inputs or each other.
+        own = len(inputs) - self._shared
         if inputs[0].shape[0] == 1:  # One lane needs no lane axis.
             with torch.inference_mode():
-                results = self._one_lane.run(*(t[0] for t in inputs))
+                results = self._one_lane.run(*(t[0] for t in inputs[:own]), *inputs[own:])
             return [t.unsqueeze(0).clone() for t in results]
-        if self._all_lanes is not None:
+        if (steps := self._all_lanes) is not None:
             try:
+                if self._maps_some:
+                    return [t.clone() for t in quietly(lambda: steps.run(*inputs))]
                 with torch.inference_mode():
-                    results = self._all_lanes.run(*inputs)
+                    results = steps.run(*inputs)
                 return [t.clone() for t in results]
             except (RuntimeError, IndexError) as error:
                 if is_out_of_memory(error):
                     raise
         # The graph has no lane axis, or an operator has refused that axis or some lane's values.
-        return [t.clone() for t in quietly(lambda: torch.func.vmap(self._one_lane.run)(*inputs))]
+        mapped = torch.func.vmap(self._one_lane.run, (0,) * own + (None,) * self._shared)
+        return [t.clone() for t in quietly(lambda: mapped(*inputs))]
 
 
 class _Steps:

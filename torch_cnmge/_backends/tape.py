@@ -70,11 +70,13 @@ class Tape:
         self.checked = np.array([[math.inf], [-math.inf]]).repeat(self.reads, 1)
         self.cost = TorchCost(self.recording.graph, self.recording.held_bytes)
         self.native: NativeFunction | None = None
-        self.in_torch = Replay(self.recording.graph)
+        # All lanes share a batch, and a single draw.
+        self._shared = (len(self.recording.graph.inputs) - 1 - len(data)) * (self.draws == 1)
+        self.in_torch = Replay(self.recording.graph, self._shared)
 
     @cached_property
     def _forward_in_torch(self) -> Replay:
-        return Replay(self.recording.forward_graph)
+        return Replay(self.recording.forward_graph, self._shared)
 
     def covers(self, reads: np.ndarray) -> np.ndarray:
         """(lanes,) whether all of a lane's `reads` (lanes, reads) are in the checked range."""
@@ -124,19 +126,23 @@ class Tape:
         """At `x` (lanes, n): all the outputs if `whole`, and otherwise only the first."""
         recording, lanes, draws = self.recording, x.shape[0], self.draws
         inputs = [x.detach() if x.requires_grad else x, *data]
+        if recording.drawn and (wanted := self._flat.draws) not in (None, self._drawn_for):
+            recording.drawn[:], self._drawn_for = (
+                draw_all(recording.drawers, wanted, x.device),
+                wanted,
+            )
+        shared = [*tensors_in(self._flat.batch), *(t[0] for t in recording.drawn)]
         if draws > 1:  # Each lane becomes one lane for each draw.
             inputs = [t.repeat_interleave(draws, dim=0, output_size=lanes * draws) for t in inputs]
-        inputs += [t.expand(lanes * draws, *t.shape) for t in tensors_in(self._flat.batch)]
-        if recording.drawn:
-            if (wanted := self._flat.draws) is not self._drawn_for and wanted is not None:
-                recording.drawn[:] = draw_all(recording.drawers, wanted, x.device)
-                self._drawn_for = wanted
             inputs += [t.expand(lanes, *t.shape).flatten(0, 1) for t in recording.drawn]
+            shared = []
         if natively and self.native is not None:
-            results, holds = self.native(inputs, is_late)
+            results, holds = self.native(
+                inputs + [t.expand(lanes, *t.shape) for t in shared], is_late
+            )
         else:
             replay = self.in_torch if whole else self._forward_in_torch
-            results, holds = replay(inputs), np.ones(lanes * draws, dtype=bool)
+            results, holds = replay(inputs + shared), np.ones(lanes * draws, dtype=bool)
         reads = to_host(results.pop()) if recording.reads else np.zeros((lanes, 0))
         if recording.has_guards:
             holds = holds & to_host(results.pop())

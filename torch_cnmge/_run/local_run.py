@@ -54,7 +54,7 @@ class LocalRun(Stateful):
 
     @staticmethod
     def start(task: Task, recipe: Recipe) -> "LocalRun":
-        """Raises `FunctionDraws` if `fun` is random, and the task may become one of fresh samples."""
+        """Raises `FunctionDraws` if `fun` is random, and the task may use fresh samples."""
         curvature = task.open(checked=task.method == "auto", leaves_draws=task.may_be_fresh)
         if task.method == "paper":
             search: Search = PaperSearch(curvature, task.options, task.gtol)

@@ -37,7 +37,7 @@ class Scorer:
         return read_value(self._task.layout, value, lead, "score")
 
     def __call__(self, x: Tensor, is_wanted: Tensor | None = None) -> Tensor:
-        """(problems, count) at `x` (problems, count, n); infinite where it is not finite or wanted."""
+        """(problems, count) at `x` (problems, count, n). NaN and unwanted scores are infinite."""
         scores = torch.full_like(x[..., 0], math.inf)
         is_new = scores.isinf() if is_wanted is None else is_wanted.clone()
         if self._known is not None and x.numel() * self._known[0].shape[1] <= 1 << 24:

@@ -34,14 +34,14 @@ def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
     count = torch.zeros_like(x[:, :1])
     done = 0
     with suppress(SearchStopped):
-        for done in range(samples):  # Welford's sums, of the value and the gradient side by side.
+        while done < samples:  # Welford's sums, of the value and the gradient side by side.
             f, g = feed.evaluate(x.unsqueeze(1))
             counts = f.isfinite()
             seen = torch.cat([f, g[:, 0]], dim=1).where(counts, mean)
             count, change = count + counts, seen - mean
             mean = mean + change / count.clamp_min(1)
             squares = squares.addcmul(change, seen - mean)
-        done = samples
+            done += 1
     if done < 2:
         return None
     errors = (squares / (count - 1) / count).sqrt()

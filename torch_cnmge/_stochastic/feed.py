@@ -22,7 +22,7 @@ class Feed:
             function.flat.use(draws, batch)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """On the next sample: values (problems, lanes) and gradients at `x` (problems, lanes, n)."""
+        """Values (problems, lanes) and gradients at `x` (problems, lanes, n), on a new sample."""
         objective, (problems, lanes, _) = self.objective, x.shape
         objective.check_stops()
         if lanes not in self._tags:

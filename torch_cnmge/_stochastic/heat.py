@@ -84,10 +84,10 @@ class Stage(Stateful):
                 if 2 * self.done > self.length:
                     values.append(f)
         finally:
-            for f in to_host(torch.stack(values)).astype(float) if values else ():
-                is_finite = np.isfinite(f)
-                f = np.where(is_finite, f, 0.0).clip(-1e150, 1e150)
-                self._sums += is_finite, f, f * f, (f - f[:, -1:]) ** 2
+            for row in to_host(torch.stack(values)).astype(float) if values else ():
+                is_finite = np.isfinite(row)
+                row = np.where(is_finite, row, 0.0).clip(-1e150, 1e150)
+                self._sums += is_finite, row, row * row, (row - row[:, -1:]) ** 2
 
     @np.errstate(invalid="ignore")
     def standings(self, is_beside: np.ndarray) -> Standings:

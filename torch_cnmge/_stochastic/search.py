@@ -201,7 +201,7 @@ class StochasticSearch(Search):
 
     @property
     def _wants_heat(self) -> bool:
-        """Heats get three quarters of the steps where there are several minima, and else a fifth."""
+        """Heats get three quarters of the steps if there are several minima, and else a fifth."""
         alone, in_heats = self._steps_by_kind
         is_due = in_heats <= alone * (3.0 if self._is_rugged.any() else 0.25)
         has_settled = (self._counts[_Count.QUIET] >= 2) & (self._plan.patience != math.inf)

@@ -69,14 +69,16 @@ def infeasible(draw: Draw) -> Minimization:
 
 
 def noisy(draw: Draw) -> Minimization:
-    """A loss that draws from torch's generator, so that no value can be reproduced."""
+    """A loss that draws from a generator of its own, so that no value can be reproduced."""
     n = draw.rng.integers(1, 4)
     unit, level = draw.units(n), draw.pick(1.0, 0.1, 0.01)
     units, data = draw.tensor(unit), draw.tensor(draw.rng.normal(1, level, (64, n)))
+    own = {"generator": torch.Generator().manual_seed(0)}
+    noise = lambda z, *shape: level * torch.randn(shape, dtype=z.dtype, **own)  # noqa: E731
     losses = {
-        "inputs": lambda z: (z - 1 + level * torch.randn(8, n, dtype=z.dtype)).square().mean(),
-        "output": lambda z: (z - 1).square().sum() + level * torch.randn((), dtype=z.dtype),
-        "minibatch": lambda z: (z - data[torch.randint(64, (8,))]).square().mean(),
+        "inputs": lambda z: (z - 1 + noise(z, 8, n)).square().mean(),
+        "output": lambda z: (z - 1).square().sum() + noise(z),
+        "minibatch": lambda z: (z - data[torch.randint(64, (8,), **own)]).square().mean(),
     }
     form = draw.pick(*losses)
     kind, x0 = draw.start(unit, unit, one=False)

@@ -1,0 +1,179 @@
+"""Losses on minibatches and random losses, against minima that are known in closed form."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from batch.cases import Crash, bowl, contents, crash_after
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+
+from torch_cnmge import Constraint, Status, minimize, minimize_batch
+
+_generator = torch.Generator().manual_seed(0)
+INPUTS = torch.randn(1000, 3, generator=_generator)
+OUTPUTS = INPUTS @ torch.tensor([1.0, -2, 3]) + 0.5 * torch.randn(1000, generator=_generator)
+BEST = torch.linalg.lstsq(INPUTS, OUTPUTS[:, None]).solution[:, 0]
+PAIRS = list(zip(INPUTS.split(96), OUTPUTS.split(96), strict=True))  # The last is short.
+ZEROS = torch.zeros(3)
+
+
+def misfit(w, batch):
+    inputs, outputs = batch.values() if isinstance(batch, dict) else batch
+    return (inputs @ w - outputs).square().mean()
+
+
+def noisy(x, centre=3.0):
+    """Its mean is |x - centre|² + n."""
+    return bowl(x, centre + torch.randn(x.shape))
+
+
+def shuffled(**keywords):
+    return DataLoader(TensorDataset(INPUTS, OUTPUTS), 96, shuffle=True, **keywords)
+
+
+class Rows(IterableDataset):
+    def __iter__(self):
+        return iter(PAIRS)
+
+
+SOURCES = {
+    "tuples": lambda: PAIRS,
+    "dicts": lambda: [{"x": x, "y": y} for x, y in PAIRS],
+    "a loader": shuffled,
+    "a loader with no length": lambda: DataLoader(Rows(), batch_size=None),
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_regression_on_batches_ends_at_the_least_squares_solution(source):
+    state = torch.get_rng_state()
+    result = minimize(misfit, ZEROS, batches=SOURCES[source]())
+    assert result.success and "standard error" in result.message
+    torch.testing.assert_close(result.x, BEST, atol=0.03, rtol=0)
+    assert float(result.fun) == pytest.approx(float(misfit(BEST, (INPUTS, OUTPUTS))), rel=0.05)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.filterwarnings("ignore:.*(fork|worker)")
+def test_a_loader_with_a_worker_gives_what_one_without_gives():
+    with_worker, without = (
+        minimize(misfit, ZEROS, batches=shuffled(num_workers=count), max_evals=600)
+        for count in (1, 0)
+    )
+    assert contents(with_worker) == contents(without)
+
+
+def test_the_batch_comes_before_args():
+    result = minimize(lambda w, batch, k: misfit(k * w, batch), ZEROS, args=(2.0,), batches=PAIRS)
+    torch.testing.assert_close(result.x, BEST / 2, atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("batches", "error", "text"),
+    [
+        ([], ValueError, "is empty"),
+        (DataLoader(TensorDataset(INPUTS[:5]), 8, drop_last=True), ValueError, "is empty"),
+        (iter(PAIRS), ValueError, "only once"),
+        ((pair for pair in PAIRS), ValueError, "only once"),
+        (INPUTS, TypeError, "split"),
+    ],
+)
+def test_bad_batches_are_refused_before_any_call(batches, error, text):
+    calls = []
+    with pytest.raises(error, match=text):
+        minimize(lambda *args: calls.append(args), ZEROS, batches=batches)
+    assert not calls
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"samples": 4}, {"method": "paper"}, {"constraints": Constraint(torch.sum, upper=1)}],
+)
+def test_what_needs_a_repeatable_function_refuses_batches(keywords):
+    with pytest.raises(ValueError, match="`batches` cannot go with"):
+        minimize(misfit, ZEROS, batches=PAIRS, **keywords)
+
+
+def test_a_seed_repeats_and_a_checkpoint_resumes_within_a_pass(tmp_path):
+    def run(**keywords):
+        return minimize(misfit, ZEROS, batches=shuffled(), max_evals=4000, **keywords)
+
+    whole = run(seed=1)
+    with pytest.raises(Crash):
+        run(seed=1, checkpoint=tmp_path / "run.pt", callback=crash_after(3))
+    assert contents(run(seed=1, checkpoint=tmp_path / "run.pt")) == contents(whole)
+    assert not torch.equal(run(seed=2).x, whole.x)
+
+
+@pytest.mark.parametrize("target", [None, 3.0])
+def test_a_loss_that_draws_reports_its_mean_and_no_lucky_draw(target):
+    result = minimize(noisy, torch.zeros(2), target=target)
+    mean = float(bowl(result.x, 3.0)) + 2
+    assert result.success and mean < (target or 2.05)
+    assert float(result.fun) == pytest.approx(mean, abs=1.0)
+
+
+def test_a_target_that_only_lucky_draws_meet_is_not_met():
+    assert minimize(noisy, torch.zeros(2), target=0.5).status == Status.SETTLED
+
+
+def test_a_run_that_ends_on_a_slope_is_no_success():
+    result = minimize(noisy, torch.ones(2), args=(1e6,), max_evals=300)
+    assert (result.success, result.status) == (False, Status.MAX_EVALS)
+    assert result.nfev <= 300
+
+
+def test_a_mean_that_falls_without_end_is_no_success():
+    assert not minimize(lambda x: (x * (1 + torch.randn(3))).sum(), ZEROS, max_evals=20_000).success
+
+
+def test_noise_from_numpy_is_averaged_on_request():
+    rng = np.random.default_rng(0)
+    result = minimize(
+        lambda x: bowl(x, 3 + rng.normal()), torch.zeros(1), samples="fresh", vectorized=False
+    )
+    assert float(result.x) == pytest.approx(3, abs=0.25)
+
+
+def test_a_noisy_minimum_on_a_bound_succeeds():
+    result = minimize(noisy, torch.zeros(2), bounds=(-1, 1))
+    assert result.success and result.x.tolist() == pytest.approx([1, 1], abs=0.02)
+
+
+def test_the_lowest_of_several_noisy_wells_is_found():
+    def wells(x):
+        z = x + 0.2 * torch.randn(3)
+        return (z**4 - 16 * z * z + 5 * z).sum()
+
+    assert minimize(wells, ZEROS + 3).x.tolist() == pytest.approx([-2.88] * 3, abs=0.1)
+
+
+def test_each_problem_of_a_batch_gets_its_own_mean():
+    centres = torch.arange(3.0)
+    result = minimize_batch(noisy, torch.zeros(3, 2), args=(centres,))
+    torch.testing.assert_close(result.x, centres[:, None].expand(3, 2), atol=0.25, rtol=0)
+
+
+def test_fixed_draws_that_fresh_ones_contradict_are_no_success():
+    def on_two_rows(w):
+        rows = torch.randint(len(INPUTS), (2,))
+        return misfit(w, (INPUTS[rows], OUTPUTS[rows]))
+
+    result = minimize(on_two_rows, ZEROS, samples=1)
+    assert result.fun < 1e-6 and not result.success and "fresh" in result.message
+
+
+@pytest.mark.parametrize("keywords", [{"batches": PAIRS}, {"args": ((INPUTS, OUTPUTS),)}])
+def test_the_point_with_the_lowest_score_is_returned(keywords):
+    seen = []
+
+    def score(w):
+        seen.append(float(value := bowl(w, BEST / 2)))
+        return value
+
+    result = minimize(misfit, ZEROS, score=score, vectorized=False, max_evals=1500, **keywords)
+    assert float(result.score) == pytest.approx(min(s for s in seen if math.isfinite(s)))
+    assert float(result.score) == pytest.approx(float(bowl(result.x, BEST / 2)))
+    assert pickle.loads(pickle.dumps(result)).score == result.score
