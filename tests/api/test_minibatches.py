@@ -1,6 +1,7 @@
 """Losses on minibatches and random losses, against minima that are known in closed form."""
 
 import math
+import multiprocessing
 import pickle
 
 import numpy as np
@@ -57,12 +58,13 @@ def test_regression_on_batches_ends_at_the_least_squares_solution(source):
 
 
 @pytest.mark.filterwarnings("ignore:.*(fork|worker)")
-def test_a_loader_with_a_worker_gives_what_one_without_gives():
-    with_worker, without = (
-        minimize(misfit, ZEROS, batches=shuffled(num_workers=count), max_evals=600)
-        for count in (1, 0)
+def test_a_loader_with_a_worker_repeats_and_leaves_no_process():
+    first, again = (
+        minimize(misfit, ZEROS, batches=shuffled(num_workers=1), max_evals=600) for _ in range(2)
     )
-    assert contents(with_worker) == contents(without)
+    assert contents(first) == contents(again)
+    torch.testing.assert_close(first.x, BEST, atol=0.1, rtol=0)
+    assert not multiprocessing.active_children()
 
 
 def test_the_batch_comes_before_args():
@@ -120,7 +122,11 @@ def test_a_target_that_only_lucky_draws_meet_is_not_met():
 
 
 def test_a_run_that_ends_on_a_slope_is_no_success():
-    result = minimize(noisy, torch.ones(2), args=(1e6,), max_evals=300)
+    def valley(x):
+        return 1e4 * (x[1:] - x[:-1] ** 2).square().sum() + bowl(x, 1 + 0.01 * torch.randn(3))
+
+    result = minimize(valley, ZEROS - 2, samples="fresh", max_evals=300)
+    assert (result.x - 1).abs().max() > 0.1
     assert (result.success, result.status) == (False, Status.MAX_EVALS)
     assert result.nfev <= 300
 

@@ -73,7 +73,7 @@ def compiled(call, example):
 def replayed(recording):
     """The graph's replay in torch, in the form of machine code; `None` if it would need vmap."""
     replay = Replay(recording.graph)
-    if replay.needs_vmap:
+    if replay.needs_vmap or replay.maps_some:
         return None
 
     def run(lanes):

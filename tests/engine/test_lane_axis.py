@@ -23,6 +23,7 @@ from torch_cnmge._backends.replay import Replay
 from torch_cnmge._graph.authorship import Authorship
 from torch_cnmge._graph.recording import record
 
+LABELS = torch.tensor([1, 3, 0])
 # Of one tensor (3, 4). None of these may need vmap.
 COVERED = {
     "numbers": lambda x: (1 - x, x * 3, x / 7, x + 0.1, x**2, x**1, x**3, 2**x, x.add(2, alpha=3)),
@@ -50,6 +51,10 @@ COVERED = {
         fixed(x, 3, 4).index_add(1, PICKS, x),
         x.index_put((TABLE, PICKS), x[0], accumulate=True),
         x.index_put((TABLE[0, :2],), fixed(x, 4)),
+    ),
+    "classes": lambda x: (
+        *(F.cross_entropy(x, LABELS, reduction=kind) for kind in ("none", "mean", "sum")),
+        F.nll_loss(x, LABELS, fixed(x, 4).abs(), ignore_index=3),
     ),
     "a constant output": lambda x: (x, fixed(x, 2)),
 }
@@ -104,7 +109,7 @@ def test_one_operator_without_a_rule_goes_through_vmap_beside_a_shared_input(lan
 
     x, batch = torch.randn(lanes, 4), torch.randn(3, 4)
     replay = Replay(recorded(fun, [x, batch[None]]).graph, shared=1)
-    assert replay.needs_vmap and replay._all_lanes is not None
+    assert not replay.needs_vmap and replay.maps_some
     torch.testing.assert_close(replay([x, batch])[0], torch.stack([fun(r, batch)[0] for r in x]))
 
 

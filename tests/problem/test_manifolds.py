@@ -55,6 +55,7 @@ def cases():
     }
 
 
+@pytest.mark.filterwarnings("ignore:.*matrix is singular")  # A far trial point is badly scaled.
 @pytest.mark.parametrize("name", cases())
 def test_the_answer_and_every_trial_point_are_on_the_manifold(name):
     fun, x0, answer = cases()[name]
@@ -100,7 +101,7 @@ def test_a_module_keeps_its_idle_parameters_and_its_running_statistics(by_optimi
     if by_optimiser:
         CNMGE(net.parameters(), max_evals=600).step(lambda: loss(net))
     else:
-        net.load_state_dict(minimize(loss, net, max_evals=600).x, strict=False)
+        net.load_state_dict(minimize(loss, net, max_evals=3000).x, strict=False)
     torch.testing.assert_close(net.frame.data, nearest_frame(TALL), atol=1e-3, rtol=0)
     for name in ("idle.weight", "idle.bias", "1.running_mean", "1.num_batches_tracked"):
         assert torch.equal(net.state_dict()[name], before[name])

@@ -34,6 +34,7 @@ _ALONG_AXES = {
     **dict.fromkeys(("sum", "mean", "amax", "amin", "logsumexp", "all", "any"), 1),
     "linalg_vector_norm": 2,
 }
+_NO_REDUCTION, _MEAN = 0, 1  # As the operators of losses number them.
 _MOST_MAPPED = 2  # Operations that may go through vmap one by one, however short the graph is.
 _NODES_OF_A_MAP = 8  # A call of vmap takes about as long as this many plain operations.
 
@@ -247,6 +248,20 @@ class _Rewriter:
         axis = _shifted(axis, a)
         return self._add(node.op, self._on_lanes(a), axis, places, self._on_lanes(terms))
 
+    def _rule_nll_loss_forward(self, node: Node, a: Node, *rest: Any) -> Node:
+        self._only_first_varies([a, *rest])
+        if len(a.meta.shape) != 2:
+            raise _NoLaneRule
+        return self._add(_nll_loss, a, *rest)
+
+    def _rule_nll_loss_backward(self, node: Node, grad: Node, a: Node, *rest: Any) -> Node:
+        *settings, total = rest
+        self._only_first_varies([a, *settings])
+        if len(a.meta.shape) != 2:
+            raise _NoLaneRule
+        grad, a, total = map(self._on_lanes, (grad, a, total))
+        return self._add(_nll_loss_backward, grad, a, *settings, total)
+
     def _lane_indices(self, indices: list[Node | None]) -> list[Node | None]:
         """Indices on axes that are not adjacent are refused: torch would put their axes first."""
         axes = [axis for axis, index in enumerate(indices) if index is not None]
@@ -292,6 +307,36 @@ def _mapped(node: Node, axes: tuple[int | None, ...], *tensors: Tensor) -> Any:
     found = torch.func.vmap(one_lane, axes)(*tensors)
     rest = iter(found) if is_tensor else None
     return found if rest is None else [next(rest) if is_there else None for is_there in is_tensor]
+
+
+def _nll_loss(
+    a: Tensor, labels: Tensor, weight: Tensor | None, reduction: int, ignored: int
+) -> tuple[Tensor, Tensor]:
+    """Of `a` (lanes, rows, classes), with labels (rows,) that all lanes share."""
+    forward, lanes = torch.ops.aten.nll_loss_forward.default, len(a)
+    terms = forward(a.flatten(0, 1), labels.repeat(lanes), weight, _NO_REDUCTION, ignored)[0]
+    total = forward(a[0], labels, weight, reduction, ignored)[1].expand(lanes)
+    if reduction == _NO_REDUCTION:
+        return terms.view(lanes, -1), total
+    sums = terms.view(lanes, -1).sum(1)
+    return sums / total if reduction == _MEAN else sums, total
+
+
+def _nll_loss_backward(
+    grad: Tensor,
+    a: Tensor,
+    labels: Tensor,
+    weight: Tensor | None,
+    reduction: int,
+    ignored: int,
+    total: Tensor,
+) -> Tensor:
+    by_row = (grad / total if reduction == _MEAN else grad).reshape(len(a), -1).expand(a.shape[:2])
+    rows = by_row.flatten(), a.flatten(0, 1), labels.repeat(len(a))
+    found: Tensor = torch.ops.aten.nll_loss_backward.default(
+        *rows, weight, _NO_REDUCTION, ignored, total[0]
+    )
+    return found.view(a.shape)
 
 
 def _for_each_lane(constant: Tensor, x: Tensor) -> Tensor:

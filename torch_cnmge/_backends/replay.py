@@ -60,7 +60,7 @@ class Replay:
 
     def __init__(self, graph: Graph, shared: int = 0) -> None:
         """The last `shared` inputs are the same in all lanes, and come with no lane axis."""
-        self._graph, self._shared, self._maps_some = graph, shared, False
+        self._graph, self._shared, self.maps_some = graph, shared, False
 
     @cached_property
     def _one_lane(self) -> "_Steps":
@@ -70,13 +70,13 @@ class Replay:
     def _all_lanes(self) -> "_Steps | None":
         if (found := with_lane_axis(self._graph, self._shared)) is None:
             return None
-        self._maps_some = found[1] > 0
+        self.maps_some = found[1] > 0
         return _Steps(found[0])
 
     @property
     def needs_vmap(self) -> bool:
-        """Whether the graph has an operator that `with_lane_axis` has no rule for."""
-        return self._all_lanes is None or self._maps_some
+        """Whether `with_lane_axis` lacks so many rules that the whole graph runs under vmap."""
+        return self._all_lanes is None
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         # The copies are ordinary tensors, which share no memory with the inputs or each other.
@@ -87,7 +87,7 @@ class Replay:
             return [t.unsqueeze(0).clone() for t in results]
         if (steps := self._all_lanes) is not None:
             try:
-                if self._maps_some:
+                if self.maps_some:
                     return [t.clone() for t in quietly(lambda: steps.run(*inputs))]
                 with torch.inference_mode():
                     results = steps.run(*inputs)

@@ -47,6 +47,8 @@ def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> tuple[s
     # The fixed draws' own mean is off by chance too, by about the scatter over √count.
     chance = drawn.std(0) * math.sqrt(1 / count + 1 / len(drawn))
     excess = drawn.mean(0) - fun - fun.abs() * task.space().precision.agreed
+    # With very few fixed draws that is too lenient, so a value below every fresh one counts too.
+    chance = chance.where(fun >= drawn.amin(0), drawn.std(0) / math.sqrt(len(drawn)))
     is_contradicted = to_host(excess > _STANDARD_ERRORS * chance) & (len(drawn) >= LEAST_DRAWS // 2)
     sentence = (
         f" `fun` is a mean over {count} fixed draws; on {len(means)} fresh ones {subject} "

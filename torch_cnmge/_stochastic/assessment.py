@@ -49,10 +49,10 @@ def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
 
     reach = x.abs() + space.size
     fall = (objective.start_value - fun).abs().nan_to_num(0.0, 0.0)
-    unseen = _NEGLIGIBLE * error / math.sqrt(space.n) + _FALL * fall.fmin(
-        fun.abs() + fall * _FALL**0.5
-    )
-    unseen = unseen + fun.abs() * space.precision.tight + fall * (ROUNDING * space.eps)
+    unseen = _NEGLIGIBLE * error / math.sqrt(space.n) + fall * (ROUNDING * space.eps)
+    unseen = unseen + _FALL * fall.fmin(fun.abs() + fall * _FALL**0.5)
+    # The rounding of a large value excuses a slope only after a far larger fall.
+    unseen = unseen + (fun.abs() * space.precision.tight).fmin(fall * _FALL**0.5)
     slope = grad
     if space.box is not None:
         room = (x - space.box.lower).where(grad > 0, space.box.upper - x)

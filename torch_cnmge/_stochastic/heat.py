@@ -24,7 +24,7 @@ _FIRST_SPREAD, _SPREAD = 8.0, 2.5  # The factor between the rates of neighbourin
 _FIRST_CUT = 20  # The steps before any family is dropped.
 SURE = 3.0  # A rival must beat the champion by this many standard errors.
 _DOUBT = 0.5  # Another rate must be better by this many standard errors.
-_CAUTION = 0.15  # A smaller rate must gain this share more, as its gain is of the kind that ends.
+_CAUTION = 0.4  # A smaller rate must gain this share more, as its gain is of the kind that ends.
 
 
 class Standings(NamedTuple):
