@@ -1,6 +1,6 @@
 """Time to a held-out loss, beside Adam or RiemannianAdam with restarts.
 
-Adam's rate and the length of its runs are the best of 5 x 3, chosen on another seed and at no
+Adam's rate and the length of its runs are the best of 5 x 3, chosen on other seeds and at no
 charge. Trying the five rates side by side would take five times as long. We are told nothing but
 to go on, and start with empty caches. The clock stands still while a held-out loss is computed.
 This study needs the `workloads` extra.
@@ -32,6 +32,8 @@ from benchmarks.runner import (
 )
 
 SETS = {"tuning": TUNING, "report": REPORT}
+# Each round that chooses Adam's setting: its seeds, its share of the cap, and its survivors.
+_RACE = (((9990, 9991), 0.2, 6), ((9992, 9993), 0.4, 3), ((9994, 9995, 9996, 9997), 0.5, 1))
 _SPACING = 1.04  # The held-out loss is computed each time the clock has grown by this factor.
 
 
@@ -72,22 +74,19 @@ def _by_adam(training: Training, rate: float, steps: int, seed: int, cap: float)
 
 @functools.cache
 def _best_setting(name: str, cap: float) -> tuple[float, int]:
-    """A setting gets no more time than the best one so far has taken, on each of two seeds."""
-    best = (2 * cap, math.inf, RATES[2], STEPS[1])
-    for steps, rate in itertools.product(
-        STEPS, sorted(RATES, key=lambda r: abs(math.log(r / 0.04)))
-    ):
-        total = lowest = 0.0
-        for seed in (9998, 9999):
-            watch = _by_adam(_built(name), rate, steps, seed, min(cap, best[0] - total))
-            total, lowest = total + watch.seconds, lowest + watch.lowest
-            if total >= best[0] or (watch.seconds >= cap and seed == 9998):
-                total = max(best[0], total) if best[0] < 2 * cap else 2 * cap
-                lowest = watch.lowest * 2
-                break
-        if total < best[0] or (best[0] == 2 * cap and lowest < best[1]):
-            best = total, lowest, rate, steps
-    return best[2:]
+    """A race of all the settings, by mean time, in which fewer and fewer get more seeds."""
+    runs = {setting: [] for setting in itertools.product(RATES, STEPS)}
+    for seeds, share, kept in _RACE:
+        for (setting, watches), seed in itertools.product(runs.items(), seeds):
+            watches.append(_by_adam(_built(name), *setting, seed, cap * share))
+
+        def standing(setting, runs=runs):
+            target, watches = _built(name).target, runs[setting]
+            seconds = [watch.seconds if watch.lowest <= target else cap for watch in watches]
+            return geometric_mean(seconds), sum(watch.lowest for watch in watches)
+
+        runs = {setting: runs[setting] for setting in sorted(runs, key=standing)[:kept]}
+    return next(iter(runs))
 
 
 def _by_us(training: Training, seed: int, cap: float) -> Watch:
