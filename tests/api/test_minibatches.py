@@ -39,7 +39,20 @@ class Rows(IterableDataset):
         return iter(PAIRS)
 
 
+class Prefetcher:
+    def __len__(self):
+        return len(PAIRS)
+
+    def __iter__(self):
+        self.rest = iter(PAIRS)
+        return self
+
+    def __next__(self):
+        return next(self.rest)
+
+
 SOURCES = {
+    "a prefetcher": Prefetcher,
     "tuples": lambda: PAIRS,
     "dicts": lambda: [{"x": x, "y": y} for x, y in PAIRS],
     "a loader": shuffled,
@@ -67,6 +80,20 @@ def test_a_loader_with_a_worker_repeats_and_leaves_no_process():
     assert not multiprocessing.active_children()
 
 
+def test_a_last_batch_that_always_fails_does_not_prevent_success():
+    failing = (INPUTS[:1] * math.nan, OUTPUTS[:1])
+    result = minimize(misfit, ZEROS, batches=[*PAIRS, failing])
+    assert result.success
+    torch.testing.assert_close(result.x, BEST, atol=0.05, rtol=0)
+
+
+def test_sorted_data_are_assessed_over_a_whole_pass():
+    data = torch.linspace(-1, 1, 400)
+    loader = DataLoader(TensorDataset(data), 1)
+    result = minimize(lambda x, batch: bowl(x, batch[0]), ZEROS[:1], batches=loader, target=10.0)
+    assert float(result.fun) == pytest.approx(float((result.x - data).square().mean()), rel=1e-3)
+
+
 def test_the_batch_comes_before_args():
     result = minimize(lambda w, batch, k: misfit(k * w, batch), ZEROS, args=(2.0,), batches=PAIRS)
     torch.testing.assert_close(result.x, BEST / 2, atol=0.03, rtol=0)
@@ -79,7 +106,9 @@ def test_the_batch_comes_before_args():
         (DataLoader(TensorDataset(INPUTS[:5]), 8, drop_last=True), ValueError, "is empty"),
         (iter(PAIRS), ValueError, "only once"),
         ((pair for pair in PAIRS), ValueError, "only once"),
+        (iter(shuffled()), ValueError, "only once"),
         (INPUTS, TypeError, "split"),
+        ((INPUTS, OUTPUTS), TypeError, "single batch"),
     ],
 )
 def test_bad_batches_are_refused_before_any_call(batches, error, text):

@@ -91,7 +91,7 @@ class PositiveDefinite(Chart):
 
 @dataclass(frozen=True)
 class Ball(Chart):
-    """Poincaré's, from the spatial part of the hyperboloid."""
+    """The Poincaré ball. The coordinates are the spatial part of a point on the hyperboloid."""
 
     radius: float
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import SequentialSampler
 
 from .._saving import Stateful
 from .draws import Draws, seeded
@@ -33,6 +34,8 @@ class Stream(Stateful):
         self.period = 1  # The batches of one pass, if that is known.
         with suppress(TypeError):  # A DataLoader over an IterableDataset may have no length.
             self.period = max(len(batches), 1) if isinstance(batches, Sized) else 1
+        # A part of a pass through unshuffled data may hold only some of the classes.
+        self.is_in_order = isinstance(getattr(batches, "sampler", None), SequentialSampler)
 
     def next(self) -> tuple[Draws, tuple[Any, ...]]:
         """The draws of one step, and its batch in a tuple, which is empty with no `batches`."""
@@ -88,17 +91,33 @@ def check_batches(batches: Any) -> None:
             f"`batches` must be a DataLoader or a list of batches, not {type(batches).__name__}. "
             "To cut a tensor into batches, use its .split(size)."
         )
+    if _is_one_batch(batches):
+        raise TypeError(
+            "`batches` looks like a single batch, such as (inputs, labels). Give a DataLoader, or "
+            "cut the tensors: list(zip(inputs.split(size), labels.split(size)))."
+        )
     # A DataLoader is as good as its data set, and asking the loader itself would start workers.
+    # A data set that is meant for workers may not run in this process.
     source = getattr(batches, "dataset", batches)
     with torch.random.fork_rng(devices=[]):
-        if isinstance(source, Iterator) or (hasattr(source, "__iter__") and _is_shared(source)):
+        if _is_used_up(source, may_iterate=not getattr(batches, "num_workers", 0)):
             raise ValueError(_ONCE)
 
 
-def _is_shared(source: Any) -> bool:
-    """Whether each pass would go on with one and the same generator."""
+def _is_one_batch(batches: Any) -> bool:
+    if type(batches) is not tuple or not all(isinstance(t, Tensor) for t in batches):
+        return False
+    return len({t.shape[:1] for t in batches}) == 1 and len({t.shape for t in batches}) > 1
+
+
+def _is_used_up(source: Any, may_iterate: bool) -> bool:
+    """Whether a second pass would find nothing left."""
+    if isinstance(source, Iterator):  # A prefetcher with a length begins anew in its __iter__.
+        return not isinstance(source, Sized) or type(source).__module__.startswith("torch.")
+    if not (may_iterate and hasattr(source, "__iter__")):
+        return False
     first = iter(source)
-    return hasattr(first, "gi_frame") and first is iter(source)
+    return hasattr(first, "gi_frame") and first is iter(source)  # One generator serves all passes.
 
 
 def form_of(batch: Any) -> Any:
@@ -107,5 +126,5 @@ def form_of(batch: Any) -> Any:
         return type(batch), batch.shape, batch.dtype, batch.device, batch.layout
     if isinstance(batch, (dict, list, tuple)):
         return [form_of(item) for item in (batch.items() if isinstance(batch, dict) else batch)]
-    # Any other object may hold data that a recording would freeze. NaN is equal to nothing.
+    # A tape would freeze any other object's data. With a new NaN, no two forms are equal.
     return batch if isinstance(batch, (str, int, float, type(None))) else math.inf - math.inf

@@ -11,9 +11,11 @@ from .._evaluate import ROUNDING, SearchStopped
 from .feed import Feed
 
 LEAST_SAMPLES = 16  # With fewer, a slope that matters could pass for noise.
+_LEAST_PASS = 8  # Batches, of which one may fail.
 _MEAN_SQUARE = 4.0  # Of the slopes in standard errors, which is about 1 at the true minimum.
-_NEGLIGIBLE = 0.1  # Of the standard error of f: a change over the whole reach that cannot be told.
-_FALL = 1e-5  # Of the fall from the start. It serves where the noise vanishes at the minimum.
+# A slope is ignored if moving x by its own size changes f by less than these shares: of the
+# standard error of f, and of the decrease since x0, which serves where the noise vanishes.
+_NEGLIGIBLE, _FALL = 0.1, 1e-5
 _BESIDE = 0.02  # Of the reach. An average of points in the box comes only this near to a bound.
 
 
@@ -51,7 +53,7 @@ def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
     fall = (objective.start_value - fun).abs().nan_to_num(0.0, 0.0)
     unseen = _NEGLIGIBLE * error / math.sqrt(space.n) + fall * (ROUNDING * space.eps)
     unseen = unseen + _FALL * fall.fmin(fun.abs() + fall * _FALL**0.5)
-    # The rounding of a large value excuses a slope only after a far larger fall.
+    # Allow for the rounding of a large f, but by only a small share of the decrease since x0.
     unseen = unseen + (fun.abs() * space.precision.tight).fmin(fall * _FALL**0.5)
     slope = grad
     if space.box is not None:
@@ -63,6 +65,9 @@ def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
     moving = (slope != 0).sum(1).clamp_min(1)
     is_level = blame.sum(1) <= _MEAN_SQUARE * moving
     is_level &= blame.amax(1) <= _MEAN_SQUARE * (4 + math.log(space.n))
-    # A value that is NaN on many samples has no mean.
-    is_level &= (count[:, 0] >= max(LEAST_SAMPLES, 0.99 * done)) & fun.isfinite()
+    # A value that is NaN on many samples has no mean. But a short last batch may always fail.
+    period = feed.stream.period
+    failures = 0.01 * done + math.ceil(done / period) * (period >= _LEAST_PASS)
+    is_level &= (count[:, 0] >= max(LEAST_SAMPLES, done - failures)) & fun.isfinite()
+    is_level &= done >= period or not feed.stream.is_in_order
     return Assessment(fun, error, grad, blame, is_level)

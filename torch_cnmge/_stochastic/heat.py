@@ -24,7 +24,8 @@ _FIRST_SPREAD, _SPREAD = 8.0, 2.5  # The factor between the rates of neighbourin
 _FIRST_CUT = 20  # The steps before any family is dropped.
 SURE = 3.0  # A rival must beat the champion by this many standard errors.
 _DOUBT = 0.5  # Another rate must be better by this many standard errors.
-_CAUTION = 0.4  # A smaller rate must gain this share more, as its gain is of the kind that ends.
+_NOISE = 2.0  # Standard errors of a gain that are put down to luck.
+_CAUTION = 0.4  # A smaller rate must win by this share of the gain, as it cuts noise only once.
 
 
 class Standings(NamedTuple):
@@ -119,7 +120,9 @@ class Stage(Stateful):
         values, errors = mean[:, :-1].reshape(shape), errors[:, :-1].reshape(shape)
         rates = to_host(self.lanes.rate)[:, :-1, 0].reshape(shape)
         gain = np.nan_to_num(np.minimum(mean[:, -1] - values.min((1, 2)), scatter)).clip(0)
-        handicap = _CAUTION * gain[:, None, None] * np.argsort(np.argsort(-rates), 2)
+        # Where the gain is lost in noise, the handicap turns in favour of a smaller rate.
+        clear_gain = gain[:, None, None] - _NOISE * errors.min(2, keepdims=True)
+        handicap = _CAUTION * clear_gain * np.argsort(np.argsort(-rates), 2)
         handicap[..., 1:] += (
             _DOUBT * errors.min(2, keepdims=True) * (gain < scatter / 4)[:, None, None]
         )

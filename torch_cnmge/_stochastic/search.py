@@ -39,11 +39,12 @@ _FIRST_RATE = 0.04
 _COARSE, _FINE = 0.02, 1e-3
 _CATCH_UP = 3  # A heat ends if its leader would not reach the champion in this many more stages.
 _BESIDE = 0.5  # In units of the variables: a rival this near is in the champion's basin.
+_SHORT_STAGE = 32  # Steps. In a stage of this length, a rival must win by twice the usual margin.
 _LEAST_HEAT = 64  # Steps.
 _LEAST_STEPS = 500  # Of a champion that may settle.
 _HEATS_IF_RUGGED = 8  # That must fail in a row, once a heat has ended at another level.
 _STALE_SCORE = 4  # The search settles after this many of the champion's stages with no lower score.
-_MOST_SAMPLES = 512  # Of an assessment, unless that is less than one pass over the batches.
+_MOST_SAMPLES = 512  # Of an assessment, before it is rounded up to passes over the batches.
 _MOST_LANES = 128
 _DEFAULT_TIME = 60e6  # Microseconds of estimated work, after which a default call stops.
 
@@ -86,7 +87,8 @@ class StochasticSearch(Search):
         # No single value says which point is best, or that the target is met.
         self._target = None if target is None else to_host(target)
         objective.stop_ranking()
-        objective.budget.reserved = int(min(objective.budget.max_evals / 8, _MOST_SAMPLES // 2))
+        verdict_cost = _MOST_SAMPLES // 2 * objective.evals_per_gradient
+        objective.budget.reserved = int(min(objective.budget.max_evals / 8, verdict_cost))
         self._begin(x0, to_host(ranked(objective.start_value)).astype(float))
         self._report(x0, np.ones(len(x0), dtype=bool))
         if score is not None:
@@ -144,7 +146,7 @@ class StochasticSearch(Search):
                 self._end_stage(self.stage.standings(self._are_beside(self.stage.lanes.x)))
                 self._stop_finished()
             elif not self._is_heat and self._score_of is None:
-                # The champion's own copy is in the first lane, and only gets better on the way.
+                # The first lane continues the champion at its own rate, so it should be no worse.
                 self._report(self.stage.lanes.x[:, 0], np.isfinite(self._value) & self._is_steady)
 
     @property
@@ -185,7 +187,7 @@ class StochasticSearch(Search):
         steps = float(to_host(self.families.steps.max()))
         factors = [0.0, 1.0, -1.0]
         if width < 3 and steps >= 16:
-            # Lanes are dear. So every second stage of the champion's line has no race.
+            # Extra lanes are expensive here, so rates are compared only in every second stage.
             is_own = not (self._is_heat and heats.any()) and self.families.x.shape[1] == 1
             self._has_raced = not (self._has_raced and is_own)
             factors = [0.0, 1.0, -1.0] if self._has_raced else [0.0]
@@ -218,7 +220,9 @@ class StochasticSearch(Search):
         lanes, gap, running = found.lanes, found.gaps[:, 0], self.objective.budget.running
         is_own = (self._gap == 0) | (not self._is_heat)  # The champion came from these lanes.
         # In the champion's own line, a later average is better unless it is clearly worse.
-        allowed = np.where(is_own, _COARSE * found.scatter + found.error, -SURE * found.error)
+        # A rival is the luckiest of many, and a short stage gives only a rough standard error.
+        margin = SURE * (1 + _SHORT_STAGE / self.stage.length) * found.error
+        allowed = np.where(is_own, _COARSE * found.scatter + found.error, -margin)
         is_better = running & (gap <= allowed) & np.isfinite(found.level)
         self._scatter = np.where(is_better, found.scatter, self._scatter)
         value = found.level + np.where(is_better & (gap > -math.inf), gap, 0.0)
@@ -254,10 +258,11 @@ class StochasticSearch(Search):
         counts[_Count.WON] |= is_better & ~is_own & ~is_beside & (gap < -tolerance)
         pace = np.nan_to_num(self._gap - gap, nan=0.0, posinf=math.inf)
         is_spent = (gap > -tolerance) & ~(_CATCH_UP * pace > gap + tolerance)
-        self._gap = np.where(is_better, 0.0, gap)
+        is_first = counts[_Count.HEATS] == 0  # The champion then comes from the heat's own lanes.
+        self._gap = np.where(is_better | is_first, 0.0, gap)
         if not (may_end and (is_spent | is_beside | ~running).all()):
             return
-        is_first, has_won = counts[_Count.HEATS] == 0, counts[_Count.WON] > 0
+        has_won = counts[_Count.WON] > 0
         is_level = is_beside | (gap <= 3 * tolerance)
         self._is_rugged |= running & ~is_first & (has_won | (~is_level & (10 * pace < gap)))
         has_won |= is_first
@@ -345,6 +350,8 @@ class StochasticSearch(Search):
         samples = self._feed.in_whole_passes(
             int(np.clip(steps / 12, 2 * LEAST_SAMPLES, _MOST_SAMPLES))
         )
+        if self.feed_stream.is_in_order:
+            samples = max(samples, self.feed_stream.period)
         objective.fun.audit.begin_anew()
         if (found := assess(self._feed, x, samples)) is None:
             return np.full(len(x), math.inf)
