@@ -6,6 +6,7 @@ Code that runs on both uses operators, indexing, the methods that the two spell 
 """
 
 import math
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -21,6 +22,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 LARGEST_ARRAY = 1 << 16  # With more entries, torch is as quick as NumPy, and has threads.
 _LARGEST_MATRIX = 8192  # With more entries, NumPy's BLAS starts threads of its own.
+# How torch words the errors of CUDA, HIP and their libraries. Most leave the device unusable.
+_DEVICE_FAULT = re.compile(
+    r"\b(CUDA|HIP|cuDNN|cuFFT|cusolver|hipsolver|MIOpen)( driver)? error|device-side assert"
+    r"|\b(CU|HIP)[A-Z]+_STATUS_|\bmiopenStatus"
+)
 
 
 class Torch:
@@ -275,6 +281,8 @@ def as_tensor(a: Array) -> Tensor:
 def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Send an array of the host to the device, without waiting for it."""
     tensor = torch.from_numpy(np.ascontiguousarray(array))
+    if dtype is None and tensor.dtype is torch.int32:  # NumPy 1 on Windows makes 32-bit indices.
+        dtype = torch.int64
     if dtype is not None:  # On the host, as the device may have no float64.
         tensor = tensor.to(dtype)
     # MPS reads pageable memory after it may have been freed (pytorch issue 139550).
@@ -284,6 +292,16 @@ def to_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None
 def to_host(a: Array) -> np.ndarray:
     """Read a tensor on the host. Every wait on the device during a search goes through here."""
     return a.cpu().numpy() if isinstance(a, Tensor) else a
+
+
+def is_system_fault(error: BaseException) -> bool:
+    """Whether `error` comes from memory or an accelerator, and so says nothing of the function."""
+    return is_device_fault(error) or is_out_of_memory(error)
+
+
+def is_device_fault(error: BaseException) -> bool:
+    is_of_device = isinstance(error, RuntimeError) and _DEVICE_FAULT.search(str(error)) is not None
+    return is_of_device and not is_out_of_memory(error)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import sys
 import threading
 import traceback
 import warnings
@@ -96,7 +97,12 @@ def each_warning_once() -> Iterator[None]:
 @contextmanager
 def silenced(pattern: re.Pattern[str] | None = None) -> Iterator[None]:
     """Ignore the warnings whose text matches `pattern`, or all warnings if it is `None`."""
-    # `catch_warnings` is not safe among threads, and makes Python repeat what it has shown.
+    if getattr(sys.flags, "context_aware_warnings", False):  # Python 3.14 may not read `filters`.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", pattern.pattern if pattern else "")
+            yield
+        return
+    # Otherwise `catch_warnings` is not safe among threads, and makes Python repeat warnings.
     filters: Any = warnings.filters
     ignore = ("ignore", pattern, Warning, None, 0)
     filters.insert(0, ignore)

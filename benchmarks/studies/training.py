@@ -1,8 +1,8 @@
 """Time to a held-out loss, beside Adam or RiemannianAdam with restarts.
 
 Adam's rate and the length of its runs are the best of 5 x 3, chosen on other seeds and at no
-charge. Trying the five rates side by side would take five times as long. We are told nothing but
-to go on, and start with empty caches. The clock stands still while a held-out loss is computed.
+charge. Trying the five rates side by side would take five times as long. We start with empty
+caches. The clock stands still while a held-out loss is computed.
 This study needs the `workloads` extra.
 """
 
@@ -101,9 +101,16 @@ def _by_us(training: Training, seed: int, cap: float) -> Watch:
 
     def search():
         watches.append(watch := Watch(training, cap))
-        keywords = {"batches": training.batches, "patience": math.inf, "seed": seed}
+        keywords = {
+            "batches": training.batches,
+            "patience": math.inf,
+            "seed": seed,
+            "progress": False,
+        }
         callback = lambda result: watch(functools.partial(loaded, result.x))  # noqa: E731
-        torch_cnmge.minimize(training.fun, x0, callback=callback, progress=False, **keywords)
+        # Where the loss is its own measure, a run is told the target, as in the other studies.
+        keywords["target"] = training.target if training.held_out is training.fun else None
+        callback(torch_cnmge.minimize(training.fun, x0, callback=callback, **keywords))
 
     timed_cold(search)
     return watches[0]

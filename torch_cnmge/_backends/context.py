@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from .._status import each_warning_once, silenced
-from .devices import full_precision, host_fallback
+from .devices import host_fallback
+from .tf32 import full_precision
 
 # Warnings that the search causes by batching `fun`, by making x require a gradient, and by giving
 # tensors to NumPy code. An operation that vmap runs lane by lane still beats a Python loop.

@@ -1,7 +1,7 @@
-"""What differs between accelerators: missing operations, and products of lower precision."""
+"""Operations that a device lacks run on the CPU."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import Any
 
@@ -60,28 +60,3 @@ def _each(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
     if isinstance(tree, (list, tuple)):  # Torch's named tuples take a sequence too.
         return type(tree)([_each(change, item) for item in tree])
     return change(tree) if isinstance(tree, Tensor) else tree
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Turn TF32 products off: with ten bits of mantissa, factorisations fail and descents stall."""
-    before = None
-    with suppress(RuntimeError):  # Torch raises once the caller has used `fp32_precision`.
-        before = torch.get_float32_matmul_precision()
-    if before == "highest":
-        yield
-        return
-    backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    held: list[Any] = [(b, getattr(b, "fp32_precision", None)) for b in backends]
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        if before is not None:
-            torch.set_float32_matmul_precision(before)
-        for backend, precision in held:
-            if precision is not None:
-                # "none" inherits the global setting. Prefer it if that restores the old value.
-                backend.fp32_precision = "none"
-                if backend.fp32_precision != precision:
-                    backend.fp32_precision = precision

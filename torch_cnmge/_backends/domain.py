@@ -2,12 +2,11 @@
 
 import torch
 
-from .._arrays import is_out_of_memory
+from .._arrays import is_system_fault
 from .._graph.authorship import Authorship, first_sentence, frames_of, is_ours
 from .._status import warn
 
 _FROM_LIBRARIES = (ValueError, RuntimeError, AssertionError)
-_DEVICE_FAULTS = ("CUDA error", "CUBLAS_STATUS", "CUDNN_STATUS")  # These end the context.
 
 
 class Domain:
@@ -21,11 +20,11 @@ class Domain:
 
     def excludes(self, error: Exception) -> bool:
         """Whether `error` only says that the point is outside the domain."""
-        if is_out_of_memory(error) or is_ours(error):
+        if is_system_fault(error) or is_ours(error):
             return False
         if self.catch is not None:
             return isinstance(error, self.catch)
-        if self.author.raised(error) or any(sign in str(error) for sign in _DEVICE_FAULTS):
+        if self.author.raised(error):
             return False
         return isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, *_FROM_LIBRARIES))
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._arrays import is_out_of_memory
+from .._arrays import is_system_fault
 from .._graph.graph import Graph, Node, name_and_overload
 from .._trees import Function
 from .lane_axis import with_lane_axis
@@ -93,7 +93,7 @@ class Replay:
                     results = steps.run(*inputs)
                 return [t.clone() for t in results]
             except (RuntimeError, IndexError) as error:
-                if is_out_of_memory(error):
+                if is_system_fault(error):
                     raise
         # The graph has no lane axis, or an operator has refused that axis or some lane's values.
         mapped = torch.func.vmap(self._one_lane.run, (0,) * own + (None,) * self._shared)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import is_out_of_memory, to_device, to_host
+from .._arrays import is_system_fault, to_device, to_host
 from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
@@ -166,7 +166,7 @@ class Replayer:
             if not self.caller.is_late:
                 return tape.replay(x, data, job is self.job, natively, lambda: self.caller.is_late)
         except (RuntimeError, IndexError) as error:
-            if is_out_of_memory(error):
+            if is_system_fault(error):
                 raise
             if len(x) > 1:
                 halves = slice(len(x) // 2), slice(len(x) // 2, None)

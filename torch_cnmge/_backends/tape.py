@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._arrays import to_host
+from .._arrays import is_device_fault, to_host
 from .._graph.aliasing import Unrecordable
 from .._graph.authorship import first_sentence
 from .._graph.core.values import NoRule
@@ -59,7 +59,7 @@ class Tape:
         try:
             self.recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
         except Exception as error:
-            if isinstance(error, Unrecordable) or author.raised(error):
+            if isinstance(error, Unrecordable) or author.raised(error) or is_device_fault(error):
                 raise
             reason = f"it failed while it was recorded ({first_sentence(error)})"
             raise Unrecordable(reason) from error

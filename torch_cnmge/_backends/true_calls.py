@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._arrays import is_out_of_memory
+from .._arrays import is_system_fault
 from .._graph.authorship import first_sentence, frames_of
 from .._problem.tags import LaneTags
 from .._status import warn
@@ -135,7 +135,7 @@ class TrueCalls:
             try:
                 return self.caller.through(self._compiled, job, x, data)
             except Exception as error:
-                if is_out_of_memory(error):
+                if is_system_fault(error):
                     raise
                 if not self._compiled.start_afresh():
                     why = first_sentence(error)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._arrays import is_out_of_memory
+from .._arrays import is_system_fault
 from .._problem.references import edges_behind
 from .._trees import Function, map_tensors
 
@@ -104,7 +104,7 @@ def may_be_refusal(error: Exception) -> bool:
     kinds = (RuntimeError, TypeError, ValueError, AssertionError, AttributeError, IndexError)
     package = type(error).__module__.partition(".")[0]
     is_known = isinstance(error, (*kinds, Warning)) and package in ("builtins", "torch", "numpy")
-    return is_known and not is_out_of_memory(error)
+    return is_known and not is_system_fault(error)
 
 
 def blames_vmap(error: Exception) -> bool:

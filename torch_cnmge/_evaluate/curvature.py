@@ -9,7 +9,15 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._arrays import Array, as_tensor, is_out_of_memory, namespace, on_tensors, viewed
+from .._arrays import (
+    Array,
+    as_tensor,
+    is_device_fault,
+    is_out_of_memory,
+    namespace,
+    on_tensors,
+    viewed,
+)
 from .._backends.batched import Batched
 from .._backends.caller import Job
 from .._backends.jacobians import Pullback
@@ -212,6 +220,8 @@ class Curvature(Stateful):
             return None
 
     def _note_failure(self, error: Exception, lanes: int) -> None:
+        if is_device_fault(error):
+            raise error
         if not is_out_of_memory(error):
             self._give_up("has no second derivative in torch")
         elif lanes > 1:

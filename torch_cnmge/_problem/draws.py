@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +12,20 @@ import torch
 _GLOBAL_GENERATOR = threading.RLock()  # Runs in several threads share torch's generators.
 
 
-def _global_generators(device: torch.device) -> list[torch.Generator]:
+class _MpsGenerator:
+    """MPS shows its global generator only through functions."""
+
+    get_state = staticmethod(lambda: torch.mps.get_rng_state())
+    set_state = staticmethod(lambda state: torch.mps.set_rng_state(state))
+    manual_seed = staticmethod(lambda seed: torch.mps.manual_seed(seed))
+
+
+def _global_generators(device: torch.device) -> list[Any]:
     """The generators that code on `device` may draw from."""
-    on_card = [torch.cuda.default_generators[device.index or 0]] if device.type == "cuda" else []
-    return [torch.default_generator, *on_card]
+    if device.type in ("cuda", "xpu"):
+        own = getattr(torch, device.type).default_generators[device.index or 0]
+        return [torch.default_generator, own]
+    return [torch.default_generator, *([_MpsGenerator] if device.type == "mps" else [])]
 
 
 def random_state(device: torch.device) -> bytes:

@@ -108,7 +108,7 @@ def _bending_step(plan: Plan, subset: ProblemSubset, unit: Tensor) -> Tensor:
         is_blocked = (x0 - lower).where(pattern < 0, upper - x0) < 2 * _LONGEST * x0.abs()
         pattern = pattern.abs().copysign(upper - x0 - (x0 - lower)).where(is_blocked, pattern)
     moves = (unit * pattern.unsqueeze(1)).unsqueeze(2)
-    steps = to_device(_LONGEST / _RATIO ** np.arange(_rungs(subset)), x0.device, x0.dtype)
+    steps = to_device(_LONGEST / _RATIO ** np.arange(float(_rungs(subset))), x0.device, x0.dtype)
     free = int(min(plan.free_gradients, plan.points / problems) / groups)
     rises, done = x0.new_empty(problems, groups, 0), 0
     while True:

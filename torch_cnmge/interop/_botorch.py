@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._api import checks
 from .._api.minimize import minimize_batch
-from .._arrays import is_out_of_memory
+from .._arrays import is_system_fault
 from .._options import Options
 from .._problem.bounds import Bounds
 from .._problem.constraints import Constraint
@@ -193,7 +193,7 @@ class _OnLanes:
             try:
                 return torch.func.vmap(self._fun)(rows).reshape(len(x), -1)
             except RuntimeError as error:
-                if is_out_of_memory(error):
+                if is_system_fault(error):
                     raise
                 self._vmap_works = False  # A bug in the function surfaces below, as itself.
         return torch.stack([self._fun(row) for row in rows]).reshape(len(x), -1)

@@ -1,6 +1,7 @@
 """A custom method for `scipy.optimize.minimize`."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
@@ -151,10 +152,18 @@ def _read_options(options: dict[str, Any], warn: Callable[[str], None]) -> dict[
     return {**keywords, "options": Options(**settings)}
 
 
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):  # An annotation may name a type that is not imported.
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
+
+
 def _callback_stops(callback: Callable[..., Any], state: "OptimizeResult") -> bool:
     """Call a callback that has any of SciPy's signatures. Returns whether it asked to stop."""
     try:
-        parameters = inspect.signature(callback).parameters.values()
+        parameters = _signature(callback).parameters.values()
     except ValueError:  # Some built-ins have no signature.
         parameters = inspect.Signature().parameters.values()
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._arrays import is_out_of_memory
+from ..._arrays import is_system_fault
 from ..._backends.batched import Batched
 from ..._backends.caller import Job, Outputs
 from ..._backends.engine import Engine
@@ -66,7 +66,7 @@ class SmoothFunction:
         try:
             output = self.survey(x, tags)[0]
         except (RuntimeError, IndexError) as error:  # Some lane is outside the domain.
-            if is_out_of_memory(error):
+            if is_system_fault(error):
                 raise
             output = self.caller.nothing(Job.OUTPUT, x)[0]
         if self.true_job is None:

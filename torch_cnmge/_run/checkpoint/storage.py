@@ -4,6 +4,8 @@ import errno
 import os
 import shutil
 import sys
+import time
+import weakref
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +22,18 @@ else:
 _BLOCK = 1 << 16
 # The bit that marks a zip entry as a directory. Torch would leave such a tensor unfilled.
 _IS_DIRECTORY = 0x10
+_WAITS = (0.01, 0.05, 0.2, 0.5, 1.0, 3.0)  # Seconds between attempts to replace a busy file.
+_locks: weakref.WeakSet[IO[bytes]] = weakref.WeakSet()
+
+
+def _close_inherited_locks() -> None:
+    """A forked worker shares its parent's locks, and would hold them after the parent is killed."""
+    for lock in list(_locks):
+        lock.close()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_close_inherited_locks)
 
 
 def read_path(checkpoint: Any) -> Path | None:
@@ -64,7 +78,17 @@ def write(path: Path, content: dict[str, Any]) -> None:
         file.flush()
         os.fsync(file.fileno())  # Or a power cut could leave the new name with no content.
         file.close()
-        os.replace(file.name, path)
+        _replace(file.name, path)
+
+
+def _replace(source: str, target: Path) -> None:
+    """Windows refuses this while a reader or a virus scanner has either file open."""
+    for wait in _WAITS:
+        with suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(wait)
+    os.replace(source, target)
 
 
 def read(path: Path) -> Any:
@@ -106,7 +130,8 @@ def _partial_file(path: Path) -> Iterator[IO[bytes]]:
 def _locked(name: Path) -> IO[bytes]:
     """Open and lock a file. The lock ends when the file is closed or the process is killed."""
     while True:
-        lock = name.open("ab")
+        lock = name.open("ab", buffering=0)
+        _locks.add(lock)
         try:
             if sys.platform == "win32":
                 msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
