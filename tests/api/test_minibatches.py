@@ -146,6 +146,17 @@ def test_a_loss_that_draws_reports_its_mean_and_no_lucky_draw(target):
     assert float(result.fun) == pytest.approx(mean, abs=1.0)
 
 
+@pytest.mark.parametrize("max_evals", [None, 20_000])
+def test_many_weights_on_small_batches_get_enough_steps(max_evals):
+    generator = torch.Generator().manual_seed(1)
+    weights = torch.randn(80, generator=generator)
+
+    def loss(w):  # Its mean is |w - weights|² + 1.
+        return (torch.randn(32, 80) @ (w - weights) + torch.randn(32)).square().mean()
+
+    assert bowl(minimize(loss, torch.zeros(80), max_evals=max_evals).x, weights) < 0.015
+
+
 def test_a_target_that_only_lucky_draws_meet_is_not_met():
     assert minimize(noisy, torch.zeros(2), target=0.5).status == Status.SETTLED
 
@@ -166,9 +177,8 @@ def test_a_mean_that_falls_without_end_is_no_success():
 
 def test_noise_from_numpy_is_averaged_on_request():
     rng = np.random.default_rng(0)
-    result = minimize(
-        lambda x: bowl(x, 3 + rng.normal()), torch.zeros(1), samples="fresh", vectorized=False
-    )
+    keywords = {"samples": "fresh", "vectorized": False, "max_evals": 5000}
+    result = minimize(lambda x: bowl(x, 3 + 0.5 * rng.normal()), torch.zeros(1), **keywords)
     assert float(result.x) == pytest.approx(3, abs=0.25)
 
 

@@ -65,5 +65,6 @@ def test_a_negative_binomial_gives_no_warning_of_torchs():
     def fun(p):
         return -torch.distributions.NegativeBinomial(p[0].exp(), logits=p[1]).log_prob(counts).sum()
 
+    minimize(fun, double(0, 0))  # This one replays in torch.
     result = minimize(fun, double(0, 0), options=Options(engine="native"))
     assert_near(result.x.sum().exp(), counts.mean())

@@ -79,6 +79,8 @@ class _Rewriter:
 
     def _by_vmap(self, node: Node, sources: list[Node]) -> Node:
         self.mapped += 1
+        if node.name.endswith("_backward"):  # Some of vmap's rules warn of a constant gradient.
+            sources = [self._on_lanes(sources[0]), *sources[1:]]
         axes = tuple(0 if source in self._varying else None for source in sources)
         return self._add(partial(_mapped, node, axes), *sources)
 

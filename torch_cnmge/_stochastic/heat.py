@@ -119,13 +119,13 @@ class Stage(Stateful):
         shape = len(mean), -1, self.copies
         values, errors = mean[:, :-1].reshape(shape), errors[:, :-1].reshape(shape)
         rates = to_host(self.lanes.rate)[:, :-1, 0].reshape(shape)
-        gain = np.nan_to_num(np.minimum(mean[:, -1] - values.min((1, 2)), scatter)).clip(0)
-        # Where the gain is lost in noise, the handicap turns in favour of a smaller rate.
-        clear_gain = gain[:, None, None] - _NOISE * errors.min(2, keepdims=True)
-        handicap = _CAUTION * clear_gain * np.argsort(np.argsort(-rates), 2)
-        handicap[..., 1:] += (
-            _DOUBT * errors.min(2, keepdims=True) * (gain < scatter / 4)[:, None, None]
-        )
+        # A family's distance from the champion, ahead or behind, shows how much it stands to gain.
+        distance = abs(mean[:, -1:, None] - values.min(2, keepdims=True))
+        error, scatter = errors.min(2, keepdims=True), scatter[:, None, None]
+        # Where the gain is lost in noise, it is negative, and the handicap favours a smaller rate.
+        gain = np.nan_to_num(np.minimum(distance - _NOISE * error, scatter))
+        handicap = _CAUTION * gain * np.argsort(np.argsort(-rates), 2)
+        handicap[..., 1:] += _DOUBT * error * (distance < scatter / 4)
         # Where all copies fail, the one with the smallest rate is the likeliest to recover.
         best = np.where(np.isinf(values).all(2), rates.argmin(2), (values + handicap).argmin(2))
         return np.asarray(best + self.copies * np.arange(best.shape[1]))

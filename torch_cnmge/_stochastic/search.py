@@ -141,7 +141,10 @@ class StochasticSearch(Search):
                 self.stage.advance(self._feed, self._unit(), max(32, self.stage.length // 4))
             finally:
                 is_rival = self._is_heat and self._counts[_Count.HEATS].any()
-                self._steps_by_kind[int(is_rival)] += self.stage.done - before
+                # Under `max_evals`, a step costs as much as it has lanes.
+                is_counted = self.objective.budget.max_evals < math.inf
+                cost = self.stage.lanes.x.shape[1] if is_counted else 1
+                self._steps_by_kind[int(is_rival)] += cost * (self.stage.done - before)
             if self.stage.is_over:
                 self._end_stage(self.stage.standings(self._are_beside(self.stage.lanes.x)))
                 self._stop_finished()
@@ -207,6 +210,8 @@ class StochasticSearch(Search):
         alone, in_heats = self._steps_by_kind
         is_due = in_heats <= alone * (3.0 if self._is_rugged.any() else 0.25)
         has_settled = (self._counts[_Count.QUIET] >= 2) & (self._plan.patience != math.inf)
+        if in_heats > self.objective.budget.max_evals / 4:  # The champion needs steps of its own.
+            return bool(self._open.any() and 2 * in_heats <= alone)
         return bool((self._open & (is_due | has_settled)).any())
 
     def _tolerance(self, share: float) -> np.ndarray:
@@ -245,6 +250,7 @@ class StochasticSearch(Search):
             self._follow_heat(found, is_own, is_better, may_end=kept == 1 and after >= _LEAST_HEAT)
         elif self.stage.copies > 1:
             is_quiet = gap > -np.maximum(self._tolerance(_FINE), 2 * found.error)
+            is_quiet &= 2 * found.error <= self._tolerance(_COARSE)  # Or a gain could be hidden.
             self._counts[_Count.QUIET] = (self._counts[_Count.QUIET] + 1) * is_quiet
 
     @np.errstate(invalid="ignore")
