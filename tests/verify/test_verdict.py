@@ -312,7 +312,7 @@ def test_random_draws_are_taken_neither_for_a_pole_nor_for_rounding_error(seed):
     result = minimize(
         lambda x: (x - 1).square().sum() + torch.randn((), generator=own), double(0, 0), seed=seed
     )
-    assert result.status == Status.SETTLED and "samples=" in result.message
+    assert result.status == Status.SETTLED and "samples='fresh'" in result.message
     assert "rounding" not in result.message
 
 

@@ -20,6 +20,11 @@ _FADING = 0.01  # Of the mean square of the gradient, at each step.
 _ROUNDINGS = 30  # A slope this many times eps below the lane's largest is rounding error.
 
 
+def exceeds_rounding(sizes: Tensor, eps: float) -> Tensor:
+    """Which of the `sizes` (..., n) of a gradient's slopes are more than its rounding error."""
+    return sizes > sizes.amax(-1, keepdim=True).mul_(_ROUNDINGS * eps)
+
+
 class Averaged(NamedTuple):
     """The first three are (problems, lanes, n), and the others (problems, lanes, 1)."""
 
@@ -43,8 +48,7 @@ class Averaged(NamedTuple):
         squares = self.squares.lerp(slope * slope, steps.reciprocal().clamp_min_(_FADING))
         size = squares.sqrt()
         # Adam would give rounding error a full step, so a variable with no effect would wander.
-        is_active = size > size.amax(2, keepdim=True).mul_(_ROUNDINGS * eps)
-        move = slope.div_(size).where(is_active, 0.0).mul_(unit)
+        move = slope.div_(size).where(exceeds_rounding(size, eps), 0.0).mul_(unit)
         iterate = self.iterate.addcmul(move, self.rate, value=-1)
         iterate = iterate if box is None else iterate.clamp_(*box)
         x = self.x.lerp(iterate, _RECENCY / (steps + (_RECENCY - 1)))

@@ -44,12 +44,10 @@ class Scorer:
             is_same = (x.unsqueeze(2) == self._known[0].unsqueeze(1)).all(3) & is_new.unsqueeze(2)
             scores = self._known[1].unsqueeze(1).where(is_same, math.inf).amin(2)
             is_new &= scores.isinf()
-        for point in x[is_new].split(4096 if self._task.is_batch else 1):
-            tags = LaneTags.of(np.zeros(len(point), dtype=np.int64), x.device)
-            place = is_new.flatten().nonzero()[: len(point), 0]
-            if len(point):
-                with seeded(0, x.device):
-                    scores.view(-1)[place] = ranked(self._function(point, tags).detach())
-            is_new.view(-1)[place] = False
+        points, places = x.flatten(0, 1), is_new.flatten().nonzero()[:, 0]
+        for part in places.split(4096 if self._task.is_batch else 1) if len(places) else ():
+            tags = LaneTags.of(np.zeros(len(part), dtype=np.int64), x.device)
+            with seeded(0, x.device):
+                scores.view(-1)[part] = ranked(self._function(points[part], tags).detach())
         self._known = x.clone(), scores
         return scores

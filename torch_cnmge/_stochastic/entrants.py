@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._arrays import to_device
 from .._evaluate import Curvature
+from .._local.averaged import exceeds_rounding
 from .._local.subset import ProblemSubset
 from .._saving import Stateful
 from .._search.hessians import Hessians
@@ -20,7 +21,6 @@ from .._search.pool import Pool, select
 from .feed import Feed
 
 _PARENTS = 8
-_ROUNDINGS = 30  # A slope this many times eps below the largest is rounding error.
 _PROBES = 4
 
 
@@ -82,12 +82,8 @@ class Entrants(Stateful):
             point = x[:, probe % x.shape[1], None].where(
                 self._is_reached.unsqueeze(1) | (probe > 1), x0
             )
-            size = (
-                (self._feed.evaluate(point)[1][:, 0] * self.unit(point[:, 0]))
-                .abs()
-                .nan_to_num(0.0, 0.0)
-            )
-            self._is_reached |= size > size.amax(1, keepdim=True) * (_ROUNDINGS * space.eps)
+            slopes = self._feed.evaluate(point)[1][:, 0] * self.unit(point[:, 0])
+            self._is_reached |= exceeds_rounding(slopes.abs().nan_to_num(0.0, 0.0), space.eps)
         return x.where(self._is_reached.unsqueeze(1), x0)
 
     def note(self, x: Tensor, value: np.ndarray) -> None:

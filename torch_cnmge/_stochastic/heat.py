@@ -40,7 +40,7 @@ class Standings(NamedTuple):
 
 def take_lanes(lanes: Averaged, places: np.ndarray) -> Averaged:
     """The lanes `places` (problems, count) of each problem."""
-    index = to_device(np.ascontiguousarray(places), lanes.x.device).unsqueeze(2)
+    index = to_device(places, lanes.x.device).unsqueeze(2)
     return Averaged(*(t.gather(1, index.expand(-1, -1, t.shape[2])) for t in lanes))
 
 

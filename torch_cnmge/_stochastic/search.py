@@ -15,7 +15,7 @@ from torch import Tensor
 from .._arrays import to_device, to_host
 from .._backends.threads import in_one_thread
 from .._evaluate import RUNNING, Candidate, Curvature, Incumbent, choose_rows, ranked
-from .._findings import NAMED, OF_ANSWER, Finding, Flaw
+from .._findings import OF_ANSWER, Finding, Flaw
 from .._local.averaged import AVERAGED_COST, Averaged
 from .._local.descent import has_diverged
 from .._local.subset import ProblemSubset
@@ -140,17 +140,21 @@ class StochasticSearch(Search):
             try:
                 self.stage.advance(self._feed, self._unit(), max(32, self.stage.length // 4))
             finally:
-                is_rival = self._is_heat and self._counts[_Count.HEATS].any()
                 # Under `max_evals`, a step costs as much as it has lanes.
                 is_counted = self.objective.budget.max_evals < math.inf
                 cost = self.stage.lanes.x.shape[1] if is_counted else 1
-                self._steps_by_kind[int(is_rival)] += cost * (self.stage.done - before)
+                self._steps_by_kind[int(self._has_rivals)] += cost * (self.stage.done - before)
             if self.stage.is_over:
                 self._end_stage(self.stage.standings(self._are_beside(self.stage.lanes.x)))
                 self._stop_finished()
             elif not self._is_heat and self._score_of is None:
                 # The first lane continues the champion at its own rate, so it should be no worse.
                 self._report(self.stage.lanes.x[:, 0], np.isfinite(self._value) & self._is_steady)
+
+    @property
+    def _has_rivals(self) -> bool:
+        """Whether a heat after the first is running, whose lanes are not the champion's own."""
+        return bool(self._is_heat and self._counts[_Count.HEATS].any())
 
     @property
     def _is_steady(self) -> np.ndarray:
@@ -191,9 +195,9 @@ class StochasticSearch(Search):
         factors = [0.0, 1.0, -1.0]
         if width < 3 and steps >= 16:
             # Extra lanes are expensive here, so rates are compared only in every second stage.
-            is_own = not (self._is_heat and heats.any()) and self.families.x.shape[1] == 1
+            is_own = not self._has_rivals and self.families.x.shape[1] == 1
             self._has_raced = not (self._has_raced and is_own)
-            factors = [0.0, 1.0, -1.0] if self._has_raced else [0.0]
+            factors = factors if self._has_raced else [0.0]
         self.stage.begin(self.families, self.champion, factors, self._feed)
 
     @property
@@ -286,8 +290,7 @@ class StochasticSearch(Search):
         lanes, lowest = take_lanes(lanes, scores.argsort(1, kind="stable")), scores.min(1)
         is_lower = (lowest < self._score) & self.objective.budget.running
         self._score = np.where(is_lower, lowest, self._score)
-        is_champions = not (self._is_heat and self._counts[_Count.HEATS].any())
-        is_stale = is_champions & self._is_steady
+        is_stale = self._is_steady & (not self._has_rivals)
         self._counts[_Count.STALE] = (self._counts[_Count.STALE] + is_stale) * ~is_lower
         self._report(lanes.x[:, 0], is_lower)
         return lanes
@@ -324,8 +327,8 @@ class StochasticSearch(Search):
                 mean = to_host(self.objective.best.read().fun)
                 budget.stop(Status.TARGET, mean + errors <= self._target)
         budget.stop(Status.SETTLED, (is_quiet & self._is_minimum) | is_stale)
-        is_capped = min(budget.max_evals, budget.deadline) == math.inf
-        if is_capped and self._plan.patience is None:
+        has_no_budget = min(budget.max_evals, budget.deadline) == math.inf
+        if has_no_budget and self._plan.patience is None:
             spent = (
                 self._schedule.work
                 * tuning.CALL_TIME
@@ -369,13 +372,11 @@ class StochasticSearch(Search):
             self._has_verdict | due,
             np.where(due, is_level, self._is_minimum),
         )
-        steepest = found.blame.topk(min(NAMED, x.shape[1])).indices
-        facts = map(to_host, (found.fun, steepest, x.gather(1, steepest)))
-        for problem, (value, places, entries) in enumerate(zip(*facts, strict=True)):
+        steepest = found.blame.topk(1).indices
+        facts = map(to_host, (found.fun, steepest[:, 0], x.gather(1, steepest)[:, 0]))
+        for problem, (value, place, entry) in enumerate(zip(*facts, strict=True)):
             if due[problem]:
                 flaw = Flaw.NONE if is_level[problem] else Flaw.GRADIENT
-                variables = tuple(sorted(zip(places[:1], entries[:1], strict=True)))
-                self.verdict.findings[problem, OF_ANSWER] = Finding(
-                    flaw, value, errors[problem], variables
-                ).to_row()
+                finding = Finding(flaw, value, errors[problem], ((place, entry),))
+                self.verdict.findings[problem, OF_ANSWER] = finding.to_row()
         return errors
