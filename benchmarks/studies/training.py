@@ -1,8 +1,7 @@
 """Time to a held-out loss, beside Adam or RiemannianAdam with restarts.
 
 Adam's rate and the length of its runs are the best of 5 x 3, chosen on other seeds and at no
-charge. Trying the five rates side by side would take five times as long. We start with empty
-caches. The clock stands still while a held-out loss is computed.
+charge. We start with empty caches. The clock stands still while a held-out loss is computed.
 This study needs the `workloads` extra.
 """
 
