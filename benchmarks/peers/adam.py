@@ -1,7 +1,7 @@
 """Adam, or geoopt's RiemannianAdam, restarted without end on a `Training`."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -13,26 +13,24 @@ RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
 STEPS = (300, 1000, 3000)
 
 
-def adam(training: Training, rate: float, steps: int, is_done: Callable[[Any], bool]) -> None:
-    """Runs of so many `steps`, until `is_done(x)`. The rate falls to zero in the second half."""
+def adam(training: Training, rate: float, steps: int) -> Iterator[Any]:
+    """Yields x after each step. In each run of `steps`, the rate falls to 0 in the second half."""
     passes = itertools.chain.from_iterable(itertools.repeat(training.batches or [None]))
     kind = torch.optim.Adam
     if training.is_on_manifold:
         from geoopt.optim import RiemannianAdam as kind
     while True:
         x = training.start()
-        leaves = (
-            x.parameters()
-            if isinstance(x, nn.Module)
-            else x.values()
-            if isinstance(x, Mapping)
-            else [x]
-        )
-        optimiser = kind([leaf.requires_grad_() for leaf in leaves], lr=rate)
+        optimiser = kind([leaf.requires_grad_() for leaf in _leaves(x)], lr=rate)
         for step, batch in zip(range(steps), passes, strict=False):
             optimiser.param_groups[0]["lr"] = rate * min(1, 2 * (1 - step / steps))
             optimiser.zero_grad()
             (training.fun(x) if batch is None else training.fun(x, batch)).backward()
             optimiser.step()
-            if is_done(x):
-                return
+            yield x
+
+
+def _leaves(x: Any) -> list[torch.Tensor]:
+    if isinstance(x, nn.Module):
+        return list(x.parameters())
+    return list(x.values()) if isinstance(x, Mapping) else [x]

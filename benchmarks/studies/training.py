@@ -1,16 +1,20 @@
 """Time to a held-out loss, beside Adam or RiemannianAdam with restarts.
 
-Adam's rate and the length of its runs are the best of 5 x 3, chosen on other seeds and at no
-charge. We start with empty caches. The clock stands still while a held-out loss is computed.
+For `adam`, the rate and the length of its runs are the best of 5 x 3, chosen on other seeds and at
+no charge. `five-rates` knows that length but not the rate: all five rates take steps in turn, until
+the first meets the target. With `--equal-time` there is no target, and the lowest losses count.
+We start with empty caches. The clock stands still while a held-out loss is computed.
 This study needs the `workloads` extra.
 """
 
 import copy
+import dataclasses
 import functools
 import itertools
 import math
 import time
-from statistics import geometric_mean
+from collections.abc import Callable, Iterable
+from statistics import geometric_mean, median
 
 import torch
 from torch import nn
@@ -37,52 +41,52 @@ _SPACING = 1.04  # The held-out loss is computed each time the clock has grown b
 
 
 class Watch:
-    """Called with each new x. It is true once the target is met or the time is up."""
+    """Called with functions that give the present points. True once the run is to stop."""
 
     def __init__(self, training: Training, cap: float) -> None:
         self._training, self._cap, self._due = training, cap, 0.0
         self.lowest, self.seconds, self._start = math.inf, cap, time.perf_counter()
 
-    def __call__(self, x) -> bool:
+    def __call__(self, points: Callable[[], Iterable]) -> bool:
         now = time.perf_counter() - self._start
         if self._due <= now <= self._cap and self.lowest > self._training.target:
             with torch.no_grad():
-                self.lowest = min(
-                    self.lowest,
-                    float(self._training.held_out(x() if isinstance(x, functools.partial) else x)),
-                )
+                self.lowest = min(self.lowest, *map(float, map(self._training.held_out, points())))
             self._due, self._start = max(now * _SPACING, now + 0.005), time.perf_counter() - now
             self.seconds = now if self.lowest <= self._training.target else self._cap
         return now > self._cap or self.lowest <= self._training.target
 
 
 @functools.cache
-def _built(name: str) -> Training:
+def _built(name: str, has_target: bool = True) -> Training:
     training = (TUNING | REPORT)[name]()
-    adam(
-        training, 0.01, 5, lambda x: True
-    )  # The first optimiser of a process imports for a second.
-    return training
+    next(adam(training, 0.01, 5))  # The first optimiser of a process imports for a second.
+    return training if has_target else dataclasses.replace(training, target=-math.inf)
 
 
-def _by_adam(training: Training, rate: float, steps: int, seed: int, cap: float) -> Watch:
+def _by_adam(training: Training, rates: Iterable, steps: int, seed: int, cap: float) -> Watch:
     torch.manual_seed(seed)
-    adam(training, rate, steps, watch := Watch(training, cap))
+    watch = Watch(training, cap)
+    for points in zip(*(adam(training, rate, steps) for rate in rates), strict=True):
+        if watch(points.__iter__):
+            break
     return watch
 
 
 @functools.cache
-def _best_setting(name: str, cap: float) -> tuple[float, int]:
-    """A race of all the settings, by mean time, in which fewer and fewer get more seeds."""
+def _best_setting(name: str, has_target: bool, cap: float) -> tuple[float, int]:
+    """A race of all the settings, in which fewer and fewer get more seeds."""
+    training = _built(name, has_target)
     runs = {setting: [] for setting in itertools.product(RATES, STEPS)}
     for seeds, share, kept in _RACE:
-        for (setting, watches), seed in itertools.product(runs.items(), seeds):
-            watches.append(_by_adam(_built(name), *setting, seed, cap * share))
+        seconds = cap * share if has_target else cap  # A short trial would favour short runs.
+        for ((rate, steps), watches), seed in itertools.product(runs.items(), seeds):
+            watches.append(_by_adam(training, [rate], steps, seed, seconds))
 
         def standing(setting, runs=runs):
-            target, watches = _built(name).target, runs[setting]
-            seconds = [watch.seconds if watch.lowest <= target else cap for watch in watches]
-            return geometric_mean(seconds), sum(watch.lowest for watch in watches)
+            watches = runs[setting]
+            times = [w.seconds if w.lowest <= training.target else cap for w in watches]
+            return geometric_mean(times), sum(watch.lowest for watch in watches)
 
         runs = {setting: runs[setting] for setting in sorted(runs, key=standing)[:kept]}
     return next(iter(runs))
@@ -106,9 +110,10 @@ def _by_us(training: Training, seed: int, cap: float) -> Watch:
             "seed": seed,
             "progress": False,
         }
-        callback = lambda result: watch(functools.partial(loaded, result.x))  # noqa: E731
+        callback = lambda result: watch(lambda: [loaded(result.x)])  # noqa: E731
         # Where the loss is its own measure, a run is told the target, as in the other studies.
-        keywords["target"] = training.target if training.held_out is training.fun else None
+        if training.held_out is training.fun and training.target > -math.inf:
+            keywords["target"] = training.target
         callback(torch_cnmge.minimize(training.fun, x0, callback=callback, **keywords))
 
     timed_cold(search)
@@ -116,12 +121,13 @@ def _by_us(training: Training, seed: int, cap: float) -> Watch:
 
 
 def measure(run: Run) -> dict:
-    training, setting = _built(run.problem), ()
-    if run.solver == "adam":
-        setting = _best_setting(run.problem, run.cap)
-        watch = _by_adam(training, *setting, run.seed, run.cap)
-    else:
+    training, setting = _built(run.problem, not run.equal_time), ()
+    if run.solver == "cnmge":
         watch = _by_us(training, run.seed, run.cap)
+    else:
+        setting = rate, steps = _best_setting(run.problem, not run.equal_time, run.cap)
+        rates = [rate] if run.solver == "adam" else RATES
+        watch = _by_adam(training, rates, steps, run.seed, run.cap)
     solved = watch.lowest <= training.target
     return {"solved": solved, "seconds": watch.seconds, "value": watch.lowest, "setting": setting}
 
@@ -130,22 +136,33 @@ def report(rows: list[Row], options: Options) -> None:
     table = []
     for name, own in grouped(rows, "problem").items():
         by_solver = grouped(own, "solver")
-        ours, theirs = by_solver.get("cnmge", own), by_solver.get("adam", own)
-        sides = [(solved_count(runs), mean_time(runs)) for runs in (ours, theirs)]
-        setting = ", ".join(map(str, theirs[0].setting))
-        table.append((name, len(ours), *sides[0], *sides[1], setting, sides[1][1] / sides[0][1]))
-    table.append(("All", *[""] * 6, geometric_mean(line[-1] for line in table)))
-    sides = "We solve", "Our seconds", "Adam solves", "Its seconds", "Its rate and steps"
-    print_table(("Workload", "Runs", *sides, "Times as soon"), table)
+        ours = by_solver.get("cnmge", [])
+        for solver, runs in by_solver.items():
+            if options.equal_time:
+                values = [run.value for run in runs]
+                pairs = [a.value < b.value for a, b in itertools.product(ours, runs)]
+                share = sum(pairs) / len(pairs) if pairs and runs is not ours else ""
+                figures = *(f"{f(values):.6g}" for f in (median, min, max)), share
+            else:
+                ratio = mean_time(runs) / mean_time(ours) if ours else ""
+                figures = solved_count(runs), mean_time(runs), ratio
+            table.append((name, solver, len(runs), ", ".join(map(str, runs[0].setting)), *figures))
+    titles = "Solved", "Seconds", "Over ours"
+    if options.equal_time:
+        titles = "Median loss", "Lowest", "Highest", "Share of pairs in which ours is lower"
+    print_table(("Workload", "Solver", "Runs", "Best rate and steps", *titles), table)
 
 
 STUDY = Study(
     measure,
     report,
     problems=lambda options: SETS[options.set],
-    solvers=("cnmge", "adam"),
+    solvers=("cnmge", "adam", "five-rates"),
     seeds=range(4),
     cap=10,
-    settings={"--set": {"choices": SETS, "default": "tuning"}},
+    settings={
+        "--set": {"choices": SETS, "default": "tuning"},
+        "--equal-time": {"action": "store_true", "help": "compare the lowest losses at the cap"},
+    },
     warm_up=lambda run: _by_us(_built("waves"), 0, 1.0),
 )

@@ -50,9 +50,9 @@ class Entrants(Stateful):
                 unit[:, table.place] = space.size[:, table.place].square().mean(1, True).sqrt()
         return unit if space.box is None else unit.minimum(space.box.upper - space.box.lower)
 
-    def draw(self, count: int, champion: Tensor, value: np.ndarray, is_first: bool) -> Tensor:
-        """(problems, count, n). The first heat has the `champion` (problems, 1, n) among them."""
-        if not is_first:
+    def draw(self, count: int, champion: Tensor, value: np.ndarray, heat: int) -> Tensor:
+        """(problems, count, n). Heat 0 has the `champion` (problems, 1, n) among them."""
+        if not (is_first := heat == 0):
             self.note(champion, value)
         self._feed.advance()
         ctx = OperatorContext(
@@ -61,6 +61,8 @@ class Entrants(Stateful):
         if is_first:
             given = starts.given(ctx)
             parts = starts.first(ctx, count - 1) + ([] if given is None else [given])
+        elif heat % 2:  # Beside children of good points, a new start would be dropped too early.
+            parts = starts.first(ctx, count)
         else:
             counts = self._shares.divide(count, int(self._parents.filled.min()), ctx)
             makers = zip(self._shares.operators, counts.tolist(), strict=True)

@@ -21,11 +21,15 @@ from .feed import Feed
 _FIRST_STAGE = 8  # Steps. A later stage takes `_GROWTH` times the steps so far.
 _GROWTH = 0.4
 _FIRST_SPREAD, _SPREAD = 8.0, 2.5  # The factor between the rates of neighbouring copies.
+_WIDEST = 0.1  # The longest step, as a share of the box.
 _FIRST_CUT = 20  # The steps before any family is dropped.
 SURE = 3.0  # A rival must beat the champion by this many standard errors.
 _DOUBT = 0.5  # Another rate must be better by this many standard errors.
 _NOISE = 2.0  # Standard errors of a gain that are put down to luck.
 _CAUTION = 0.4  # A smaller rate must win by this share of the gain, as it cuts noise only once.
+# A smaller rate must also win by this many times the scatter over the steps so far. On a plateau,
+# such as the start of a factorisation, the smallest rate is the best at first, and never leaves.
+_BOLDNESS = 2.0
 
 
 class Standings(NamedTuple):
@@ -60,7 +64,7 @@ class Stage(Stateful):
         return self.done >= self.length
 
     def begin(
-        self, families: Averaged, champion: Averaged, factors: list[float], feed: Feed
+        self, families: Averaged, champion: Averaged, factors: list[float], feed: Feed, unit: Tensor
     ) -> None:
         """With a single factor, the families run alone, and no lane stands at the champion."""
         steps, self.copies = int(to_host(families.steps.max())), len(factors)
@@ -68,7 +72,12 @@ class Stage(Stateful):
         self.length, self.done, self.lanes = 2 * half, 0, families
         if self.copies > 1:
             spread = _FIRST_SPREAD if steps < 2 * _FIRST_STAGE else _SPREAD
-            rates = families.rate * spread ** families.rate.new_tensor(factors)
+            rates = families.rate
+            if (box := feed.objective.space.box) is not None:
+                # Steps that cross the whole box all end alike, so the race could not lower them.
+                widths = ((box.upper - box.lower).unsqueeze(1) / unit).nan_to_num(0.0, math.inf)
+                rates = rates.minimum(_WIDEST * widths.amax(2, keepdim=True))
+            rates = rates * spread ** rates.new_tensor(factors)
             copies = Averaged(*(t.repeat_interleave(self.copies, 1) for t in families))
             copies = copies._replace(rate=rates.flatten(1).unsqueeze(2))
             still = champion._replace(iterate=champion.x, rate=champion.rate * 0)
@@ -125,6 +134,8 @@ class Stage(Stateful):
         # Where the gain is lost in noise, it is negative, and the handicap favours a smaller rate.
         gain = np.nan_to_num(np.minimum(distance - _NOISE * error, scatter))
         handicap = _CAUTION * gain * np.argsort(np.argsort(-rates), 2)
+        steps = to_host(self.lanes.steps)[:, :1]
+        handicap += _BOLDNESS * scatter / steps * (rates < rates[..., :1])
         handicap[..., 1:] += _DOUBT * error * (distance < scatter / 4)
         # Where all copies fail, the one with the smallest rate is the likeliest to recover.
         best = np.where(np.isinf(values).all(2), rates.argmin(2), (values + handicap).argmin(2))

@@ -37,6 +37,7 @@ _FIRST_RATE = 0.04
 # A gain over one stage that counts as none, as a share of the scatter of single values: for the
 # leader of a heat, and for the champion.
 _COARSE, _FINE = 0.02, 1e-3
+_SETBACK = 0.3  # Of the scatter: a stage that loses more is undone.
 _CATCH_UP = 3  # A heat ends if its leader would not reach the champion in this many more stages.
 _BESIDE = 0.5  # In units of the variables: a rival this near is in the champion's basin.
 _SHORT_STAGE = 32  # Steps. In a stage of this length, a rival must win by twice the usual margin.
@@ -58,6 +59,7 @@ class _Count(IntEnum):
     WON = 3  # 1 if the present heat has found a new champion.
     QUIET = 4  # The champion's stages in a row that gained nothing.
     STALE = 5  # The champion's stages since the lowest score.
+    SLOW = 6  # The champion's stages that gained little. Until one has, any child of it would win.
 
 
 class StochasticSearch(Search):
@@ -188,7 +190,7 @@ class StochasticSearch(Search):
             self._is_heat, self.families = is_first or self._wants_heat, self.champion
             if self._is_heat:
                 count = max(1, (width - 1) // 3)
-                x = self.entrants.draw(count, self.champion.x, self._value, is_first)
+                x = self.entrants.draw(count, self.champion.x, self._value, int(heats.max()))
                 self.families = Averaged.at(x, _FIRST_RATE)
                 self._gap = np.full(len(x), 0.0 if is_first else math.inf)
         steps = float(to_host(self.families.steps.max()))
@@ -198,7 +200,7 @@ class StochasticSearch(Search):
             is_own = not self._has_rivals and self.families.x.shape[1] == 1
             self._has_raced = not (self._has_raced and is_own)
             factors = factors if self._has_raced else [0.0]
-        self.stage.begin(self.families, self.champion, factors, self._feed)
+        self.stage.begin(self.families, self.champion, factors, self._feed, self._unit())
 
     @property
     def _open(self) -> np.ndarray:
@@ -213,6 +215,7 @@ class StochasticSearch(Search):
         """Heats get three quarters of the steps if there are several minima, and else a fifth."""
         alone, in_heats = self._steps_by_kind
         is_due = in_heats <= alone * (3.0 if self._is_rugged.any() else 0.25)
+        is_due &= self._counts[_Count.SLOW] > 0
         has_settled = (self._counts[_Count.QUIET] >= 2) & (self._plan.patience != math.inf)
         if in_heats > self.objective.budget.max_evals / 4:  # The champion needs steps of its own.
             return bool(self._open.any() and 2 * in_heats <= alone)
@@ -228,10 +231,11 @@ class StochasticSearch(Search):
     def _end_stage(self, found: Standings) -> None:
         lanes, gap, running = found.lanes, found.gaps[:, 0], self.objective.budget.running
         is_own = (self._gap == 0) | (not self._is_heat)  # The champion came from these lanes.
-        # In the champion's own line, a later average is better unless it is clearly worse.
+        # In the champion's own line, a later average is better unless it is clearly worse. The
+        # comparison flatters the champion, which has been trained on the batches that judge it.
         # A rival is the luckiest of many, and a short stage gives only a rough standard error.
         margin = SURE * (1 + _SHORT_STAGE / self.stage.length) * found.error
-        allowed = np.where(is_own, _COARSE * found.scatter + found.error, -margin)
+        allowed = np.where(is_own, _SETBACK * found.scatter + found.error, -margin)
         is_better = running & (gap <= allowed) & np.isfinite(found.level)
         self._scatter = np.where(is_better, found.scatter, self._scatter)
         value = found.level + np.where(is_better & (gap > -math.inf), gap, 0.0)
@@ -253,6 +257,7 @@ class StochasticSearch(Search):
         if self.stage.copies > 1 and self._is_heat:
             self._follow_heat(found, is_own, is_better, may_end=kept == 1 and after >= _LEAST_HEAT)
         elif self.stage.copies > 1:
+            self._counts[_Count.SLOW] += gap > -np.maximum(self._tolerance(_COARSE), found.error)
             is_quiet = gap > -np.maximum(self._tolerance(_FINE), 2 * found.error)
             is_quiet &= 2 * found.error <= self._tolerance(_COARSE)  # Or a gain could be hidden.
             self._counts[_Count.QUIET] = (self._counts[_Count.QUIET] + 1) * is_quiet

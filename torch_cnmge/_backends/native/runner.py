@@ -134,9 +134,10 @@ class Runner:
             else:
                 is_listed = rows.dtype == np.int64 and rows.shape == (jobs,)
                 fits = fits and is_listed and rows.min() >= 0 and rows.max() < len(array)
-            if not (fits and array[:1].flags.c_contiguous and (rows is None or rows.flags.forc)):
+            first = array[:1]
+            if not (fits and first.flags.c_contiguous and (rows is None or rows.flags.forc)):
                 raise ValueError(f"An array of {array.dtype} {array.shape} does not fit {slot}.")
-            words += instance.address(slot), entries, array.itemsize, _address_of(array)
+            words += instance.address(slot), entries, array.itemsize, _address_of(first)
             words += array.strides[0], own if rows is None else _address_of(rows)
         return words
 
