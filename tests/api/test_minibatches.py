@@ -187,6 +187,31 @@ def test_a_noisy_minimum_on_a_bound_succeeds():
     assert result.success and result.x.tolist() == pytest.approx([1, 1], abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_do_not_outgrow_the_box(seed):
+    def wide(x):
+        return (x - 3 - torch.randn(2)).square().sum()
+
+    result = minimize(wide, torch.zeros(2), bounds=(-1, 1), seed=seed, max_evals=40_000)
+    assert result.x.tolist() == pytest.approx([1, 1], abs=0.01)
+
+
+def test_a_factorisation_leaves_the_plateau_around_its_small_start():
+    torch.manual_seed(0)
+    places, truth = torch.randint(40, (3, 6000)), torch.randn(3, 40, 2)
+
+    def entries(x, i):
+        return (x[0, i[0]] * x[1, i[1]] * x[2, i[2]]).sum(1)
+
+    batches = [(i, entries(truth, i) + 0.1 * torch.randn(100)) for i in places.split(100, 1)]
+
+    def loss(x, batch):
+        return (entries(x, batch[0]) - batch[1]).square().mean()
+
+    x0 = 0.1 * torch.randn(3, 40, 2)
+    assert minimize(loss, x0, batches=batches, target=0.012, max_evals=30_000).fun < 0.012
+
+
 def test_the_lowest_of_several_noisy_wells_is_found():
     def wells(x):
         z = x + 0.2 * torch.randn(3)
