@@ -1,4 +1,4 @@
-"""pele's basin hopping on a Lennard-Jones cluster, with its potential and its L-BFGS in C++."""
+"""Basin hopping on a Lennard-Jones cluster: pele's in C++, and SciPy's on NumPy code."""
 
 import functools
 import time
@@ -51,3 +51,35 @@ def hop(x0: np.ndarray, settings: Settings, target: float, cap: float, seed: int
             waited = 0 if chain.result.energy < before - 1e-3 else waited + 1
     seconds = time.perf_counter() - began
     return {"solved": bool(lowest <= target), "seconds": seconds, "evaluations": evaluations}
+
+
+def energy_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Written by hand, with matrix products for speed."""
+    atoms = x.reshape(-1, 3)
+    squares = (atoms * atoms).sum(1)
+    squared_distances = squares[:, None] + squares - 2 * atoms @ atoms.T
+    np.fill_diagonal(squared_distances, np.inf)
+    inverse = 1 / squared_distances
+    sixth = inverse * inverse * inverse
+    pull = 24 * inverse * sixth * (1 - 2 * sixth)
+    gradient = pull.sum(1)[:, None] * atoms - pull @ atoms
+    return 2 * (sixth * (sixth - 1)).sum(), gradient.ravel()
+
+
+def hop_in_scipy(x0: np.ndarray, settings: Settings, target: float, cap: float, seed: int) -> dict:
+    from scipy.optimize import basinhopping
+
+    began = time.perf_counter()
+    local = {"method": "L-BFGS-B", "jac": True, "options": {"maxcor": settings.pairs}}
+    result = basinhopping(
+        energy_and_gradient,
+        x0,
+        niter=10**9,
+        T=settings.temperature,
+        stepsize=settings.step,
+        minimizer_kwargs=local,
+        callback=lambda x, energy, _: energy <= target or time.perf_counter() - began > cap,
+        rng=seed,
+    )
+    seconds = time.perf_counter() - began
+    return {"solved": bool(result.fun <= target), "seconds": seconds, "evaluations": result.nfev}

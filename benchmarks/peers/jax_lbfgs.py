@@ -1,14 +1,17 @@
 """`jit(vmap(...))` of optax's L-BFGS in JAX, from random starts. It needs the `jax` extra."""
 
+import functools
 import math
+import os
 import time
 
 import numpy as np
 
+from benchmarks.measures.clock import timed
 from benchmarks.problems.long_runs import LongRun
 
 
-def jax_descents(problem: LongRun, steps: int):
+def _descents(problem: LongRun, steps: int):
     """A compiled function from starts (lanes, n) to the values at which their descents end."""
     import jax
     import optax
@@ -34,10 +37,26 @@ def jax_descents(problem: LongRun, steps: int):
     return jax.jit(jax.vmap(descend))
 
 
-def time_jax(descents, problem: LongRun, lanes: int, seed: int, cap: float) -> float:
-    """The seconds until a descent reaches the target, or the cap."""
+@functools.cache
+def _compiled(problem: LongRun, lanes: int, steps: int) -> tuple:
+    """The seconds that JAX takes to compile, and the descents after their first call."""
+    descents = _descents(problem, steps)
+    seconds, _ = timed(lambda: descents.lower(np.zeros((lanes, problem.n))).compile())
+    descents(problem.start(np.random.default_rng(0), lanes)).block_until_ready()
+    return seconds, descents
+
+
+def restart_jax(problem: LongRun, lanes: int, steps: int, seed: int, cap: float) -> dict:
+    """Descend from new starts until one reaches the target. Compiling is not counted."""
+    compiling, descents = _compiled(problem, lanes, steps)
     rng, began = np.random.default_rng(seed), time.perf_counter()
     while time.perf_counter() - began < cap:
         if (np.asarray(descents(problem.start(rng, lanes))) <= problem.target).any():
             break
-    return min(time.perf_counter() - began, cap)
+    seconds = min(time.perf_counter() - began, cap)
+    return {"solved": seconds < cap, "seconds": seconds, "compiling": compiling}
+
+
+def use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):  # XLA takes every core that it may.
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})

@@ -1,20 +1,19 @@
 """Time to the target beside `jit(vmap(...))` of optax's L-BFGS in JAX, from random starts.
 
 JAX runs with a few settings, named by their lanes and the most steps of a descent. The best one
-for each problem is reported. Its time to compile is shown apart and not counted. Both solvers run
-on one core. This study needs the `jax` extra.
+for each problem is reported. Its time to compile is shown apart and not counted. We start with
+empty caches. Both solvers run on one core. This study needs the `jax` extra.
 """
 
 import functools
 import math
-import os
 
 import numpy as np
 import torch
 
 import torch_cnmge
-from benchmarks.measures.clock import timed
-from benchmarks.peers.jax_lbfgs import jax_descents, time_jax
+from benchmarks.measures.clock import timed_cold
+from benchmarks.peers.jax_lbfgs import restart_jax, use_one_core
 from benchmarks.problems.long_runs import PROBLEMS
 from benchmarks.runner import (
     Options,
@@ -33,10 +32,7 @@ JAX = {f"jax-{lanes}-{steps}": (lanes, steps) for lanes, steps in [(1, 400), (16
 def measure(run: Run) -> dict:
     problem = PROBLEMS[run.problem]
     if run.solver in JAX:
-        lanes, steps = JAX[run.solver]
-        compiling, descents = _compiled(run.problem, lanes, steps)
-        seconds = time_jax(descents, problem, lanes, run.seed, run.cap)
-        return {"solved": seconds < run.cap, "seconds": seconds, "compiling": compiling}
+        return restart_jax(problem, *JAX[run.solver], run.seed, run.cap)
     _first_call(run.problem)
     return {"compiling": None, **_measure_ours(run.problem, run.seed, run.cap)}
 
@@ -45,7 +41,7 @@ def _measure_ours(name: str, seed: int, cap: float) -> dict:
     problem = PROBLEMS[name]
     fun, x0 = problem.make(torch), torch.from_numpy(problem.start(np.random.default_rng(seed)))
     limits = {"target": problem.target, "max_time": cap, "patience": math.inf, "progress": False}
-    seconds, result = timed(lambda: torch_cnmge.minimize(fun, x0, seed=seed, **limits))
+    seconds, result = timed_cold(lambda: torch_cnmge.minimize(fun, x0, seed=seed, **limits))
     solved = float(result.fun) <= problem.target and seconds < cap
     return {"solved": solved, "seconds": seconds, "evaluations": result.nfev}
 
@@ -53,21 +49,6 @@ def _measure_ours(name: str, seed: int, cap: float) -> dict:
 @functools.cache
 def _first_call(name: str) -> None:
     _measure_ours(name, 0, 0.2)
-
-
-@functools.cache
-def _compiled(name: str, lanes: int, steps: int) -> tuple:
-    """The seconds that JAX takes to compile, and the descents after their first call."""
-    problem = PROBLEMS[name]
-    descents = jax_descents(problem, steps)
-    seconds, _ = timed(lambda: descents.lower(np.zeros((lanes, problem.n))).compile())
-    time_jax(descents, problem, lanes, 0, 1e-3)
-    return seconds, descents
-
-
-def use_one_core(run: Run) -> None:
-    if hasattr(os, "sched_setaffinity"):  # XLA takes every core that it may.
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def report(rows: list[Row], options: Options) -> None:
@@ -89,5 +70,5 @@ STUDY = Study(
     solvers=("cnmge", *JAX),
     seeds=range(1, 7),
     cap=5,
-    warm_up=use_one_core,
+    warm_up=lambda run: use_one_core(),
 )

@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 
 import torch_cnmge
-from benchmarks.measures.clock import timed
+from benchmarks.measures.clock import timed_cold
 from benchmarks.problems.oscillations import make_fits, solve_batch
 from benchmarks.runner import Options, Row, Run, Study, print_rows, solved_count
 
@@ -26,12 +26,12 @@ def rastrigin(x):
     return (x * x - 10 * torch.cos(2 * torch.pi * (x - 0.3))).sum()
 
 
-def calls(small: bool) -> dict:
+def calls(small: bool, engine: str) -> dict:
     """Each call takes the path of its checkpoint."""
     x0, fits = torch.full((2 if small else 3,), 3.0).double(), make_fits(2 if small else 8)
     quick = {
         "patience": 1 if small else 6,
-        "options": torch_cnmge.Options(lanes=4 if small else 12),
+        "options": torch_cnmge.Options(lanes=4 if small else 12, engine=engine),
     }
     return {
         "minimize": lambda path: torch_cnmge.minimize(rastrigin, x0, checkpoint=path, **quick),
@@ -71,7 +71,7 @@ def _was_killed(call, path: Path, delay: float | None, write: tuple[int, float])
         try:
             if delay is None:
                 _die_in_write(*write)
-            call(path)
+            timed_cold(lambda: call(path))  # So that a kill may fall within the compiling.
             code = 0
         finally:
             os._exit(code)
@@ -85,15 +85,15 @@ def _was_killed(call, path: Path, delay: float | None, write: tuple[int, float])
 
 
 @functools.cache
-def _unbroken(name: str, small: bool) -> tuple:
+def _unbroken(name: str, small: bool, engine: str) -> tuple:
     """The call, and its seconds and result when nothing interrupts it."""
-    call = calls(small)[name]
+    call = calls(small, engine)[name]
     call(None)  # The first call pays for imports.
-    return call, *timed(lambda: call(None))
+    return call, *timed_cold(lambda: call(None))
 
 
 def measure(run: Run) -> dict:
-    call, seconds, unbroken = _unbroken(run.problem, run.small)
+    call, seconds, unbroken = _unbroken(run.problem, run.small, run.engine)
     rng, was_killed = random.Random(run.seed), False
     with tempfile.TemporaryDirectory() as folder:
         while not was_killed:
@@ -106,14 +106,16 @@ def measure(run: Run) -> dict:
         return {
             "saved": len(saved["history_nfev"]) if saved else 0,
             "generations": unbroken.nit,
+            "ran_as": unbroken.engine,
             "torn": any(file != path for file in path.parent.iterdir()),
-            "solved": fingerprint(call(path)) == fingerprint(unbroken),
+            "solved": fingerprint(timed_cold(lambda: call(path))[1]) == fingerprint(unbroken),
         }
 
 
 def report(rows: list[Row], options: Options) -> int:
+    call = {"problem": "Call", "ran_as": "Engine", "kill": "Killed by"}
     progress = {"generations": "Generations", "saved": "Saved", "torn": "Partial file left"}
-    print_rows(rows, {"problem": "Call", "kill": "Killed by", **progress, "solved": "Same result"})
+    print_rows(rows, {**call, **progress, "solved": "Same result"})
     same = solved_count(rows)
     print(f"{same} of {len(rows)} killed runs resumed to the same result, bit for bit.")
     return int(same < len(rows))
@@ -126,6 +128,7 @@ STUDY = Study(
     seeds=range(10),
     settings={
         "--kill": {"nargs": "+", "choices": ("timer", "write"), "default": ["timer", "write"]},
+        "--engine": {"choices": ("auto", "native", "torch"), "default": "auto"},
         "--small": {"action": "store_true", "help": "shorter runs"},
     },
     resumes=False,
