@@ -1,7 +1,8 @@
 """Install the wheel, the sdist and a git URL outside the checkout, and run the demo on each.
 
-All three come from the last commit. The environments borrow torch and the other dependencies
-from the Python that runs this script, so that they are not downloaded three times.
+The demo must run as machine code, with no C compiler on the path. All three come from the last
+commit. The environments borrow torch and the other dependencies from the Python that runs this
+script, so that they are not downloaded three times.
 """
 
 import os
@@ -15,7 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PROBE = """
-import runpy, sys
+import os, runpy, sys
+os.environ["PATH"] = os.path.dirname(sys.executable)
 from importlib.metadata import version
 from pathlib import Path
 import torch_cnmge
@@ -28,6 +30,7 @@ for name in dir(torch_cnmge):
     getattr(torch_cnmge, name)  # Loads the submodules.
 demo = runpy.run_path(sys.argv[1])
 assert demo["problem"].solved(demo["result"].fun), "the demo missed the known minimum"
+assert demo["result"].engine == "native", "the demo did not run as machine code"
 """
 
 
