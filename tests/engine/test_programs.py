@@ -1,6 +1,7 @@
 """Random programs against torch, the accuracy of our own functions, and other processors."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -99,8 +100,17 @@ def test_code_for_avx2_alone_is_right_and_has_no_wider_register(monkeypatch):
     assert not any("%zmm" in text for text in texts)
 
 
-@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
-def test_code_is_generated_for_arm64(triple):
+@pytest.mark.parametrize(
+    ("triple", "features", "place", "machine"),  # The machine field of an ELF or a Mach-O header.
+    [
+        ("aarch64-unknown-linux-gnu", "+neon", 18, b"\xb7\0"),
+        ("arm64-apple-darwin", "+neon", 4, b"\x0c\0\0\x01"),
+        ("x86_64-pc-windows-msvc-elf", "+avx2,+fma", 18, b"\x3e\0"),
+    ],
+)
+def test_code_for_other_systems_calls_only_what_is_looked_up_first(
+    triple, features, place, machine
+):
     llvm, module = jit._llvm(), Module()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
@@ -108,13 +118,16 @@ def test_code_is_generated_for_arm64(triple):
     for number, (fun, shapes) in enumerate(cases):
         example = [t[0] for t in ordinary_lanes(shapes, torch.float32)]
         steps = schedule(lower(compiled(with_backward(fun), example)[0].graph)).steps
-        for place, (form, _) in enumerate(steps):
-            define_kernel(module, f"kernel{number}.{place}", form)
+        for step, (form, _) in enumerate(steps):
+            define_kernel(module, f"kernel{number}.{step}", form)
     assert {f"vector.{name}" for name in FUNCTIONS} <= set(module.parts)
     for unit in (module, driver_module()):
-        code = jit.compiled(unit, jit.Target(triple, "generic", "+neon"))
-        # The machine field of an ELF or a Mach-O header.
-        assert code[18:20] == b"\xb7\x00" if "linux" in triple else code[4:8] == b"\x0c\0\0\x01"
+        target = jit.Target(triple, "generic", features)
+        assert jit.compiled(unit, target)[place:].startswith(machine)
+        # LLVM turns an instruction that a processor lacks into a call, and aborts if none is found.
+        text = jit._machine(target).emit_assembly(llvm.parse_assembly(unit.text()))
+        called = re.findall(r"(?:\bbl\s|callq\s|\$|:got:|:abs_g0_nc:|adrp.*, )_?([a-z_]\w*)", text)
+        assert set(called) - {"vector", "transfer"} == unit.externals
 
 
 def test_an_index_out_of_range_fails_its_lane_alone():

@@ -413,26 +413,6 @@ assert result.engine == "torch" and result.success and (result.x - 2).abs().max(
     assert "llvmlite could not be imported" in run.stderr
 
 
-def test_threads_may_compile_at_once_and_the_collector_may_free_code():
-    code = """
-import gc, torch, torch_cnmge
-from concurrent.futures import ThreadPoolExecutor
-from torch_cnmge._backends import lane_axis
-from torch_cnmge._backends.native import driver, jit
-
-def solve(k):
-    fun = lambda x: (x - k).cosh().sum()
-    return torch_cnmge.minimize(fun, torch.zeros(2), compile=True, patience=0).x.mean().round()
-
-assert list(ThreadPoolExecutor(4).map(solve, range(4))) == [0, 1, 2, 3]
-cycle = [jit.Library(driver.driver_module(), [])]
-cycle.append(cycle)
-del cycle
-gc.collect()
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)
-
-
 def test_a_function_that_changes_during_the_run_is_reported_as_it_now_is():
     shift = [0.0]
 

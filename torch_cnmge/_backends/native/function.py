@@ -24,7 +24,8 @@ MOST_NODES = 60_000  # A larger graph would take more than about ten seconds to 
 
 def _build(graph: Graph, memory: float, carried: int) -> Program:
     """Raises `NoRule`, with the reason, if the graph cannot run as machine code in `memory`."""
-    jit.host()
+    with jit.lock:
+        jit.host()
     if len(graph.nodes) > MOST_NODES:
         raise NoRule(f"it has {len(graph.nodes):,} operations, and the most is {MOST_NODES:,}")
     constants = [node.constant for node in graph.nodes if node.constant is not None]

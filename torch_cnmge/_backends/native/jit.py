@@ -3,8 +3,7 @@
 Kernels are cached in the process alone, since a cache on disk would run whatever was put there.
 """
 
-import mmap
-import platform
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Collection, Iterable
@@ -18,8 +17,11 @@ from .ir import Module
 from .kernels import define_kernel
 
 _KEPT_LIBRARIES = 64  # A program keeps its own libraries alive after they leave the cache.
-_PROCESSORS = {"x86_64": "x86-64", "amd64": "x86-64", "aarch64": "ARM64", "arm64": "ARM64"}
-_lock = threading.RLock()
+lock = threading.RLock()  # Held while code is compiled, and while a cache of it is read or changed.
+if hasattr(os, "register_at_fork"):  # A child must not inherit a lock that another thread holds.
+    os.register_at_fork(
+        before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+    )
 
 
 class Target(NamedTuple):
@@ -59,21 +61,27 @@ def _llvm() -> Any:
 @cache
 def host() -> Target:
     """This machine. Raises `NoRule` if it cannot run our machine code."""
-    if (kind := _PROCESSORS.get(platform.machine().lower())) is None:
-        raise NoRule(f"there is no machine code for the processor {platform.machine()}")
-    if hasattr(mmap, "PROT_EXEC"):  # Without executable memory, LLVM would end the process.
-        try:
-            mmap.mmap(-1, mmap.PAGESIZE, mmap.MAP_PRIVATE, mmap.PROT_READ | mmap.PROT_EXEC).close()
-        except OSError:
-            raise NoRule("the system grants no executable memory") from None
     llvm = _llvm()
+    triple = llvm.get_process_triple()  # Under emulation, this is not the machine's own processor.
+    if (kind := triple.split("-")[0]) not in ("x86_64", "aarch64", "arm64"):
+        raise NoRule(f"there is no machine code for the processor {kind}")
+    if not _may_execute_written_memory():  # LLVM would not notice, and the process would crash.
+        raise NoRule("the system grants no executable memory")
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems on ARM do not tell, and the processor's name is enough.
         features = ""
-    if kind == "x86-64" and not {"+avx2", "+fma"}.issubset(features.split(",")):
+    if kind == "x86_64" and not {"+avx2", "+fma"}.issubset(features.split(",")):
         raise NoRule("the processor lacks AVX2 and FMA")
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    return Target(triple, llvm.get_host_cpu_name(), features)
+
+
+def _may_execute_written_memory() -> bool:
+    try:
+        _llvm().check_jit_execution()
+    except OSError:
+        return False
+    return True
 
 
 def _new_machine(target: Target) -> Any:
@@ -88,7 +96,7 @@ def compiled(module: Module, target: Target) -> bytes:
     """The object file of `module`."""
     llvm = _llvm()
     # LLVM frees types and constants only with their context, so each module gets its own.
-    with _lock, llvm.create_context() as context, llvm.parse_assembly(module.text(), context) as ir:
+    with lock, llvm.create_context() as context, llvm.parse_assembly(module.text(), context) as ir:
         ir.triple = target.triple
         ir.data_layout = str(_machine(target).target_data)
         ir.verify()  # Invalid IR raises here, where code generation would crash.
@@ -102,7 +110,7 @@ def _driver() -> Library:
 
 def driver() -> Library:
     """The one driver. The lock keeps two threads from building two, of which one would be freed."""
-    with _lock:
+    with lock:
         return _driver()
 
 
@@ -112,7 +120,7 @@ _libraries: OrderedDict[Library, list[Form]] = OrderedDict()  # Least recent fir
 
 def kernels_for(forms: Collection[Form]) -> list[tuple[Library, int]]:
     """The address of each form's kernel, with the library that must be held while it is used."""
-    with _lock:
+    with lock:
         if missing := {f"kernel{k}": form for k, form in enumerate(forms) if form not in _kernels}:
             module = Module()
             for name, form in missing.items():
@@ -133,6 +141,6 @@ def kernels_for(forms: Collection[Form]) -> list[tuple[Library, int]]:
 
 def clear_cache() -> None:
     """For benchmarks and tests of a cold start."""
-    with _lock:
+    with lock:
         _kernels.clear()
         _libraries.clear()
