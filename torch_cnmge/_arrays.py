@@ -27,6 +27,10 @@ _DEVICE_FAULT = re.compile(
     r"\b(CUDA|HIP|cuDNN|cuFFT|cusolver|hipsolver|MIOpen)( driver)? error|device-side assert"
     r"|\b(CU|HIP)[A-Z]+_STATUS_|\bmiopenStatus"
 )
+# The last of these is the wording of cuBLAS, cuSOLVER and cuDNN.
+_OUT_OF_MEMORY = re.compile(
+    "can't allocate memory|out of memory|not enough memory|bad_alloc|STATUS_ALLOC_FAILED"
+)
 
 
 class Torch:
@@ -35,9 +39,7 @@ class Torch:
     where: Any = staticmethod(torch.where)
     sqrt: Any = staticmethod(torch.sqrt)
     log: Any = staticmethod(torch.log)
-    log1p: Any = staticmethod(torch.log1p)
     exp: Any = staticmethod(torch.exp)
-    copysign: Any = staticmethod(torch.copysign)
     minimum: Any = staticmethod(torch.minimum)
     maximum: Any = staticmethod(torch.maximum)
     matmul: Any = staticmethod(torch.matmul)
@@ -130,10 +132,6 @@ class Torch:
         return a.repeat_interleave(times, axis, output_size=times * a.shape[axis])
 
     @staticmethod
-    def arange(like: Array, count: int) -> Array:
-        return torch.arange(count, device=like.device)
-
-    @staticmethod
     def astype(a: Array, like: Array) -> Array:
         return a.to(like.dtype)
 
@@ -145,8 +143,8 @@ class Torch:
 class NumPy(Torch):
     """The operations on arrays. Call these inside `quiet_arithmetic`."""
 
-    where, sqrt, log, log1p, exp = staticmethod(np.where), np.sqrt, np.log, np.log1p, np.exp
-    copysign, minimum, maximum = np.copysign, np.minimum, np.maximum
+    where, sqrt, log, exp = staticmethod(np.where), np.sqrt, np.log, np.exp
+    minimum, maximum = np.minimum, np.maximum
     concat, broadcast_to = staticmethod(np.concatenate), staticmethod(np.broadcast_to)
     copy = staticmethod(np.ndarray.copy)
     finfo: Any = np.finfo
@@ -239,10 +237,6 @@ class NumPy(Torch):
         return a.repeat(times, axis)
 
     @staticmethod
-    def arange(like: Array, count: int) -> Array:
-        return np.arange(count)
-
-    @staticmethod
     def astype(a: Array, like: Array) -> Array:
         return a.astype(like.dtype)
 
@@ -307,14 +301,7 @@ def is_device_fault(error: BaseException) -> bool:
 def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
         return True
-    signs: tuple[str, ...] = (
-        "can't allocate memory",
-        "out of memory",
-        "not enough memory",
-        "bad_alloc",
-    )
-    signs += ("STATUS_ALLOC_FAILED",)  # Of cuBLAS, cuSOLVER and cuDNN.
-    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error)) is not None
 
 
 def viewed(xp: Namespace, tree: Any) -> Any:
@@ -352,8 +339,6 @@ class _Errors(threading.local):
 
 
 _errors = _Errors()
-
-
 _UNCHANGED = nullcontext()
 
 

@@ -1,12 +1,11 @@
 """`catch`: which errors mean that a trial point lies outside the domain of a function."""
 
-import torch
-
 from .._arrays import is_system_fault
 from .._graph.authorship import Authorship, first_sentence, frames_of, is_ours
 from .._status import warn
 
-_FROM_LIBRARIES = (ValueError, RuntimeError, AssertionError)
+# How libraries refuse a value. Torch's `LinAlgError` is a `RuntimeError`.
+_FROM_LIBRARIES = (ValueError, RuntimeError, AssertionError, ArithmeticError)
 
 
 class Domain:
@@ -24,9 +23,7 @@ class Domain:
             return False
         if self.catch is not None:
             return isinstance(error, self.catch)
-        if self.author.raised(error):
-            return False
-        return isinstance(error, (torch.linalg.LinAlgError, ArithmeticError, *_FROM_LIBRARIES))
+        return isinstance(error, _FROM_LIBRARIES) and not self.author.raised(error)
 
     def note(self, error: Exception, name: str) -> None:
         if not self._first:

@@ -26,12 +26,11 @@ def skip_derivatives_of_signs(grad: Tensor) -> None:
             node.register_hook(lambda _, g: None if g[0] is None or g[0].is_complex() else (None,))
 
 
-def workaround_for(error: Exception) -> Workaround | None:
+def workaround_for(error: RuntimeError) -> Workaround | None:
     """A wrapper under which the function that raised `error` may work."""
-    text = str(error) if isinstance(error, RuntimeError) else ""
-    if "Inference tensors cannot be saved" in text:
+    if "Inference tensors cannot be saved" in str(error):
         return copying_inference_tensors
-    if "modified by an inplace operation" in text:
+    if "modified by an inplace operation" in str(error):
         return copying_saved_tensors
     return None
 

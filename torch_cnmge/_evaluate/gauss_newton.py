@@ -267,7 +267,7 @@ class GaussNewton(Curvature):
         self._charge(self._points[:1])
         try:
             block = self._first_call()[1][0]
-        except (RuntimeError, NotImplementedError):
+        except RuntimeError:
             return False
         wanted, f = self.objective.start_grad[self._problem], self.fun.caller.first
         assert f is not None
@@ -286,7 +286,7 @@ class GaussNewton(Curvature):
         return bool(to_host((is_fine | (g[0] == 0)).all()))
 
     def _has_products(self) -> bool:
-        with suppress(RuntimeError, NotImplementedError):
+        with suppress(RuntimeError):
             here, product = self.operator(self._points[:1], self._tags)
             return bool(to_host((product(here.g) * here.g).sum() > 0))
         return False
