@@ -6,4 +6,4 @@ from .budget import RUNNING, SearchStopped
 from .curvature import Curvature, Product
 from .gate import Gate
 from .objective import Evaluation, Objective
-from .ranking import ranked
+from .ranking import has_lost_gradient, ranked

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._arrays import to_host
+from .._backends.caller import joined
 from .._status import UNASKED, warn
 from .budget import RUNNING
 from .objective import Objective
@@ -25,7 +26,7 @@ def check_value(objective: Objective, tries: int = 2) -> bool:
     x = space.x0[:1]
     if objective.fun.mode == "vectorized":
         x = torch.cat([x, best.x[:1]])
-    tags = objective.tags_of(np.zeros(len(x), dtype=np.int64))
+    tags = objective.lane_of(0).repeat(len(x))
     if not _may_spend(objective, len(x)):
         return True
     with objective.fun.engine.paused():  # A recording would repeat one draw of any noise.
@@ -53,8 +54,7 @@ def check_value(objective: Objective, tries: int = 2) -> bool:
 
 def check_gradient(objective: Objective) -> None:
     """Warn if two differences of the values agree with each other, but not with the gradient."""
-    space, budget = objective.space, objective.budget
-    lane = objective.tags_of(np.zeros(1, dtype=np.int64))
+    space, budget, lane = objective.space, objective.budget, objective.lane_of(0)
     if (
         objective.derivative.is_differenced
         or budget.max_evals < _BUDGET_FOR_GRADIENT
@@ -69,7 +69,7 @@ def check_gradient(objective: Objective) -> None:
         if not _may_spend(objective, len(part)):
             return
         parts.append(objective.value_and_gradient(part, lane.repeat(len(part))))
-    f, grad = map(torch.cat, zip(*parts, strict=True))
+    f, grad = joined(parts)
     terms = to_host(grad * move).astype(np.float64)
     values = to_host(f).astype(np.float64)
     if not (np.isfinite(values).all() and np.isfinite(terms).all()):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._arrays import is_out_of_memory, to_device, to_host
 from .._backends.batched import Batched
-from .._backends.caller import Job
+from .._backends.caller import Job, joined
 from .._backends.jacobians import Pullback
 from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
@@ -102,9 +102,10 @@ class Gate(Stateful):
 
     def tags_of(self, problems: np.ndarray) -> LaneTags:
         """One lane for each of `problems`."""
-        if self.space.problems == 1:
-            return NO_TAGS
-        return LaneTags(problems, to_device(problems, self.space.device))
+        return NO_TAGS if self.space.problems == 1 else LaneTags.of(problems, self.space.device)
+
+    def lane_of(self, problem: int) -> LaneTags:
+        return self.tags_of(np.array([problem], dtype=np.int64))
 
     def check_stops(self) -> None:
         """Raise `SearchStopped` if nothing is left to do. Called where a wait is allowed."""
@@ -169,19 +170,16 @@ class Gate(Stateful):
         tags: LaneTags,
         weight: int,
     ) -> tuple[Tensor, ...]:
-        def rows(part: slice) -> tuple[Tensor, LaneTags]:
-            return x[part], tags.take(part)
-
         pieces, done, total = [], 0, x.shape[0]
         while done < total:
             if done:
                 self.budget.check_clock()
                 is_capped, rest = self.budget.max_evals < math.inf, slice(done, None)
                 if is_capped and self.budget.would_overrun(tags.take(rest), total - done):
-                    pieces.append(self.run(kernel, shapes, *rows(rest), weight=weight))
                     break
             size, start = min(self._rows_of_a_call(weight), total - done), time.monotonic()
-            lanes = (x, tags) if size == total else rows(slice(done, done + size))
+            part = slice(done, done + size)
+            lanes = (x, tags) if size == total else (x[part], tags.take(part))
             try:
                 pieces.append(kernel(*lanes))
                 done += size
@@ -189,15 +187,15 @@ class Gate(Stateful):
                 if not x.is_cpu and self.budget.deadline < math.inf:
                     # Wait for the device, as calls that are only queued would all pass the clock.
                     to_host(pieces[-1][0].detach().flatten()[:1])
-                if 2 * size >= self._timed[0]:
-                    self._timed = size, time.monotonic() - start
-                continue
             except (RuntimeError, MemoryError) as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
-            # Outside the `except` block, the traceback has let go of its tensors. The remaining
-            # rows are admitted anew, as the kernel may have been charged before it failed.
-            self.halve(size, weight)
-            pieces.append(self.run(kernel, shapes, *rows(slice(done, None)), weight=weight))
-            break
-        return pieces[0] if len(pieces) == 1 else tuple(map(torch.cat, zip(*pieces, strict=True)))
+                self.halve(size, weight)
+                break  # Outside the `except` block, the traceback has let go of its tensors.
+            if 2 * size >= self._timed[0]:
+                self._timed = size, time.monotonic() - start
+        if done < total:
+            # The rest is admitted anew, as a kernel may have charged more than one evaluation for
+            # each row, or may have charged its rows before it ran out of memory.
+            pieces.append(self.run(kernel, shapes, x[done:], tags.take(slice(done, None)), weight))
+        return joined(pieces)

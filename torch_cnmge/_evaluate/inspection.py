@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import is_out_of_memory, to_host
+from .._backends.caller import Outputs, joined
 from .._problem.draws import random_state, rewinder
 from .._problem.references import has_custom_backward
 from .._problem.tags import LaneTags
@@ -21,6 +22,7 @@ from .derivative import DIFFERENCES
 from .memory import Footprint, TooLarge, Tracing, measuring
 from .modes import choose_modes
 from .objective import Objective
+from .ranking import has_lost_gradient
 
 _NEIGHBOURS = 8  # The points around a start at which a usable gradient is sought.
 _VECTORS_OF_A_LANE = 16  # Every descent holds at least this many vectors of n numbers.
@@ -48,19 +50,16 @@ def inspect_start(
     `choose_modes` later, so that an easy problem can end before any probe. With `leaves_draws`, a
     random function raises `FunctionDraws`, with the global generator as it was.
     """
-    space = objective.space
-    tags = objective.tags_of(np.arange(space.problems))
-    first = tags.take(slice(0, 1))
+    space, first = objective.space, objective.lane_of(0)
     _check_memory(objective)  # The variables alone may be too many.
     draws, rewind = random_state(space.device), rewinder(space.device)
     value, grad = _first_call(objective, space.x0[:1], first)
     _check_memory(objective)
-    objective.start_value = value
-    if grad is not None:
-        objective.start_grad = grad
+    objective.start_value, objective.start_grad = value, grad
     has_drawn = random_state(space.device) != draws
     start = value.item()
-    is_usable = math.isfinite(start + (0 if grad is None else grad.sum().item()))
+    slope = 0 if objective.derivative.is_differenced else grad.sum().item()
+    is_usable = math.isfinite(start + slope)
     is_fixed = space.box is not None and space.problems == 1 and to_host(space.is_fixed.all())
     if is_fixed:
         objective.fun.fall_back(None)  # No other call will be made.
@@ -82,13 +81,12 @@ def inspect_start(
         objective.watch_target(start)
         return  # The usual case, which needs none of the operations below.
     if space.problems > 1:
-        values, grads = zip((value, grad), *_other_starts(objective, tags), strict=True)
-        value = objective.start_value = torch.cat(values)
-        known = [part for part in grads if part is not None]
-        is_known = len(known) == len(grads)
-        objective.start_grad = torch.cat(known) if is_known else torch.full_like(space.x0, math.nan)
-        lacks_gradient = to_host(value.isfinite() & ~objective.start_grad.isfinite().all(1))
-        if objective.derivative.by_autograd and is_known and lacks_gradient[1:].any():
+        value, grad = joined([(value, grad), *_other_starts(objective)])
+        if objective.derivative.is_differenced:  # The first call may still have used autograd.
+            grad.fill_(math.nan)
+        objective.start_value, objective.start_grad = value, grad
+        lacks_gradient = to_host(value.isfinite() & ~grad.isfinite().all(1))
+        if objective.derivative.by_autograd and lacks_gradient[1:].any():
             _seek_gradient(objective, 1 + int(lacks_gradient[1:].argmax()))
     held = objective.best.read()
     # Where nothing is finite, the answer is the start with whatever `fun` gave there.
@@ -96,15 +94,12 @@ def inspect_start(
     objective.watch_target()
 
 
-def _is_random(objective: Objective, tags: LaneTags, first: tuple[Tensor, Tensor | None]) -> bool:
+def _is_random(objective: Objective, tags: LaneTags, first: Outputs) -> bool:
     """Whether calls at `x0` differ. At zeros, noise may show in the gradient alone."""
     for _ in range(3):  # Two draws of a small dropout mask can agree by chance.
         if not objective.budget.has_room(tags.repeat(2), 2):
             break
-        again = _call(objective, objective.space.x0[:1], tags)
-        pairs = [
-            (a, b) for a, b in zip(first, again, strict=True) if a is not None and b is not None
-        ]
+        pairs = zip(first, objective.unranked(objective.space.x0[:1], tags), strict=True)
         allowed = objective.space.precision.fine
         if any(to_host(((a - b).abs() > allowed * a.abs().max()).any()) for a, b in pairs):
             return True
@@ -123,16 +118,7 @@ def check_repeatable(objective: Objective) -> None:
         check_gradient(objective)
 
 
-def _call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
-    """The values of `fun` itself at `x` and any gradients, bypassing the budgets."""
-    if objective.derivative.is_differenced:
-        return objective.value_alone(x, tags)[1], None
-    value, grad = objective.differentiate(x, tags)
-    objective.record(x, value, grad, tags)
-    return value, grad
-
-
-def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
+def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
     """Evaluate `x` (1, n), and learn the cost and the precision of `fun`."""
     space, flat = objective.space, objective.fun.flat
     read, dtypes = flat.read, []
@@ -162,11 +148,11 @@ def _first_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor
     return value, grad
 
 
-def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor | None]:
+def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
     if objective.derivative.by_autograd:
         try:
             with measuring(objective.footprint, objective.memory / 3 / x.dtype.itemsize):
-                return _call(objective, x, tags)
+                return objective.unranked(x, tags)
         except TooLarge:
             raise _refusal(objective) from None
         except RuntimeError as error:
@@ -176,16 +162,18 @@ def _measured_call(objective: Objective, x: Tensor, tags: LaneTags) -> tuple[Ten
                 raise
         objective.footprint = Footprint()
     with Tracing(objective.footprint, x):
-        return _call(objective, x, tags)
+        return objective.unranked(x, tags)
 
 
-def _other_starts(objective: Objective, tags: LaneTags) -> list[tuple[Tensor, Tensor | None]]:
+def _other_starts(objective: Objective) -> list[tuple[Tensor, Tensor]]:
+    """The values and gradients at all starts but the first, in chunks, whatever the budgets."""
     x0, done, values = objective.space.x0, 1, []
+    tags = objective.tags_of(np.arange(len(x0)))
     objective.fun.caller.catches = False  # An error at x0 is never the search's doing.
     while done < len(x0):
         part = slice(done, min(done + objective.rows_that_fit(), len(x0)))
         try:
-            values.append(_call(objective, x0[part], tags.take(part)))
+            values.append(objective.unranked(x0[part], tags.take(part)))
         except (RuntimeError, MemoryError) as error:
             if part.stop - done == 1 or not is_out_of_memory(error):
                 raise
@@ -225,14 +213,13 @@ def try_shields(objective: Objective, x: Tensor, tags: LaneTags) -> bool:
         return False
     x = space.neighbour(x, space.precision.loose * space.irregular() * space.reach(x, tags), tags)
 
-    def has_lost_gradient() -> bool:
+    def is_lost() -> bool:
         outputs = fun.caller.in_time(objective.job, x, fun.data_of(tags, 1))
-        value, grad = objective.charged(x, outputs, tags)
-        return bool(to_host(value.isfinite().all() & grad.isnan().any()))
+        return bool(to_host(has_lost_gradient(*objective.charged(x, outputs, tags)))[0])
 
-    if has_lost_gradient():
-        domain.is_shielded = True
-        domain.is_shielded = not has_lost_gradient()
+    if is_lost():
+        domain.is_shielded = True  # For the next call, which shows whether the shields help.
+        domain.is_shielded = not is_lost()
     if domain.is_shielded:
         logger.info("Some terms of the gradient of `fun` are NaN, and are taken as zero.")
         fun.record_anew()
@@ -242,7 +229,7 @@ def try_shields(objective: Objective, x: Tensor, tags: LaneTags) -> bool:
 def _seek_gradient(objective: Objective, problem: int) -> None:
     """A start has no usable gradient. Try points nearby; if none has one, raise or difference."""
     space, budget = objective.space, objective.budget
-    tags, row = objective.tags_of(np.array([problem])), slice(problem, problem + 1)
+    tags, row = objective.lane_of(problem), slice(problem, problem + 1)
     generator = torch.Generator(space.device).manual_seed(0)
     finite_values = int(objective.best.read().rank[problem] < math.inf)
     for attempt in range(_NEIGHBOURS):
@@ -257,9 +244,11 @@ def _seek_gradient(objective: Objective, problem: int) -> None:
                 return
     if finite_values and not objective.has_graph:
         raise ValueError(_NO_GRADIENT)
-    if finite_values > _NEIGHBOURS // 2 and try_shields(objective, space.x0[row], tags):
+    if finite_values <= _NEIGHBOURS // 2:
+        return  # Too few of the points were inside the domain to judge the gradient.
+    if try_shields(objective, space.x0[row], tags):
         objective.start_grad[row] = objective.value_and_gradient(space.x0[row], tags)[1]
-    elif finite_values > _NEIGHBOURS // 2:
+    else:
         objective.derivative, caller = DIFFERENCES, objective.fun.caller
         caller.first = caller.first and caller.first[:1]
         warn(

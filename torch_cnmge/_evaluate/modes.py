@@ -1,6 +1,5 @@
 """Choosing how the functions of an objective are called."""
 
-import numpy as np
 from torch import Tensor
 
 from .._backends.caller import Job, Outputs
@@ -19,7 +18,7 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
     """
     fun, space, budget = objective.fun, objective.space, objective.budget
     footprint, derivative = objective.footprint, objective.derivative
-    first, jac = objective.tags_of(np.zeros(1, dtype=np.int64)), derivative.function
+    first, jac = objective.lane_of(0), derivative.function
     is_large = space.problems == 1 and footprint.fills_device(space.n, space.device)
     if is_large and not fun.is_chosen and fun.engine.choice != "native":
         fun.engine.refuse(fun.name, "its tensors are so large that a batch would gain nothing")

@@ -125,7 +125,7 @@ class Objective(RankingGate):
         """
         view, points = namespace(x).view, as_tensor(x)
         if self.derivative.is_differenced:
-            _, f, g = self._differenced(points, tags, rough)
+            f, g = self._differenced(points, tags, rough)
         else:
             f, g = self.run(self.value_and_gradient, ((), (self.space.n,)), points, tags)
         return Evaluation(x, view(f if tags.host is None else ranked(f)), view(g))
@@ -141,16 +141,8 @@ class Objective(RankingGate):
 
     def look(self, x: Tensor, tags: LaneTags) -> Evaluation:
         """`values` with NaN and -inf as `fun` gave them, and the gradient where it is cheap."""
-
-        def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-            if self.derivative.is_differenced:
-                return self.value_alone(x, tags)[1], torch.full_like(x, math.nan)
-            value, grad = self.differentiate(x, tags)
-            self.record(x, value, grad, tags)
-            return value, grad
-
         x = self.space.project(x, tags)
-        return Evaluation(x, *self.run(kernel, ((), (self.space.n,)), x, tags))
+        return Evaluation(x, *self.run(self.unranked, ((), (self.space.n,)), x, tags))
 
     def measure(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
         """(lanes,) new values of `fun` itself at `x`, and their `traced_error`."""
@@ -177,8 +169,14 @@ class Objective(RankingGate):
         """The kernel behind `evaluate`."""
         return self.record(x, *self.differentiate(x, tags), tags)
 
+    def unranked(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
+        """The kernel behind `look`. It adds no penalty, and takes no differences."""
+        value, grad = self.differentiate(x, tags)
+        self.record(x, value, grad, tags)
+        return value, grad
+
     def differentiate(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        """Call and charge `fun` and its gradient. The caller must `record` them."""
+        """Call and charge `fun` and any gradient, or else give NaN. The caller must `record`."""
         outputs = self._caller_for(tags)(self.job, x, tags)
         if self.derivative.function is not None:
             outputs += (self.derivative.function(x, tags).detach(),)
@@ -208,10 +206,10 @@ class Objective(RankingGate):
         """(lanes,) errors by `neighbours_error`, charged; infinite if the budget is too short."""
 
         def sampled(pairs: int) -> Tensor:
-            each = tags.repeat(2 * pairs)
-            if not self.budget.has_room(tags.repeat(2 * pairs + 1), (2 * pairs + 1) * len(x)):
+            count = 2 * pairs
+            if not self.budget.has_room(tags.repeat(count + 1), (count + 1) * len(x)):
                 return torch.full_like(value, math.inf)
-            self.budget.charge(each, 2 * pairs * len(x))
+            self.budget.charge(tags.repeat(count), count * len(x))
             return neighbours_error(self.space, self.uncounted_values, x, value, tags, pairs)
 
         error = sampled(2)
@@ -279,10 +277,10 @@ class Objective(RankingGate):
             seen = seen._replace(fun=unraised)
         super().offer(seen, tags)
 
-    def _differenced(self, x: Tensor, tags: LaneTags, rough: bool) -> Evaluation:
+    def _differenced(self, x: Tensor, tags: LaneTags, rough: bool) -> tuple[Tensor, Tensor]:
         def plain_values(x: Tensor, tags: LaneTags) -> Tensor:
             return self.run(self.value_alone, ((), ()), self.space.project(x, tags), tags)[1]
 
         value, grad = differenced(self, plain_values, x, tags, rough)
         self.budget.njev += len(x)
-        return Evaluation(x, *self.record(x, value, grad, tags))
+        return self.record(x, value, grad, tags)

@@ -25,6 +25,11 @@ def ranked(value: Tensor) -> Tensor:
     return value.nan_to_num(math.inf, math.inf, math.inf)
 
 
+def has_lost_gradient(value: Tensor, grad: Tensor) -> Tensor:
+    """(lanes,) whether `value` is finite, and yet `grad` (lanes, n) holds NaN."""
+    return value.isfinite() & grad.isnan().any(1)
+
+
 class RankingGate(Gate):
     """A gate that keeps the best point of each problem, so that a search can end at any moment.
 
