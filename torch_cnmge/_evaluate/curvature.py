@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal
 
 import torch
@@ -21,6 +21,7 @@ from .._arrays import (
 from .._backends.batched import Batched
 from .._backends.caller import Job
 from .._backends.jacobians import Pullback
+from .._precision import ROUNDING
 from .._problem.tags import LaneTags
 from .._saving import Stateful
 from .._status import logger, warn
@@ -43,15 +44,16 @@ class Curvature(Stateful):
 
     def __init__(self, objective: Objective, source: HessianSource = "auto") -> None:
         self.objective, self.source = objective, source
-        self.exact_works: bool | None = (
-            None  # Whether torch's second derivative is right, once tried.
-        )
-        eps = objective.space.eps
-        # Differences of a gradient that is itself differenced need a longer step.
-        noisy = objective.derivative.is_differenced
-        rescaled = _PAPER_STEP * math.sqrt(eps / torch.finfo(torch.float64).eps)
-        self._axes: Tensor | None = None  # The identity matrix.
-        self.step = objective.space.precision.loose if noisy else rescaled
+        # Whether torch's second derivative is right; `None` until it has been tried.
+        self.exact_works: bool | None = None
+        self.step = _PAPER_STEP * math.sqrt(objective.space.eps / torch.finfo(torch.float64).eps)
+        if objective.derivative.is_differenced:  # Differences of differences need a longer step.
+            self.step = objective.space.precision.loose
+
+    @cached_property
+    def _axes(self) -> Tensor:
+        space = self.objective.space
+        return torch.eye(space.n, dtype=space.dtype, device=space.device)
 
     def on(self, objective: Objective) -> "Curvature":
         """A copy that differences the gradients of another gate."""
@@ -63,16 +65,13 @@ class Curvature(Stateful):
         self, x: Array, tags: LaneTags, *, precise: bool = False, step: Array | None = None
     ) -> tuple[Evaluation, Array]:
         """The evaluation at `x` (lanes, n), and the symmetric Hessians (lanes, n, n)."""
-        space, xp = self.objective.space, namespace(x)
         if self.is_supplied(tags):
             here = self.objective.evaluate(x, tags)
             hessian = self._supplied(here.x, tags)
         else:
-            if self._axes is None:
-                self._axes = torch.eye(space.n, dtype=space.dtype, device=space.device)
             here, change, step = self.respond(x, tags, self._axes, precise=precise, step=step)
             hessian = change / step[:, :, None]
-        return here, xp.nan_to_num(hessian + hessian.swapaxes(1, 2), 0.0, 0.0, 0.0) * 0.5
+        return here, namespace(x).nan_to_num(hessian + hessian.swapaxes(1, 2), 0.0, 0.0, 0.0) * 0.5
 
     def respond(
         self,
@@ -126,10 +125,11 @@ class Curvature(Stateful):
         return here, self._differenced_operator(here, tags)
 
     def _exact_operator(self, here: Evaluation, tags: LaneTags, pullback: Pullback) -> Product:
-        fallback: list[Product] = []
+        fallback: Product | None = None  # Differences, once an exact product has failed.
 
         def product(v: Tensor) -> Tensor:
-            if not fallback:
+            nonlocal fallback
+            if fallback is None:
                 try:
                     self.objective.budget.check_clock()
                     if self.objective.has_native_products(tags, len(v)):
@@ -140,8 +140,8 @@ class Curvature(Stateful):
                     return image
                 except (RuntimeError, MemoryError) as error:
                     self._note_failure(error, len(v))
-                fallback.append(self._differenced_operator(here, tags))
-            return fallback[0](v)
+                fallback = self._differenced_operator(here, tags)
+            return fallback(v)
 
         return product
 
@@ -165,10 +165,11 @@ class Curvature(Stateful):
 
     @property
     def is_supplied_whole(self) -> bool:
+        """Whether the user gave `hess`."""
         return isinstance(self.source, Batched)
 
     def is_supplied(self, tags: LaneTags) -> bool:
-        # The user's Hessian knows nothing of a penalty.
+        """Whether `hess` serves these lanes. It cannot if they add a penalty to `fun`."""
         return self.is_supplied_whole and tags.penalty is None
 
     @on_tensors
@@ -192,7 +193,7 @@ class Curvature(Stateful):
         _, _, (start, near, far) = self.objective.evaluate(
             torch.cat([x, x + move / 2, x + move]), tags.repeat(3)
         )
-        doubt = float((far - 2 * near + start).norm() + 8 * space.eps * start.norm())
+        doubt = float((far - 2 * near + start).norm() + ROUNDING * space.eps * start.norm())
         if not math.isfinite(doubt):
             return  # Nothing can be told at this point, so the next call tries again.
         exact = self._exact(x, tags, move)

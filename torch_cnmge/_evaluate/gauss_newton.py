@@ -1,6 +1,7 @@
 """The Gauss-Newton matrix 2 JᵀJ of a sum of squares, in the place of its Hessian."""
 
 import copy
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -36,11 +37,14 @@ _ROWS_OF_A_PASS = 1.5  # This many rows of J cost as much as one gradient.
 class GaussNewton(Curvature):
     """Calls the residuals r in place of `fun` = rᵀr + `constant`, and tells the gate each value."""
 
+    fun: Batched  # Gives the residuals. `_first_call` makes it.
+
     def __init__(self, objective: Objective, points: Tensor, problem: int) -> None:
         """`fun` is examined at `points` (any, n) of one problem. The first point is the start."""
         super().__init__(objective)
         self._points, self._problem = points, problem
-        self._tags = objective.tags_of(np.array([problem]))
+        self._tags = objective.lane_of(problem)
+        self._residuals: Function | None = objective.residuals  # Or else `_read` looks for them.
         self.constant, self.m = 0.0, 0  # m is the number of residuals.
         self.holds = True  # False once a call has taken a branch with other squares.
         self.jacobians: Source = "autograd"
@@ -53,12 +57,14 @@ class GaussNewton(Curvature):
         if not is_given and not (is_plain and space.n <= _MOST_NOTICED):
             return None
         usable = np.flatnonzero(to_host(objective.start_value.isfinite()))
-        problem = int(usable[0]) if len(usable) else 0
-        tags, x0 = objective.tags_of(np.array([problem])), space.x0[problem, None]
+        if len(usable) == 0:
+            return None
+        problem = int(usable[0])
+        tags, x0 = objective.lane_of(problem), space.x0[problem, None]
         pattern = space.either_side(x0, _DISTANCES, tags)[0, :, 0]
         points = torch.cat([x0, objective.best.read().x[problem, None], pattern])
         found = GaussNewton(objective, space.project(points, tags.repeat(len(points))), problem)
-        if not (len(usable) and found._read(counted=True) and found._prepare()):
+        if not (found._read(counted=True) and found._prepare()):
             return None
         objective.squares = "given" if is_given else "noticed"
         objective.budget.reserved = 1  # For `Confirmed`, which compares the best value with `fun`.
@@ -88,8 +94,8 @@ class GaussNewton(Curvature):
         self, x: Array, tags: LaneTags, *, precise: bool = False, step: Array | None = None
     ) -> tuple[Evaluation, Array]:
         objective, n = self.objective, self.objective.space.n
-        if objective.fun.mode == "loop" != self.fun.mode:
-            self.fun.fall_back(None)
+        if objective.fun.mode == "loop" and self.fun.mode != "loop":
+            self.fun.fall_back(None)  # What broke batches of `fun` breaks those of its residuals.
         if self.holds:
             try:
                 f, g, matrix = self._matrices(as_tensor(x), tags)
@@ -123,8 +129,6 @@ class GaussNewton(Curvature):
             else:
                 residuals = self.fun(leaf := x.detach().requires_grad_(), tags, eager=True)
                 both = torch.cat([jacobian(residuals, leaf), residuals.detach().unsqueeze(1)], 1)
-            objective.budget.charge(tags, len(x))
-            objective.budget.nhev += len(x) * (self.gradients - 1)
             f, g, _ = self._recorded(x, tags, gram(both[:, -1], both[:, :-1]))
             tall = torch.cat([both.mT, both.new_zeros(len(x), max(n - self.m, 0), n + 1)], dim=1)
             return f, g, torch.linalg.qr(tall, mode="r").R[:, :n]
@@ -160,16 +164,19 @@ class GaussNewton(Curvature):
         return Job.GRAM if self.jacobians == "autograd" else Job.OUTPUT
 
     def _kernel(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, ...]:
-        outputs, budget = self.fun.run(self.job, x, tags), self.objective.budget
+        outputs = self.fun.run(self.job, x, tags)
         if self.jacobians == "returned":
             both = outputs[0].detach().unflatten(1, (-1, self.m))
             outputs = gram(both[:, -1], both[:, :-1])
-        budget.charge(tags, len(x))
-        budget.nhev += len(x) * (self.gradients - 1)
         return self._recorded(x, tags, outputs)
 
     def _recorded(self, x: Tensor, tags: LaneTags, outputs: Outputs) -> tuple[Tensor, ...]:
-        self.objective.budget.njev += len(x)
+        """Count the `outputs` of `gram`, and tell the gate. Returns f, 2 Jᵀr and 2 JᵀJ."""
+        budget = self.objective.budget
+        budget.njev += len(x)
+        if self.jacobians != "differences":  # Differences are charged point by point.
+            budget.charge(tags, len(x))
+            budget.nhev += len(x) * (self.gradients - 1)
         block = 2 * outputs[1]
         f, g = self.objective.record(x, outputs[0] + self.constant, block[:, :, -1].clone(), tags)
         return f, g, block[:, :, :-1].contiguous()
@@ -184,22 +191,22 @@ class GaussNewton(Curvature):
 
     def _read(self, counted: bool) -> bool:
         """Find the function that gives the residuals. Returns whether there is one."""
-        objective, own, tags = self.objective, self.objective.fun, self._tags
-        self._residuals: Function | None = objective.residuals
-        if self._residuals is None:
-            rows, data = self._points.split(1), own.data_of(tags, 1)
-            if own.mode != "vectorized":
-                rows, data = tuple(self._points), [t[0] for t in data]
-            distinct = [
-                x for k, x in enumerate(rows) if k != 1 or not to_host((x == rows[0]).all())
-            ]
-            with suppress(Exception):  # The search's own calls will show any fault in `fun`.
-                form = notice(own.flat, self._counted(distinct) if counted else distinct, data)
-                if form is not None:
-                    self._residuals, self.constant = form.residuals, form.constant
+        if self._residuals is not None:
+            return True
+        own = self.objective.fun
+        points, data = list(self._points.split(1)), own.data_of(self._tags, 1)
+        if own.mode != "vectorized":
+            points, data = list(self._points), [t[0] for t in data]
+        if to_host((points[1] == points[0]).all()):  # The best point is still the start.
+            del points[1]
+        with suppress(Exception):  # The search's own calls will show any fault in `fun`.
+            form = notice(own.flat, self._counted(points) if counted else points, data)
+            if form is not None:
+                self._residuals, self.constant = form.residuals, form.constant
         return self._residuals is not None
 
-    def _counted(self, points: list[Tensor]) -> Any:
+    def _counted(self, points: list[Tensor]) -> Iterator[Tensor]:
+        """Charges each point as it is taken, since `notice` may stop early."""
         for x in points:
             self.objective.budget.check()
             self.objective.budget.charge(self._tags, 1)
@@ -244,11 +251,8 @@ class GaussNewton(Curvature):
                 self.jacobians = "products"
                 return is_given and objective.derivative.by_autograd and self._has_products()
             # A tape of the Jacobian would take several times as long to record as that of r.
-            if (
-                objective.derivative.by_autograd
-                and not own.is_unproven
-                and not self._has_autograd()
-            ):
+            wants_autograd = objective.derivative.by_autograd and not own.is_unproven
+            if wants_autograd and not self._has_autograd():
                 self.jacobians = "differences"
                 self._first_call()
                 self._charge(self._points[:1])
@@ -292,11 +296,9 @@ class GaussNewton(Curvature):
         return False
 
     def _choose_mode(self) -> None:
-        objective, own, fun = self.objective, self.objective.fun, self.fun
+        gate, own, fun = self.objective, self.objective.fun, self.fun
         if not fun.is_chosen:
-            probe = Probe(
-                fun, self.job, objective.space, objective.budget, self._tags, self._charge
-            )
+            probe = Probe(fun, self.job, gate.space, gate.budget, self._tags, self._charge)
             probe.choose(tape=own.mode == "tape", direct=own.mode == "direct")
         if own.example and self.jacobians != "returned":
             fun.example = own.example
@@ -309,13 +311,11 @@ class GaussNewton(Curvature):
         objective, space = self.objective, self.objective.space
         if space.problems == 1 and self.fun.mode != "vectorized":
             return True
-        problems = np.arange(space.problems).repeat(1 + (space.problems == 1))
-        tags, x = objective.tags_of(problems), space.x0.expand(len(problems), -1)
+        x, wanted = space.x0, objective.start_value
+        tags = objective.tags_of(np.arange(space.problems))
         if space.problems == 1:
             x = self._points[[0, -1]]
             wanted = objective.evaluate(x, tags).f
-        else:
-            wanted = objective.start_value
 
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
             objective.budget.charge(tags, len(x))
