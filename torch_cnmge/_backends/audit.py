@@ -13,7 +13,9 @@ from .caller import Outputs
 
 _FIRST_WAIT, _LONGEST_WAIT = 16, 256  # Calls between two comparisons.
 _LANES_AT_FIRST = 3  # Different lanes on which a new back end must agree.
-_ROUNDINGS = 64  # Times eps: what cancellation may leave of a typical value, and a step in x.
+# In units of eps: the error that cancellation may leave in a value, as a share of a typical value,
+# and also the relative step in x to a neighbouring point.
+_ROUNDINGS = 64
 _SPREADS = 16  # Rounding may cause this many times the difference between neighbouring points.
 _CHAOTIC = 0.01  # A function is chaotic where a few roundings of x change it by this share.
 
@@ -57,6 +59,7 @@ class Agreement:
         return Agreement(eps, [sorted(c)[len(c) // 2] for c in zip(*sizes, strict=True)])
 
     def holds(self, fast: Outputs, plain: Outputs, tolerance: float | None = None) -> bool:
+        """Whether `fast` is within a relative `tolerance` of `plain`, where that is finite."""
         tolerance = tolerance or Precision(self.eps).tight
         pairs = zip(_on_host(fast), _on_host(plain), self.typical, strict=False)
         for place, (ours, theirs, typical) in enumerate(pairs):

@@ -25,7 +25,7 @@ from .true_calls import REWRITE, Mode, TrueCalls
 
 _CALLS_TO_REPAY = 128  # The budgets must allow this many more calls, or building would not pay.
 _SURE_SAVING = 0.5  # The share of a replay's time that machine code is sure to save.
-_RECENT_LANES = 256
+_RECENT_LANES = 256  # `plain_share` is a moving average over about this many lanes.
 _STATELESS = "Make it depend on its argument only through torch operations, and keep no state"
 
 
@@ -248,7 +248,7 @@ class Batched(TrueCalls):
 
         Returns whether they agree. If they do not, the back end that gave them is dropped.
         """
-        caller, eps = self.caller, self.engine.eps
+        caller, first, eps = self.caller, self.caller.first, self.engine.eps
         for row in self.audit.choose(unchecked):
             if caller.is_late:
                 break
@@ -259,9 +259,7 @@ class Batched(TrueCalls):
                 caller.plain(job, p, rows) for p in neighbours_of(point, eps, self.box, problem)
             )
             replayer = self.replayers.get(job.recorded_as)
-            agreement = (
-                replayer.agreement if replayer else Agreement.of([caller.first or plain], eps)
-            )
+            agreement = replayer.agreement if replayer else Agreement.of([first or plain], eps)
             if not (caller.is_late or agreement.explains(fast, plain, around)):
                 self.distrust()
                 return False

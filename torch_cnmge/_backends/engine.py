@@ -30,7 +30,7 @@ class Engine:
         self.is_long = False  # Whether the run is known to go on for long.
         self.repays_recording = False  # Whether to record at once, as many calls will follow.
         self.memory = 0.0  # The bytes that tapes and machine code may take.
-        self.threads = 1  # That whole rounds in machine code may use.
+        self.threads = 1  # The number of threads that whole rounds in machine code may use.
         self.eps = 0.0  # The precision of the function.
         self.operations = self.entries = 0  # The size of one call, before there is a graph.
         self.evals = 0  # The evaluations that machine code has made.
@@ -44,6 +44,7 @@ class Engine:
 
     @property
     def insists(self) -> bool:
+        """Whether the user asked for machine code, so that it is built without waiting."""
         return self.choice in ("soon", "native")
 
     @contextmanager
@@ -62,6 +63,7 @@ class Engine:
         self.refusal = reason
 
     def note(self, work: str, lost: float) -> None:
+        """Add the microseconds that a quicker back end would have saved on `work`."""
         self._lost[work] = self._lost.get(work, 0.0) + lost
 
     def is_due(self, work: str, cost: float, is_usual: bool = True, ahead: float = 0.0) -> bool:

@@ -57,7 +57,7 @@ class FlatFunction:
             with seeded(seed, self.layout.device):
                 outputs.append(self.once(x, *data))
             if is_plain and outputs[-1].flatten()[0].isnan():
-                break  # So is the mean.
+                break  # The mean will be NaN whatever the other draws give.
         return outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(0)
 
     def once(self, x: Tensor, *data: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class Pullback:
         # The copy turns torch's immutable zero tensor, which `abs` gives, into an ordinary one.
         return v.new_zeros(self.leaf.shape) if product is None else product.clone()
 
-    def each(self, vectors: Tensor, check: Callable[[], object] = bool) -> Tensor:
+    def each(self, vectors: Tensor, check: Callable[[], None] = lambda: None) -> Tensor:
         """(c, ...) the products with c `vectors`. `check` is called before each backward pass."""
         if len(vectors) > 2:  # For fewer, vmap costs more than it saves.
             check()

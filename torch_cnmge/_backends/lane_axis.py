@@ -70,7 +70,7 @@ class _Rewriter:
             args, count = [substituted(arg, new) for arg in node.args], len(self._nodes)
             try:
                 new[node] = self._rewritten(node, args)
-            except (_NoLaneRule, TypeError, AttributeError):  # Or a form that its rule lacks.
+            except (_NoLaneRule, TypeError, AttributeError):  # The rule may not fit the arguments.
                 del self._nodes[count:]
                 new[node] = self._by_vmap(node, [new[source] for source in node.sources])
             new[node].meta = node.meta

@@ -57,7 +57,7 @@ class Tape:
         inputs += tensors_in(flat.batch)
         author, deadline = caller.domain.author, time.monotonic() + seconds
         try:
-            self.recording = record(call, inputs, author, caller.flat.draws, memory, deadline)
+            self.recording = record(call, inputs, author, flat.draws, memory, deadline)
         except Exception as error:
             if isinstance(error, Unrecordable) or author.raised(error) or is_device_fault(error):
                 raise
@@ -70,8 +70,8 @@ class Tape:
         self.checked = np.array([[math.inf], [-math.inf]]).repeat(self.reads, 1)
         self.cost = TorchCost(self.recording.graph, self.recording.held_bytes)
         self.native: NativeFunction | None = None
-        # All lanes share a batch, and a single draw.
-        self._shared = (len(self.recording.graph.inputs) - 1 - len(data)) * (self.draws == 1)
+        # The inputs that all lanes share: a minibatch, and the random draws if there is one set.
+        self._shared = len(self.recording.graph.inputs) - 1 - len(data) if self.draws == 1 else 0
         self.in_torch = Replay(self.recording.graph, self._shared)
 
     @cached_property
@@ -121,25 +121,22 @@ class Tape:
         data: Sequence[Tensor],
         whole: bool = True,
         natively: bool = False,
-        is_late: Callable[[], bool] = bool,
+        is_late: Callable[[], bool] = lambda: False,
     ) -> Replayed:
         """At `x` (lanes, n): all the outputs if `whole`, and otherwise only the first."""
         recording, lanes, draws = self.recording, x.shape[0], self.draws
         inputs = [x.detach() if x.requires_grad else x, *data]
         if recording.drawn and (wanted := self._flat.draws) not in (None, self._drawn_for):
-            recording.drawn[:], self._drawn_for = (
-                draw_all(recording.drawers, wanted, x.device),
-                wanted,
-            )
+            recording.drawn[:] = draw_all(recording.drawers, wanted, x.device)
+            self._drawn_for = wanted
         shared = [*tensors_in(self._flat.batch), *(t[0] for t in recording.drawn)]
         if draws > 1:  # Each lane becomes one lane for each draw.
             inputs = [t.repeat_interleave(draws, dim=0, output_size=lanes * draws) for t in inputs]
             inputs += [t.expand(lanes, *t.shape).flatten(0, 1) for t in recording.drawn]
             shared = []
         if natively and self.native is not None:
-            results, holds = self.native(
-                inputs + [t.expand(lanes, *t.shape) for t in shared], is_late
-            )
+            inputs += [t.expand(lanes, *t.shape) for t in shared]
+            results, holds = self.native(inputs, is_late)
         else:
             replay = self.in_torch if whole else self._forward_in_torch
             results, holds = replay(inputs + shared), np.ones(lanes * draws, dtype=bool)

@@ -10,7 +10,7 @@ from .._arrays import is_system_fault
 from .._graph.authorship import first_sentence, frames_of
 from .._problem.tags import LaneTags
 from .._status import warn
-from .._trees import map_tensors
+from .._trees import tensors_in
 from . import workarounds
 from .caller import Caller, Job, Outputs, joined, rows_of
 from .compiling import Compiled
@@ -39,9 +39,8 @@ class TrueCalls:
         self.is_chosen = mode != "vmap"  # Whether the mode is settled, so that no probe is due.
         randomness = "error" if self.flat.draws is None else "same"
         self.mapped = torch.func.vmap(self.flat, randomness=randomness)
-        self.problem_data: list[Tensor] = []  # The tensors of `args`, each (problems, ...).
-        if args_by_problem:
-            map_tensors(self.problem_data.append, self.flat.args)
+        # The tensors of `args`, each (problems, ...).
+        self.problem_data = list(tensors_in(self.flat.args)) if args_by_problem else []
         self.plain_share = 0.0  # The share of recent lanes that failed, or that no tape served.
         self._compiled, self._warned = None, warned
         if compile:
@@ -54,13 +53,13 @@ class TrueCalls:
 
     @property
     def is_unproven(self) -> bool:
-        """Whether the mode is wrong for a function whose Python depends on x in a hidden way."""
+        """Whether the mode rests on spot checks alone, as `fun` may use x in a hidden way."""
         return self.mode in ("tape", "direct")
 
     @property
     def calls_singly(self) -> bool:
         """Whether `true_call` takes one point at a time."""
-        return self.mode in ("tape", "direct", "loop")
+        return self.is_unproven or self.mode == "loop"
 
     def data_of(self, tags: LaneTags, lanes: int) -> list[Tensor]:
         """Each lane's rows of the tensors of `args`, as (lanes, ...)."""

@@ -118,13 +118,11 @@ class Incumbent(Stateful, Generic[Rows]):
         place = to_device(tags.by_problem.place, rank.device)
         held = take_rows(self._held, problems)
         lowest = torch.full_like(held.rank, torch.inf).scatter_reduce_(0, place, rank, "amin")
-        rows = torch.arange(len(place), device=rank.device) * (
-            rank == lowest.index_select(0, place)
-        )
-        winners = take_rows(
-            seen, torch.zeros_like(problems).scatter_reduce_(0, place, rows, "amax")
-        )
-        kept = choose_rows((lowest <= held.rank) & (lowest < torch.inf), winners, held)
+        is_lowest = rank == lowest.index_select(0, place)
+        rows = torch.arange(len(place), device=rank.device) * is_lowest
+        last = torch.zeros_like(problems).scatter_reduce_(0, place, rows, "amax")
+        is_better = (lowest <= held.rank) & (lowest < torch.inf)
+        kept = choose_rows(is_better, take_rows(seen, last), held)
         for whole, part in zip(self._held, kept, strict=True):
             whole.index_copy_(0, problems, part)
 

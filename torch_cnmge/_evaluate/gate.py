@@ -159,7 +159,7 @@ class Gate(Stateful):
             return most
         rows, seconds = self._timed if self._timed[1] else (1, self.fun.caller.seconds)
         allowed = max(_SHARE_OF_TIME * (self.budget.deadline - time.monotonic()), _SHORT_SECONDS)
-        # The time of a call grows at most in proportion to its rows.
+        # The time of a call grows at most in proportion to its rows. They shrink by half at most.
         return int(max(1, min(most, rows * max(allowed / seconds, 0.5))))
 
     def _in_chunks(

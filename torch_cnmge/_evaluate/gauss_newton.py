@@ -23,7 +23,7 @@ from .curvature import Curvature, Product
 from .differences import forward_jacobian
 from .noticing import OtherBranch, notice
 from .objective import Evaluation, Objective
-from .probing import Probe
+from .probing import Probe, charging
 from .ranking import ranked
 
 # Where the Jacobian comes from. With "products", only its products with vectors are formed.
@@ -209,7 +209,7 @@ class GaussNewton(Curvature):
         """Charges each point as it is taken, since `notice` may stop early."""
         for x in points:
             self.objective.budget.check()
-            self.objective.budget.charge(self._tags, 1)
+            self._charge_one()
             yield x
 
     def _first_call(self) -> Outputs:
@@ -244,7 +244,7 @@ class GaussNewton(Curvature):
         self.jacobians = "returned" if objective.derivative.is_returned else "differences"
         try:
             entries = self._first_call()[0].shape[1]
-            self._charge(self._points[:1])
+            self._charge_one()
             self.m = entries // (space.n + 1) if objective.derivative.is_returned else entries
             fits = objective.memory / 3 > objective.bytes_per_point * self._weight
             if space.n > _LARGEST_DENSE or not fits:
@@ -255,7 +255,7 @@ class GaussNewton(Curvature):
             if wants_autograd and not self._has_autograd():
                 self.jacobians = "differences"
                 self._first_call()
-                self._charge(self._points[:1])
+                self._charge_one()
             self._choose_mode()
             return (is_given or self._matches_starts()) and self._is_in_range()
         except SearchStopped:
@@ -268,7 +268,7 @@ class GaussNewton(Curvature):
     def _has_autograd(self) -> bool:
         """Whether autograd's 2 Jᵀr is the gradient. A custom backward may not allow that."""
         self.jacobians = "autograd"
-        self._charge(self._points[:1])
+        self._charge_one()
         try:
             block = self._first_call()[1][0]
         except RuntimeError:
@@ -296,9 +296,9 @@ class GaussNewton(Curvature):
         return False
 
     def _choose_mode(self) -> None:
-        gate, own, fun = self.objective, self.objective.fun, self.fun
+        own, fun, budget, tags = self.objective.fun, self.fun, self.objective.budget, self._tags
         if not fun.is_chosen:
-            probe = Probe(fun, self.job, gate.space, gate.budget, self._tags, self._charge)
+            probe = Probe(fun, self.job, self.objective.space, budget, tags, charging(budget, tags))
             probe.choose(tape=own.mode == "tape", direct=own.mode == "direct")
         if own.example and self.jacobians != "returned":
             fun.example = own.example
@@ -326,8 +326,8 @@ class GaussNewton(Curvature):
         size = wanted.abs() + abs(self.constant)
         return not to_host(((found - wanted).abs() > size * space.precision.tight).any())
 
-    def _charge(self, x: Tensor, _: Any = None) -> None:
-        self.objective.budget.charge(self._tags.repeat(len(x)), len(x))
+    def _charge_one(self) -> None:
+        self.objective.budget.charge(self._tags, 1)
 
     def state_dict(self) -> dict[str, Any]:
         sizes = [self._problem, self.m, self.jacobians, self.holds]

@@ -21,8 +21,7 @@ from .._saving import Stateful
 from .._trees import tensors_in
 
 # Entries that one operation handles in about the time that launching it takes.
-_ENTRIES_PER_LAUNCH = {"cpu": 8_000}
-_ACCELERATOR_ENTRIES_PER_LAUNCH = 500_000
+_CPU_LAUNCH, _ACCELERATOR_LAUNCH = 8_000, 500_000
 _COSTLY = 50  # A step of L-BFGS touches about this many entries for each variable.
 _SMALL = 1024  # A tensor with no more entries is never taken for a weight, and is cheap to copy.
 
@@ -60,17 +59,19 @@ class Footprint(Stateful):
 
     def free_rows(self, n: int, device: torch.device) -> int:
         """How many points a call takes before its arithmetic outweighs its fixed cost."""
-        entries = _ENTRIES_PER_LAUNCH.get(device.type, _ACCELERATOR_ENTRIES_PER_LAUNCH)
-        return max(1, entries * self.launches // self.work(n))
+        return max(1, self._fixed_work(device) // self.work(n))
 
     def is_costly(self, n: int) -> bool:
         """Whether a gradient takes more arithmetic than a solver's step does."""
-        return self.work(n) > max(_COSTLY * n, 1.5 * _ENTRIES_PER_LAUNCH["cpu"])
+        return self.work(n) > max(_COSTLY * n, 1.5 * _CPU_LAUNCH)
 
     def fills_device(self, n: int, device: torch.device) -> bool:
         """Whether one point is so much arithmetic that neither a batch nor a tape would gain."""
-        entries = _ENTRIES_PER_LAUNCH.get(device.type, _ACCELERATOR_ENTRIES_PER_LAUNCH)
-        return self.work(n) > 2 * max(_COSTLY * n, entries * self.launches)
+        return self.work(n) > 2 * max(_COSTLY * n, self._fixed_work(device))
+
+    def _fixed_work(self, device: torch.device) -> int:
+        """The fixed cost of a call, in the units of `work`."""
+        return self.launches * (_CPU_LAUNCH if device.type == "cpu" else _ACCELERATOR_LAUNCH)
 
 
 class TooLarge(MemoryError):

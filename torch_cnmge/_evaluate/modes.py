@@ -22,7 +22,7 @@ def choose_modes(objective: Objective, checked: bool = False) -> None:
     is_large = space.problems == 1 and footprint.fills_device(space.n, space.device)
     if is_large and not fun.is_chosen and fun.engine.choice != "native":
         fun.engine.refuse(fun.name, "its tensors are so large that a batch would gain nothing")
-        fun.fall_back(None)  # Nothing is lost, so there is nothing to warn of.
+        fun.fall_back(None)  # The loop is as quick as a batch here, so there is no warning.
     if fun.is_chosen or budget.max_evals - budget.spent[0] < BUDGET_FOR_PROBES:
         if not fun.example and (fun.engine.insists or fun.is_chosen):
             objective.allow_native(fun, objective.job, space.x0[:1], first)

@@ -39,7 +39,8 @@ class _Squaring(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.squares: list[tuple[Tensor, Tensor]] = []  # Each tensor, and its square.
-        self._lengths: dict[int, tuple[Tensor, Tensor, Any]] = {}  # Norm, argument and axes.
+        # By the `id` of a norm or an absolute value: itself, its argument and the axes summed.
+        self._lengths: dict[int, tuple[Tensor, Tensor, Any]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -128,6 +129,7 @@ def notice(
         totals = [sum((s.terms[k][0] * w).sum() for k, w in weights.items()) for s in samples]
         sizes = [float(total + s.value.abs()) for s, total in zip(samples, totals, strict=True)]
         rests = [float(s.value - total) for s, total in zip(samples, totals, strict=True)]
+        # The sample with the smallest terms gives the constant d with the least rounding error.
         size, rest = min(zip(sizes, rests, strict=True))
         if not all(abs(r - rest) <= 64 * eps * s for s, r in zip(sizes, rests, strict=True)):
             return None
@@ -156,16 +158,15 @@ def _sample(flat: FlatFunction, x: Tensor, data: Sequence[Tensor]) -> _Sample:
 
 def _outer_squares(value: Tensor, squares: dict[Any, int]) -> list[int]:
     """The squares of which `value` is a linear function; none if x reaches it in another way."""
-    pending: list[Any] = [value.grad_fn] * (value.grad_fn is not None)
+    pending: list[Any] = [] if value.grad_fn is None else [value.grad_fn]
     seen = set(pending)
     while pending:
         if (node := pending.pop()) in squares:
             continue
         sources = [source for source, _ in node.next_functions]
         is_product = _BILINEAR.match(node.name()) and sum(map(bool, sources)) == 1
-        if not (_LINEAR.match(node.name()) or is_product) or (
-            node.name()[:3] == "Div" and not sources[0]
-        ):
+        is_reciprocal = node.name().startswith("Div") and not sources[0]
+        if is_reciprocal or not (_LINEAR.match(node.name()) or is_product):
             return []
         pending += (new := set(filter(None, sources)) - seen)
         seen |= new

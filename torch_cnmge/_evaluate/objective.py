@@ -150,7 +150,7 @@ class Objective(RankingGate):
         def kernel(x: Tensor, tags: LaneTags) -> tuple[Tensor]:
             leaf = x.detach().clone().requires_grad_(self.derivative.by_autograd)
             value, grad = self.charged(x, self.fun.true_call(self.job, leaf, tags), tags)
-            # Batched kernels round differently, and the lowest value seen is the one reported.
+            # A true call may round lower than a batch did, and the result reports the lowest value.
             if self.job is not Job.OUTPUT and not self._is_careful(tags):
                 self.record(x, value, grad, tags)
             return (value,)
@@ -213,7 +213,7 @@ class Objective(RankingGate):
             return neighbours_error(self.space, self.uncounted_values, x, value, tags, pairs)
 
         error = sampled(2)
-        # Among thousands of noisy points some seem smooth by chance, so a record gets more tries.
+        # Among thousands of noisy points some seem smooth by chance, so a new best gets more pairs.
         rank, best = value + doubt(value, error, self.space.precision), self.best.read().rank
         is_leap = rank < tags.gather(best - best.abs().nan_to_num(0.0, 0.0) * _LEAP)
         if to_host(is_leap.any()):

@@ -27,10 +27,15 @@ from .budget import Budget
 BUDGET_FOR_PROBES = 16  # With fewer evaluations, vmap is trusted until it refuses.
 # Distances from x0 as shares of `Space.reach`. Each is tried until a point is inside the domain.
 _NEAR, _FAR = (0.02, -0.02, 1e-4), (-0.4, 0.15, -0.005)
-_VMAP_TOLERANCE = 0.02  # A fault under vmap is gross, and half precision inside `fun` is not.
+_VMAP_TOLERANCE = 0.02  # Wide enough for half precision in `fun`. A fault of vmap errs by more.
 _TAKE_ROWS = "Let it take rows of points"
 _CALLS_TO_REPAY_A_TAPE = 40
 _MANY_OPERATIONS = 500  # More than a formula has: the work of a library, or of a solver.
+
+
+def charging(budget: Budget, lane: LaneTags) -> Callable[[Tensor, Outputs], None]:
+    """An `on_call` for `Probe` that charges each point to the problem of `lane`."""
+    return lambda x, _: budget.charge(lane.repeat(len(x)), len(x))
 
 
 class Probe:
@@ -51,6 +56,7 @@ class Probe:
         assert function.caller.first is not None
         self._points, self._plain = [tags.gather(space.x0)[:1]], [function.caller.first]
         self._has_far_point = False
+        self._draws = 1 if function.flat.draws is None else len(function.flat.draws.seeds)
         self._operations = 0  # Of a plain call. The first call is not counted, as it may import.
         self._reason: str | None = None  # Why the last mode that was tried does not work.
 
@@ -62,14 +68,14 @@ class Probe:
         function, caller = self._function, self._caller
         if direct or not caller.takes_arrays:
             self._add_point(_NEAR)
-        ways = [] if caller.takes_arrays else [self._try_vmap, self._try_tape][: 1 + tape]
+        ways = [self._try_vmap, self._try_tape] if tape else [self._try_vmap]
         # A tape leaves out a library's checks and bookkeeping, and takes all draws at once.
         # On a device, the guards of a tape would cost a wait at each call.
         is_library = self._operations - arithmetic > _MANY_OPERATIONS and self._space.x0.is_cpu
-        has_many_draws = function.flat.draws is not None and len(function.flat.draws.seeds) > 1
-        if (is_library or has_many_draws) and not function.is_compiled:
+        if (is_library or self._draws > 1) and not function.is_compiled:
             ways.reverse()
-        if any(way() for way in ways) or (direct and self._try_direct()):
+        is_batched = not caller.takes_arrays and any(way() for way in ways)
+        if is_batched or (direct and self._try_direct()):
             function.is_chosen = True
             logger.info("`%s` is called in the mode %r.", function.name, function.mode)
         elif caller.takes_arrays:
@@ -86,6 +92,7 @@ class Probe:
         return self._points[-1]
 
     def _add_point(self, distances: tuple[float, ...]) -> None:
+        """Call plainly at each of `distances` from the start, and keep the first finite point."""
         space, caller, tags, x0 = self._space, self._caller, self._tags, self._points[0]
         # Signs and lengths vary, so that no symmetry of x0 is kept.
         pattern = space.irregular()
@@ -158,8 +165,7 @@ class Probe:
 
     def _try_tape(self) -> bool:
         function, caller = self._function, self._caller
-        draws = 1 if function.flat.draws is None else len(function.flat.draws.seeds)
-        if _CALLS_TO_REPAY_A_TAPE * caller.seconds / draws > caller.time_left:
+        if _CALLS_TO_REPAY_A_TAPE * caller.seconds / self._draws > caller.time_left:
             return False
         replayer = Replayer(caller, self._job, function.engine)
         try:

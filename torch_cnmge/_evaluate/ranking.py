@@ -51,7 +51,8 @@ class RankingGate(Gate):
         self.no_violation = cache(rank.new_zeros(()).expand)  # Maps a number of lanes to zeros.
         self._highest_target: float | None = None  # Set while `offer` watches the target.
         self._is_ranking = True
-        self._looked_at: object = None  # `best`, as long as it is known to miss the target.
+        # The `best` that has been compared with the target. `offer` resets this for a low point.
+        self._looked_at: object = None
 
     def record(
         self, x: Tensor, value: Tensor, grad: Tensor, tags: LaneTags, leaf: Tensor | None = None

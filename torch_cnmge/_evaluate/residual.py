@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backends.batched import Batched
-from .._backends.caller import Job, Outputs
+from .._backends.caller import Job
 from .._problem.space import Space
 from .._problem.tags import NO_TAGS, LaneTags
 from .budget import Budget, SearchStopped
@@ -16,7 +16,7 @@ from .differences import forward_jacobian
 from .gate import Gate
 from .memory import Tracing
 from .objective import Evaluation
-from .probing import BUDGET_FOR_PROBES, Probe
+from .probing import BUDGET_FOR_PROBES, Probe, charging
 from .ranking import ranked
 
 
@@ -46,11 +46,8 @@ class Residual(Gate):
             )
         example = self.space.x0
         if not self.fun.is_chosen and self.budget.max_evals >= BUDGET_FOR_PROBES:
-
-            def charge(x: Tensor, _: Outputs) -> None:
-                self.budget.charge(NO_TAGS, len(x))
-
             job = Job.EAGER_OUTPUT if leaf.requires_grad else Job.OUTPUT
+            charge = charging(self.budget, NO_TAGS)
             probe = Probe(self.fun, job, self.space, self.budget, NO_TAGS, charge)
             with suppress(SearchStopped):
                 probe.choose()
