@@ -4,7 +4,8 @@ import gc
 import itertools
 import sys
 from collections import deque
-from types import FunctionType, ModuleType
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,20 @@ def _members(item: Any) -> list[Any]:
     """What `item` refers to. Of a module's names, only those that a function uses are followed."""
     if isinstance(item, FunctionType):
         names = item.__globals__
-        used = [names[name] for name in item.__code__.co_names if name in names]
-        return [item.__dict__, item.__defaults__, *(item.__closure__ or ()), *used]
+        used = [names[name] for name in _names_in(item.__code__) if name in names]
+        defaults = item.__defaults__, item.__kwdefaults__
+        return [item.__dict__, *defaults, *(item.__closure__ or ()), *used]
     if isinstance(item, type):  # Its methods and attributes, unless it is a library's.
         return [] if _is_library(item.__module__) else list(vars(item).values())
     return [] if isinstance(item, (ModuleType, Tensor)) else gc.get_referents(item)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """The names that `code` uses, with those of its inner functions and comprehensions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
 
 
 def _is_library(module: object) -> bool:
