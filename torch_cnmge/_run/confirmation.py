@@ -29,7 +29,6 @@ class Confirmed(Stateful):
     """The last answer of each problem that a true call has confirmed, with that call's value."""
 
     saved = ("best", "is_minimum", "minima")
-    is_possible = True  # Not for a mean over fresh samples.
 
     def __init__(self, search: Search, deadline: float) -> None:
         self._search, self._objective, self._deadline = search, search.objective, deadline
@@ -48,7 +47,7 @@ class Confirmed(Stateful):
         """Whether the search may hold values that `fun` itself did not give."""
         objective = self._objective
         is_replaced = objective.squares or objective.fun.engine.replaced_calls
-        return self.is_possible and bool(is_replaced or self._is_doubted)
+        return bool(is_replaced or self._is_doubted)
 
     @property
     def _is_doubted(self) -> bool:

@@ -6,11 +6,11 @@ from dataclasses import replace
 from .._evaluate import Objective
 from .._findings import OF_ANSWER, Flaw
 from .._result import Result
+from .base import BaseRun
 from .checkpoint.file import Checkpoint
 from .distributed.exchange import exchange_news, gather_summary
 from .distributed.partition import Partition
 from .fresh_draws import on_fresh_draws
-from .local_run import LocalRun
 from .loop import Run
 from .summary import Summary
 from .task import Task
@@ -25,7 +25,7 @@ class MinimizeRun(Run[Result]):
     def __init__(
         self,
         partition: Partition,
-        local: LocalRun | None,
+        local: BaseRun | None,
         report: Callable[[Task, Summary], Result],
         final_report: Callable[[Task, Summary, Objective | None], Result],
         checkpoint: Checkpoint | None = None,

@@ -11,17 +11,17 @@ from .._arrays import to_device
 from .._evaluate import SearchStopped
 from .._evaluate.modes import choose_modes
 from .._problem.stream import Stream
-from .._search import Answer
+from .._search import Answer, Pool
 from .._search.plan import Plan
 from .._stochastic.search import StochasticSearch
-from .local_run import LocalRun
+from .base import BaseRun
 from .scoring import Scorer
 from .task import Task
 
-_ASSESSING_SHARE = 0.08  # Of `max_time`, that is kept back for the verdict.
+_ASSESSING_SHARE = 0.08  # This share of `max_time` is kept back for the verdict.
 
 
-class StochasticRun(LocalRun):
+class StochasticRun(BaseRun):
     search: StochasticSearch
 
     def __init__(self, task: Task) -> None:
@@ -39,7 +39,6 @@ class StochasticRun(LocalRun):
         plan = Plan(objective, task.options, task.starts, task.gtol, task.patience)
         search = StochasticSearch(curvature, plan, self.stream, task.seed, task.target, scorer)
         super().__init__(task, curvature, search)
-        self._confirmed.is_possible = False
         if task.deadline < math.inf:
             self.budget.deadline -= _ASSESSING_SHARE * max(task.deadline - time.monotonic(), 0)
 
@@ -48,9 +47,6 @@ class StochasticRun(LocalRun):
             self.search.settle_fixed()
             self.objective.check_stops()
             self.search.advance()
-
-    def reopen_if_changed(self) -> bool:
-        return False
 
     def finish(self) -> None:
         self.budget.deadline = self.task.deadline
@@ -62,6 +58,6 @@ class StochasticRun(LocalRun):
     def close(self) -> None:
         self.stream.close()
 
-    def _scored(self, answer: Answer) -> tuple[Answer, Tensor]:
-        x = answer.best.x
-        return answer, to_device(self.search.scores, x.device, x.dtype)
+    def _reported(self, is_interim: bool) -> tuple[Answer, Tensor, Pool]:
+        search, x0 = self.search, self.task.x0
+        return search.answer(), to_device(search.scores, x0.device, x0.dtype), search.pools()[0]

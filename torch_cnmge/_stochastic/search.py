@@ -70,7 +70,6 @@ class StochasticSearch(Search):
         *("_schedule", "_value", "_scatter", "_gap", "_score", "_has_verdict", "_is_minimum"),
         *("_counts", "_is_heat", "_is_rugged", "_has_raced", "_steps_by_kind"),
     )
-    confirms_values = True
 
     def __init__(
         self,
@@ -128,9 +127,6 @@ class StochasticSearch(Search):
 
     def accept_starts(self, subset: ProblemSubset) -> None:
         """`finish` assesses them, as it does any answer."""
-
-    def check_target(self) -> None:
-        """`advance` does that, with samples of its own."""
 
     def advance(self) -> None:
         plan, engine = self._plan, self.objective.fun.engine

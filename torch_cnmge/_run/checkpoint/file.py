@@ -18,8 +18,8 @@ from ..._arrays import to_host
 from ..._findings import no_findings
 from ..._status import Status, logger
 from ..._version import __version__
+from ..base import BaseRun
 from ..distributed.partition import Partition
-from ..local_run import LocalRun
 from ..summary import Summary
 from . import storage
 from .identity import changed_function, digest, first_difference, outline
@@ -52,7 +52,7 @@ class Checkpoint:
             self._content = self._read() if path.is_file() else None
         self._comm.exchange(None)  # If rank 0 has failed, the other ranks raise here.
 
-    def resume(self, run: LocalRun | None) -> bool:
+    def resume(self, run: BaseRun | None) -> bool:
         """Put a new run where the file left off. Returns whether there was a file."""
         self._revision = None if run is None else _revision(run)
         revisions = self._comm.gather(self._revision)
@@ -76,7 +76,7 @@ class Checkpoint:
             self._reopen(run, budgets)
         return True
 
-    def save(self, run: LocalRun | None) -> None:
+    def save(self, run: BaseRun | None) -> None:
         part = None
         if run is not None:
             exact = {"revision": self._revision, "state": run.state_dict()}
@@ -139,7 +139,7 @@ class Checkpoint:
         idle = [(None, None)] * (self._comm.size - partition.working)
         return [(is_restarted, content["budgets"], *part) for part in (*parts, *idle)]
 
-    def _reopen(self, run: LocalRun, before: dict[str, Any]) -> None:
+    def _reopen(self, run: BaseRun, before: dict[str, Any]) -> None:
         """Let a stopped problem run again if this call allows more than the budgets `before`."""
         budget, target, patience = run.budget, run.task.target, self._budgets["patience"]
         budget.reopen(Status.MAX_TIME)
@@ -156,7 +156,7 @@ class Checkpoint:
         return ValueError(f"`checkpoint` {self._path} {fault}. {_ADVICE}")
 
 
-def _revision(run: LocalRun) -> str:
+def _revision(run: BaseRun) -> str:
     """A name shared by the runs that can load each other's state. Ask before the first generation.
 
     The name includes the outline of the state, so it changes by itself whenever the search gains a

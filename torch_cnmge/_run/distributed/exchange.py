@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from ..._problem.tags import NO_TAGS
 from ..._saving import from_plain, to_plain
 from ..._status import UNASKED, Status
+from ..base import BaseRun
 from ..checkpoint.identity import describe_problem, digest, first_difference
-from ..local_run import LocalRun
 from ..summary import Summary
 from .partition import Partition
 
@@ -39,7 +39,7 @@ def agree_on_problem(partition: Partition, seed: Any, has_checkpoint: bool) -> d
 
 
 def exchange_news(
-    partition: Partition, run: LocalRun | None, is_interrupted: bool
+    partition: Partition, run: BaseRun | None, is_interrupted: bool
 ) -> tuple[bool, bool]:
     """The one message after a generation. It spreads stops, and the islands' best point.
 
@@ -65,7 +65,7 @@ def exchange_news(
     return goes_on, any(item.is_interrupted for item in news)
 
 
-def _take_best(run: LocalRun, bests: list[dict[str, Any]]) -> None:
+def _take_best(run: BaseRun, bests: list[dict[str, Any]]) -> None:
     """Take the best point of all islands as a parent, if it beats this island's own.
 
     A point is taken only once, so that an island which has restarted is not drawn back to it.
@@ -77,7 +77,7 @@ def _take_best(run: LocalRun, bests: list[dict[str, Any]]) -> None:
         run.search.adopt(migrant.x.unsqueeze(1), migrant.rank.unsqueeze(1))
 
 
-def gather_summary(partition: Partition, run: LocalRun | None) -> Summary:
+def gather_summary(partition: Partition, run: BaseRun | None) -> Summary:
     """The summary of the whole task, on every rank."""
     mine = None if run is None else run.summary().without_parents()
     if partition.comm.size == 1 and mine is not None:
