@@ -172,6 +172,14 @@ def noisy(rank, folder):
     return island(lambda x: bowl(x, 3 + torch.randn(2)))
 
 
+def noisy_with_score(rank, folder):
+    """Rank 0 starts at the lowest score, and rank 1 at a lower loss."""
+    seen = []
+    keywords = {"score": lambda x: bowl(x, 0.0), "callback": seen.append, "max_evals": 1000}
+    result = island(lambda x: bowl(x, 3 + torch.randn(2)), start(2) * rank, **keywords)
+    return [*seen, result]
+
+
 def subgroup(rank, folder):
     return attempt(island, bowl, args=(1.0,), group=dist.new_group([1]))
 
@@ -183,7 +191,8 @@ def death(rank, folder):
 
 CASES = (
     *(uneven_batch, fewer_problems_than_ranks, islands, migration, budgets, stops, constrained),
-    *(failures, ctrl_c, different_calls, resumed, regrouped, noisy, subgroup, death),
+    *(failures, ctrl_c, different_calls, resumed, regrouped, noisy, noisy_with_score),
+    *(subgroup, death),
 )
 
 if __name__ == "__main__":

@@ -67,6 +67,11 @@ def test_islands_agree_on_the_mean_of_a_random_loss(outcome):
     assert result.success and result.x.tolist() == pytest.approx([3, 3], abs=0.25)
 
 
+def test_islands_of_a_random_loss_report_the_score_of_their_answer(outcome):
+    for result in outcome("noisy_with_score")[0]:
+        assert float(result.score) == pytest.approx(float(bowl(result.x, 0.0)))
+
+
 def test_islands_search_apart_and_report_as_one(outcome):
     (result, first, seen), (other, second, _) = outcome("islands")
     assert contents(result) == contents(other)

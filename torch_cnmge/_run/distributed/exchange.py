@@ -46,16 +46,20 @@ def exchange_news(
     Returns whether any rank goes on, and whether any rank was interrupted.
     """
     mine, has_islands = _News(is_interrupted), partition.has_islands
+    # Islands on fresh samples search apart. Another island's value is only an estimate, and its
+    # point would not be the one that this island has scored and assessed. Nor is such an island
+    # reopened: it can stop only at the end of a stage, and the islands' stages end out of step.
+    cooperate = has_islands and not partition.task.is_fresh
     if run is not None:
         stops = [Status.TARGET, Status.UNBOUNDED] if has_islands else []
         met = (status for status in (*stops, Status.MAX_TIME) if status in run.budget.status)
-        best = to_plain(run.objective.best.read()) if has_islands else None
+        best = to_plain(run.objective.best.read()) if cooperate else None
         is_running, is_careful = run.budget.running.any(), run.objective.careful[0]
         mine = _News(is_interrupted, bool(is_running), next(met, None), best, bool(is_careful))
     news: list[_News] = partition.comm.exchange(mine)
     stop = next((item.stop for item in news if item.stop is not None), None)
     goes_on = stop is None and any(item.is_running for item in news)
-    if run is not None and has_islands:
+    if run is not None and cooperate:
         _take_best(run, [n.best for n in news if n.best and n.is_careful == mine.is_careful])
         if goes_on:  # An island that has stopped would only wait for the others, so it searches on.
             for status in (*UNASKED, Status.NONFINITE):
