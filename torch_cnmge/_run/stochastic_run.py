@@ -59,5 +59,5 @@ class StochasticRun(BaseRun):
         self.stream.close()
 
     def _reported(self, is_interim: bool) -> tuple[Answer, Tensor, Pool]:
-        search, x0 = self.search, self.task.x0
-        return search.answer(), to_device(search.scores, x0.device, x0.dtype), search.pools()[0]
+        score = to_device(self.search.report.score, self.task.x0.device, self.task.x0.dtype)
+        return self.search.answer(), score, self.search.pools()[0]

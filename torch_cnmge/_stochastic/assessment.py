@@ -10,9 +10,11 @@ from torch import Tensor
 from .._evaluate import ROUNDING, SearchStopped
 from .feed import Feed
 
-LEAST_SAMPLES = 16  # With fewer, a slope that matters could pass for noise.
-_LEAST_PASS = 8  # Batches, of which one may fail.
-_MEAN_SQUARE = 4.0  # Of the slopes in standard errors, which is about 1 at the true minimum.
+_LEAST_SAMPLES = 16  # With fewer, a slope that matters could pass for noise.
+MOST_SAMPLES = 512  # Before the number is rounded up to whole passes over the batches.
+_LEAST_PASS = 8  # In a pass of at least this many batches, one batch may fail.
+# The largest mean square of the slopes, in standard errors. At the true minimum it is about 1.
+_MEAN_SQUARE = 4.0
 # A slope is ignored if moving x by its own size changes f by less than these shares: of the
 # standard error of f, and of the decrease since x0, which serves where the noise vanishes.
 _NEGLIGIBLE, _FALL = 0.1, 1e-5
@@ -29,9 +31,16 @@ class Assessment(NamedTuple):
     is_level: Tensor  # Whether the gradient cannot be told from zero.
 
 
-def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
-    """At `x` (problems, n). A budget may cut the `samples` short. `None` if it left under two."""
+def assess(feed: Feed, x: Tensor, steps: float) -> Assessment | None:
+    """Assess `x` (problems, n), which took that many `steps` to find.
+
+    A budget may cut the samples short. The result is `None` if it left fewer than two.
+    """
     objective, space = feed.objective, feed.objective.space
+    # With more samples than went into the answer, its own small error would show as a slope.
+    samples = feed.in_whole_passes(int(min(max(steps / 12, 2 * _LEAST_SAMPLES), MOST_SAMPLES)))
+    if feed.stream.is_in_order:
+        samples = max(samples, feed.stream.period)
     mean = squares = torch.zeros_like(torch.cat([x[:, :1], x], dim=1))
     count = torch.zeros_like(x[:, :1])
     done = 0
@@ -68,6 +77,6 @@ def assess(feed: Feed, x: Tensor, samples: int) -> Assessment | None:
     # A value that is NaN on many samples has no mean. But a short last batch may always fail.
     period = feed.stream.period
     failures = 0.01 * done + math.ceil(done / period) * (period >= _LEAST_PASS)
-    is_level &= (count[:, 0] >= max(LEAST_SAMPLES, done - failures)) & fun.isfinite()
+    is_level &= (count[:, 0] >= max(_LEAST_SAMPLES, done - failures)) & fun.isfinite()
     is_level &= done >= period or not feed.stream.is_in_order
     return Assessment(fun, error, grad, blame, is_level)

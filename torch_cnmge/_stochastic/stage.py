@@ -49,7 +49,7 @@ def take_lanes(lanes: Averaged, places: np.ndarray) -> Averaged:
 
 
 class Stage(Stateful):
-    """It can be left after any step, and saved."""
+    """One stage of the race. It can be left after any step, and saved."""
 
     saved = ("lanes", "copies", "length", "done", "_sums")
 
@@ -66,7 +66,10 @@ class Stage(Stateful):
     def begin(
         self, families: Averaged, champion: Averaged, factors: list[float], feed: Feed, unit: Tensor
     ) -> None:
-        """With a single factor, the families run alone, and no lane stands at the champion."""
+        """Each family gets a copy for each of the `factors`, which are powers of the spread.
+
+        With a single factor, the families run alone, and no lane stands at the champion.
+        """
         steps, self.copies = int(to_host(families.steps.max())), len(factors)
         half = feed.in_whole_passes(math.ceil(max(_FIRST_STAGE, _GROWTH * steps) / 2))
         self.length, self.done, self.lanes = 2 * half, 0, families
