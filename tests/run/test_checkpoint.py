@@ -370,3 +370,13 @@ def test_a_run_killed_at_random_moments_and_in_mid_write_resumes_to_the_same_res
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "4 of 4 killed runs" in done.stdout
+
+
+def test_a_random_loss_that_goes_on_from_its_points_keeps_the_lowest_score(path):
+    def run(max_evals):
+        keywords = {"score": lambda x: bowl(x, 2.0), "checkpoint": path, "max_evals": max_evals}
+        return solve(lambda x: bowl(x, 3 + torch.randn(2)), **keywords)
+
+    assert run(300).score == 0  # That of the start, which training can only leave.
+    edit(path, as_another_release)
+    assert run(1000).score == 0

@@ -75,15 +75,13 @@ class StochasticSearch(Search):
         objective.budget.reserved = int(min(objective.budget.max_evals / 8, verdict_cost))
         self._begin(x0, to_host(ranked(objective.start_value)).astype(float))
         self.report.replace(x0, self._value, np.ones(len(x0), dtype=bool))
-        if score is not None:
-            self.report.score = to_host(score(x0.unsqueeze(1)))[:, 0].astype(float)
 
     def _begin(self, x: Tensor, value: np.ndarray) -> None:
         self.champion = self.families = Averaged.at(x.unsqueeze(1), _FIRST_RATE)
         self.stage, self.heats = Stage(self.champion), Heats(self._plan)
         self.report = Report(self._feed, self.verdict)
         if self._score_of is not None:
-            self.report.score[:] = math.inf
+            self.report.score = to_host(self._score_of(x.unsqueeze(1)))[:, 0].astype(float)
         self._has_raced = False  # Whether the last stage compared rates, where lanes are costly.
         # The rest describe each problem's champion.
         self._value = value  # Its mean value.
