@@ -8,13 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_host
-from .._evaluate import Candidate, Curvature, SearchStopped, choose_rows
+from .._evaluate import Candidate, Curvature, SearchStopped
 from .._evaluate.inspection import check_before_target, check_repeatable
 from .._evaluate.modes import choose_modes
 from .._paper.search import PaperSearch
-from .._problem.space import distances
-from .._problem.tags import NO_TAGS
 from .._search import Answer, Pool, Search
 from .._search.default import DefaultSearch, Recipe
 from .._search.plan import Plan
@@ -22,7 +19,7 @@ from .._status import UNASKED, Status, warn
 from .base import BaseRun
 from .confirmation import Confirmed
 from .fresh_draws import LEAST_DRAWS
-from .scoring import Scorer
+from .scoring import Chooser, Scorer
 from .task import Task
 
 
@@ -39,7 +36,7 @@ class LocalRun(BaseRun):
     def __init__(self, task: Task, curvature: Curvature, search: Search) -> None:
         super().__init__(task, curvature, search)
         self._confirmed = Confirmed(search, task.deadline)
-        self._scorer: Scorer | None = None
+        self._chooser = None if task.score is None else Chooser(Scorer(task), self.objective)
         self._has_changed = False  # Whether `fun` has been seen to change during the run.
 
     @staticmethod
@@ -52,42 +49,27 @@ class LocalRun(BaseRun):
             plan = Plan(curvature.objective, task.options, task.starts, task.gtol, task.patience)
             plan.wants_all_minima = task.score is not None
             search = DefaultSearch(curvature, plan, recipe, task.seed)
-        run = LocalRun(task, curvature, search)
-        if task.score is not None:
-            run._scorer = Scorer(task)
-            run._scorer(curvature.objective.space.x0.unsqueeze(1))  # A fault shows before any work.
-        return run
+        return LocalRun(task, curvature, search)
 
     def _best(self) -> Candidate:
         return self._confirmed.best if self._confirmed.is_needed else super()._best()
 
-    def _reported(self, is_interim: bool) -> tuple[Answer, Tensor, Pool]:
-        confirmed = self._confirmed
-        if not confirmed.is_needed:
-            answer = self.search.answer()
-        else:
-            answer = confirmed.interim() if is_interim else confirmed.answer
-        minima = confirmed.minima if self.objective.fun.is_unproven else self.search.pools()[0]
-        return *self._scored(answer), minima
+    def _answer(self, is_interim: bool = False) -> Answer:
+        """The best points, before `score` has had its say."""
+        if not self._confirmed.is_needed:
+            return self.search.answer()
+        return self._confirmed.interim() if is_interim else self._confirmed.answer
 
-    def _scored(self, answer: Answer) -> tuple[Answer, Tensor]:
-        """With `score`, the answer is whichever has the lowest: the best point or a minimum."""
-        (best, is_minimum), objective = answer, self.objective
-        if self._scorer is None:
-            return answer, torch.full_like(best.fun, math.nan)
-        minima = self.search.pools()[0].trimmed()
-        x = torch.cat([best.x.unsqueeze(1), minima.x], dim=1)
-        f = torch.cat([best.fun.unsqueeze(1), minima.f], dim=1)
-        is_wanted = f.isfinite()
-        # A listed copy of the best point is less well polished.
-        is_wanted[:, 1:] &= (
-            distances(minima.x, x[:, :1], *objective.space.units(NO_TAGS))[..., 0] > 1e-3
-        )
-        score, place = self._scorer(x, is_wanted).min(1)
-        is_other = (place > 0) & (score < math.inf)
-        x, f = (t[torch.arange(len(x), device=x.device), place] for t in (x, f))
-        other = Candidate(f, x, f, torch.full_like(x, math.nan), torch.zeros_like(f))
-        return Answer(choose_rows(is_other, other, best), is_minimum | to_host(is_other)), score
+    def _reported(self, is_interim: bool) -> tuple[Answer, Tensor, Pool]:
+        answer, minima = self._answer(is_interim), self.search.pools()[0]
+        listed = self._confirmed.minima if self.objective.fun.is_unproven else minima
+        if self._chooser is None:
+            return answer, torch.full_like(answer.best.fun, math.nan), listed
+        return *self._chooser.among(answer, minima), listed
+
+    def finish(self) -> None:
+        if self._chooser is not None:
+            self._chooser.complete(self._answer(), self.search.pools()[0])
 
     def advance(self) -> None:
         if not self.budget.running.any():
