@@ -176,7 +176,9 @@ class StochasticSearch(Search):
         least = np.nan_to_num(abs(self._value), posinf=0.0) * precision.tight + fall * 1e-10
         return np.asarray(share * self._scatter + least)
 
+    @np.errstate(invalid="ignore")
     def _end_stage(self, found: Standings) -> None:
+        """Choose the champion and the families that go on, and note what the stage has gained."""
         lanes, gap, running = found.lanes, found.gaps[:, 0], self.objective.budget.running
         is_own = self.heats.is_own
         # In the champion's own line, a later average is better unless it is clearly worse. The
@@ -211,8 +213,7 @@ class StochasticSearch(Search):
             has_won = self.heats.follow(gap, tolerance, is_better, is_beside, may_end)
             if has_won is not None:
                 self._quiet *= ~has_won
-                with np.errstate(invalid="ignore"):
-                    self.entrants.note(self.families.x, self._value + gap.clip(0))
+                self.entrants.note(self.families.x, self._value + gap.clip(0))
         else:
             self._has_slowed |= gap > -tolerance
             is_quiet = gap > -np.maximum(self._tolerance(_FINE), 2 * found.error)
