@@ -16,7 +16,7 @@ from .._problem.tags import NO_TAGS, LaneTags
 from .task import Task
 
 LEAST_DRAWS = 16
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # Fresh draws contradict a value if their mean is this much higher.
 
 
 def on_fresh_draws(task: Task, x: Tensor, fun: Tensor, can_map: bool) -> tuple[str, np.ndarray]:

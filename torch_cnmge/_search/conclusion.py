@@ -23,7 +23,7 @@ from .population import Population
 from .refine import Refinement
 from .schedule import Schedule
 from .solvers import Solvers, Stage
-from .stopping import Signs, Stopping
+from .stopping import Signs, Stopping, lacks_gradient
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,8 @@ class Conclusion:
         record = self.stopping.record[problems]
         if has_collapse.any():
             due = np.where(has_collapse, stalled & self._has_lowest_parent(subset), due)
-            record = np.where(
-                has_collapse, to_host(subset.rows(objective.best.read().rank)), record
-            )
+            lowest = to_host(subset.rows(objective.best.read().rank))
+            record = np.where(has_collapse, lowest, record)
         goes_on = is_suspect | self._refine(subset, due & ~is_unbounded & ~is_suspect, record)
         flaws = self.verdict.flaws[problems]
         is_sound = np.isin(flaws, (Flaw.NONE, Flaw.SLOPE)) & ~(is_far | is_suspect | has_collapse)
@@ -85,15 +84,16 @@ class Conclusion:
         self.stopping.stop_finished(subset, stalled, is_global)
 
     def _mend_gradient(self, subset: ProblemSubset) -> bool:
-        """Descents stop short of a region where the gradient is NaN, but a trial point shows it.
+        """Try to mend a gradient that is NaN at a best point. Returns whether that has worked.
 
-        Returns whether the gradient has been mended there, so that the search must go on.
+        Descents stop short of a region where the gradient is NaN, but one of their trial points
+        inside it may become the best. Once the gradient is mended, the search must go on there.
         """
         objective, fun = subset.objective, subset.objective.fun
         if not objective.derivative.by_autograd or fun.caller.domain.is_shielded:
             return False
         best = take_rows(objective.best.read(), subset.index)
-        is_lost = to_host(best.fun.isfinite() & best.grad.isnan().any(1))
+        is_lost = to_host(lacks_gradient(best))
         row = slice(place := int(is_lost.argmax()), place + 1)
         if not (is_lost.any() and try_shields(objective, best.x[row], subset.tags.take(row))):
             return False
@@ -122,18 +122,15 @@ class Conclusion:
         # On kinks, the noise grows with sizes that may be far too large.
         is_low = is_near_floor + is_within_noise * ~self.population.on_kinks[subset.problems]
         found = self.population.evidence.times_found(rank, subset.problems)
-        is_only = (proof.starts_needed == 1) | (
-            (proof.starts_needed > 1) & (found >= proof.starts_needed)
-        )
+        needed = proof.starts_needed
+        is_only = (needed == 1) | ((needed > 1) & (found >= needed))
         return wanted & (is_best > 0) & (rank < np.inf) & ((is_low > 0) | is_only)
 
     def _has_only_run_away(self, subset: ProblemSubset) -> np.ndarray:
         """(problems,) whether a generation that sought minima beside a runaway has found none."""
         population, problems = self.population, subset.problems
-        runs_away = population.has_collapse[problems] & (
-            self.verdict.flaws[problems] == Flaw.RUNAWAY
-        )
-        return runs_away & (population.count[problems] == 0)
+        runs_away = self.verdict.flaws[problems] == Flaw.RUNAWAY
+        return runs_away & population.has_collapse[problems] & (population.count[problems] == 0)
 
     def _has_lowest_parent(self, subset: ProblemSubset) -> np.ndarray:
         """(problems,) whether the best parent is about as low as any point that was seen."""

@@ -16,9 +16,9 @@ from . import tuning
 from .hessians import Hessians
 
 _ROUNDS = 60
-_SETTLED = (
-    0.05  # Of the reach. Where variables run away, the Gauss-Newton step is about their size.
-)
+# A valley ends where the Gauss-Newton step is below this share of the reach. Where variables run
+# away, that step is about their size.
+_SETTLED = 0.05
 
 
 def descend_if_ill_conditioned(

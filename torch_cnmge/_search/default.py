@@ -243,7 +243,7 @@ class DefaultSearch(Search):
                 self.evolution.finish(subset, x0_too=is_slow | profile.finishes_x0_at_once)
 
     def _finish_last_descents(self, stalled: ProblemSubset) -> None:
-        """Before problems settle. This may overrun a default run's limit on work, up to twice."""
+        """Finish descents before problems settle, even at twice a default run's limit on work."""
         for _ in range(tuning.LAST_ATTEMPTS):
             if not self.stopping.has_spent(2):
                 self.evolution.finish(stalled, x0_too=True)

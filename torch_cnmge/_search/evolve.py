@@ -23,9 +23,8 @@ from .solvers import Solvers, Stage, long_lbfgs
 
 _FIRST_SWEEP_POINTS = 64
 _ROUNDS_TO_FINISH = 300
-_STILL_OPEN = (
-    0.8  # If a group of starts leaves this share of the problems open, the rest come at once.
-)
+# If a group of starts leaves this share of the problems open, the other starts come all at once.
+_STILL_OPEN = 0.8
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,12 @@ class Evolution:
             width = min(2 * width, lanes) if is_open.mean() < _STILL_OPEN else lanes
             subset = subset.where(is_open)
             x = torch.cat(starts.first(self.context(subset), width), dim=1)
-            self.population.admit(subset, self._compete(subset, solver, x, True), is_start=True)
+            self.descend(subset, solver, x, is_start=True)
         for x in () if given is None else given.split(plan.lanes(solver.cost, 2), dim=1):
-            self.population.admit(subset, self._compete(subset, solver, x, True), is_start=True)
+            self.descend(subset, solver, x, is_start=True)
 
     def _descend_from_x0(self, subset: ProblemSubset, solver: Descent[Any], lanes: int) -> None:
-        """Drawn starts fill the other lanes."""
+        """Descend from `x0` in the first of the `lanes`, and from drawn starts in the others."""
         plan, ctx, band = self.plan, self.context(subset), self.hessians.band
         from_x0 = [ctx.parents.x[:, :1]]
         is_separable = band is not None and band.ordering.width == 0
@@ -86,8 +85,7 @@ class Evolution:
         population, ctx, budget = self.population, self.context(subset), subset.objective.budget
         parents = int(population.count[subset.problems].max())
         counts = self.shares.divide(lanes, parents, ctx)
-        makers = zip(self.shares.operators, counts.tolist(), strict=True)
-        children = [operator.make(ctx, count) for operator, count in makers if count]
+        children = self.shares.make(counts, ctx)
         maker = np.arange(len(counts)).repeat(counts)  # (lanes,) the operator of each child
         is_start = self.shares.makes_starts[maker]
         with_best = self.plan.profile.resumes_best and parents and not population.best_finished[0]
@@ -127,9 +125,11 @@ class Evolution:
         on_kinks[subset.problems] &= rounded is not None
         return rounded
 
-    def descend(self, subset: ProblemSubset, solver: Descent[Any], x: Tensor) -> None:
+    def descend(
+        self, subset: ProblemSubset, solver: Descent[Any], x: Tensor, is_start: bool = False
+    ) -> None:
         """Descend from points (problems, count, n) that no operator made, and select."""
-        self.population.admit(subset, self._compete(subset, solver, x))
+        self.population.admit(subset, self._compete(subset, solver, x, is_first=is_start), is_start)
 
     def finish(self, subset: ProblemSubset, x0_too: np.ndarray | bool) -> None:
         """Go on with the best parent's descent if it is unfinished, and with the one from `x0`."""
@@ -196,9 +196,8 @@ class Evolution:
         parents = self.population.parents.of(subset.index)
         ftol = parents.spread * max(least_fall, subset.space.eps)
         if self.plan.profile.races:  # Copies of one minimum have no spread.
-            ftol = ftol.fmax(
-                parents.depth(subset.rows(subset.objective.start_value)) * tuning.NEGLIGIBLE_FALL
-            )
+            depth = parents.depth(subset.rows(subset.objective.start_value))
+            ftol = ftol.fmax(depth * tuning.NEGLIGIBLE_FALL)
         return goal._replace(ftol=ftol)
 
     def _compete(
@@ -211,9 +210,8 @@ class Evolution:
         profile = self.plan.profile
         goal = self._goal(subset, tuning.EQUAL_VALUES if profile.races else tuning.NEGLIGIBLE_FALL)
         if goal.floor is not None:  # Only a finished descent can tell a minimum from a collapse.
-            solver = replace(
-                solver, rounds=max(solver.rounds, _ROUNDS_TO_FINISH // solver.cost.order)
-            )
+            rounds = _ROUNDS_TO_FINISH // solver.cost.order
+            solver = replace(solver, rounds=max(solver.rounds, rounds))
         if profile.must_beat_best and goal.floor is None:
             goal = goal._replace(incumbent=subset.objective.best)
         elif profile.races or not is_first:

@@ -120,7 +120,7 @@ def _moves_value(
 
 def _around(ctx: OperatorContext, x: Tensor, far: Tensor, count: int) -> Tensor:
     """(problems, count, n) points near `x`. Variables that are `far` may cross their box."""
-    reach = ctx.space.units(ctx.tags).reach(x)
+    reach = ctx.units.reach(x)
     far = far if far.ndim == 3 else far.unsqueeze(1)
     x = x + ctx.normal(count) * reach * ctx.log_uniform(count, 0.1, 10.0).where(far, 0.02)
     with ctx.space.released():

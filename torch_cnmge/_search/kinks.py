@@ -27,9 +27,12 @@ from .solvers import Solvers, Stage
 # From x (problems, 1, n) to ends with a row for each problem.
 Descend = Callable[[ProblemSubset, Descent[Any], Tensor, Goal], LocalResult]
 
-_WIDTHS = (3e-2, 1e-4)  # Of the reach. The second serves where the first hides a narrow minimum.
+# Kinks are smoothed over these shares of the reach. The first may hide a narrow minimum.
+_WIDTHS = (3e-2, 1e-4)
 _TRIAL_UPDATES, _RESTARTS = 3, 4
-_CUTS, _FELT, _TOO_STEEP = 3, 100.0, 4.0  # Of sizes: see `_shorter_sizes`.
+_CUTS = 3  # The most times that `_shorter_sizes` is applied before one poll.
+_FELT = 100.0  # A rise within this factor of the largest one, or of the noise over eps, matters.
+_TOO_STEEP = 4.0  # A size is cut if the rise over it is this many times the terms of f.
 _STALE = 16  # A tolerance this many times too large for the final point proves nothing.
 _NEAR_MISS = 1e3  # In tolerances. A restart that ends higher still is not worth another.
 

@@ -20,7 +20,7 @@ from .refine import Minimum, polish_goal
 from .schedule import Schedule
 from .solvers import Solvers, Stage
 
-_NEWTON_ROUNDS = 5  # That a second-order solver usually takes to polish a minimum.
+_NEWTON_ROUNDS = 5  # A second-order solver usually polishes a minimum in this many rounds.
 _NOISIER = 30  # In a careful search, a minimum may have this many times the error of the best.
 
 
@@ -43,11 +43,10 @@ def finish_minima(
     copies = None
     if plan.profile.polishes_late:  # A costly objective lists copies of the best as they are.
         rank = subset.rows(verified.rank).abs().nan_to_num(0.0, 0.0)
-        slack = subset.rows(verified.noise) + rank * subset.space.precision.tight
+        slack = slack + rank * subset.space.precision.tight
         copies, is_other = ends.where(gap <= slack.unsqueeze(1)), gap > slack.unsqueeze(1)
-        ends = select(
-            Pool.empty(ends.x[:, 0], ends.f.shape[1]), ends.where(is_other), subset.units
-        )[0]
+        empty = Pool.empty(ends.x[:, 0], ends.f.shape[1])
+        ends = select(empty, ends.where(is_other), subset.units)[0]
         gap = torch.full_like(gap, math.inf)
     others = ((gap > slack.unsqueeze(1)) | (ends.filled > 1).unsqueeze(1)) & ends.f.isfinite()
     wanted, filled = to_host(torch.stack([others.any(1), ends.filled]))
@@ -82,21 +81,16 @@ def _polished(
     for x, f, grad_norm in zip(*(t.split(width, dim=1) for t in held), strict=True):
         x = x.where((f < math.inf).unsqueeze(2), held.x[:, :1])
         # A descent that ended on a saddle leaves it after a small push.
-        reach = subset.units.reach(x)
-        pushed = x.addcmul(
-            Sampler(generator, x).normal(x.shape[1]), reach, value=space.precision.half
-        )
+        push = Sampler(generator, x).normal(x.shape[1])
+        pushed = x.addcmul(push, subset.units.reach(x), value=space.precision.half)
         # Differenced Hessians are cheaper, and in float32 too poor for a narrow valley.
         ends = subset.descend(solver, pushed, polish_goal(plan)._replace(exact=space.eps > 1e-10))
         new = Pool(ends.x, ends.f, ends.grad_norm)
         has_ended = to_device(np.asarray(ends.status == LaneStatus.CONVERGED), x.device)
         is_lower = new.f < f - resolution(f, 0.0, space.eps)
         new = new.where((f < math.inf) & has_ended & is_flat(subset, new))
-        x, grad_norm = (
-            new.x.where(is_lower.unsqueeze(2), x),
-            new.grad_norm.where(is_lower, grad_norm),
-        )
-        parts.append((x, new.f.where(is_lower, f), grad_norm))
+        x = new.x.where(is_lower.unsqueeze(2), x)
+        parts.append((x, new.f.where(is_lower, f), new.grad_norm.where(is_lower, grad_norm)))
     return Pool(*(torch.cat(part, dim=1) for part in zip(*parts, strict=True)))
 
 

@@ -43,18 +43,9 @@ class Population(Stateful):
     """One row for each problem. Counts and flags are kept on the host, to spare waits."""
 
     saved = (
-        *(
-            "parents",
-            "champions",
-            "epochs",
-            "minima",
-            "loose",
-            "from_x0",
-            "x0_running",
-            "best_finished",
-            "attempts",
-        ),
-        *("count", "minima_met", "evidence", "has_collapse", "on_kinks"),
+        *("parents", "champions", "epochs", "minima", "loose", "from_x0", "x0_running"),
+        *("best_finished", "attempts", "count", "minima_met", "evidence"),
+        *("has_collapse", "on_kinks"),
     )
 
     def __init__(self, plan: Plan) -> None:
@@ -154,10 +145,8 @@ class Population(Stateful):
         credible = xp.from_host(f, converged)
         if converged.any():
             # A lane also ends where it cannot move: at a saddle, on a plateau, against a kink.
-            has_fallen, slope = (
-                ends.grad_norm < ends.first_grad_norm * 1e-2,
-                _slope(children, units),
-            )
+            has_fallen = ends.grad_norm < ends.first_grad_norm * 1e-2
+            slope = _slope(children, units)
             credible = credible & has_fallen & _is_small(slope, f, start, subset.space.precision)
             # In a curved valley, steps are also short long before the minimum.
             gap = xp.nan_to_num(f - parents.f[:, :1] + parents.spread[:, None], 0.0, 0.0, None)
@@ -244,10 +233,8 @@ class Population(Stateful):
 
 def is_flat(subset: ProblemSubset, points: Pool) -> Tensor:
     """(problems, count) whether the gradient is small beside f and its fall from `x0`."""
-    slope = _slope(points, subset.units)
-    return _is_small(
-        slope, points.f, subset.rows(subset.objective.start_value), subset.space.precision
-    )
+    start = subset.rows(subset.objective.start_value)
+    return _is_small(_slope(points, subset.units), points.f, start, subset.space.precision)
 
 
 def is_plunging(subset: ProblemSubset, parents: Pool) -> Tensor:

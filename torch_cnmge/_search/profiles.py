@@ -66,7 +66,7 @@ class Profile:
 
     # Descents. Early ones are short, as a better start often beats a longer descent.
     rounds: tuple[int, ...] = 120, 24, 48, 72, 96, 120  # For a child, by generation.
-    pairs: tuple[int, int] = 8, 16  # That L-BFGS remembers: for children, and in long descents.
+    pairs: tuple[int, int] = 8, 16  # The memory of L-BFGS: for children, and in long descents.
     prefers_newton: bool = True  # Whether Newton's method comes first, where Hessians are cheap.
     newton_probes: float = math.inf  # The most gradients for a child's dense Hessian.
     squares_from: float = 1  # The generation that tests whether `fun` is a sum of squares.
@@ -80,7 +80,7 @@ class Profile:
     steers_alone: bool = True  # Whether one lane may descend to the target, or piece by piece.
 
     # Work that may not pay, such as Hessians, sweeps and early polishing.
-    finish_share: float = 0.8  # Of the work, for long descents that have ceased to fall fast.
+    finish_share: float = 0.8  # The share of the work for long descents that no longer fall fast.
     side_share: float = math.inf  # The most that one such job may cost, as a share of all so far.
     polishes_late: bool = False  # Whether a record is polished only once that share affords it.
     polishes_all_minima: bool = True  # Otherwise, a tight minimum is listed as it was found.

@@ -18,7 +18,7 @@ from .operators.context import OperatorContext
 # The widths over which kinks are rounded, as shares of the reach. The first is drawn from a range.
 _WIDEST, _NARROWEST = (0.02, 0.4), 3e-3
 _NARROWER, _ROUNDS = 5, 40  # Each stage divides the width by the first, and runs this many rounds.
-_POINTS = 16  # Of the children, for the test of convexity.
+_POINTS = 16  # The test of convexity uses at most this many of the children.
 
 
 def descend_rounded(ctx: OperatorContext, subset: ProblemSubset, x: Tensor) -> Tensor | None:
@@ -32,10 +32,8 @@ def descend_rounded(ctx: OperatorContext, subset: ProblemSubset, x: Tensor) -> T
     smoothing = Smoothing(subset.objective, best[:, 0], subset.tags, with_true_values=False)
     if not smoothing.functions:
         return None
-    width, tags = (
-        float(to_host(ctx.log_uniform(1, *_WIDEST)[0, 0, 0])),
-        subset.tags.repeat(x.shape[1]),
-    )
+    width = float(to_host(ctx.log_uniform(1, *_WIDEST)[0, 0, 0]))
+    tags = subset.tags.repeat(x.shape[1])
     smoothing.begin(best[:, 0], subset.tags, ctx, width, with_slopes=False)
     solver, points = Lbfgs(rounds=_ROUNDS, room=ctx.plan.vectors), x.flatten(0, 1)
     while width > _NARROWEST / 2:

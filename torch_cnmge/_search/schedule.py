@@ -2,6 +2,8 @@
 
 Work is counted in *calls*: the fixed cost of one batched call of `fun` and of the solver's step
 around it. Evaluations add to that by their estimated time. No clock is read, so a seed repeats.
+
+This account only divides the work. What ends a default run is `Plan.spent_share`.
 """
 
 from collections.abc import Iterator
@@ -35,11 +37,11 @@ class Schedule(Stateful):
     def __init__(self, plan: Plan) -> None:
         self._plan, self._work, self._counts = plan, 0.0, np.zeros(3)
         self._spent = np.zeros(len(Activity))
-        self._earns = np.zeros(len(Activity), dtype=bool)  # By lowering the best parent.
+        self._earns = np.zeros(len(Activity), dtype=bool)  # Whether it lowers the best parent.
 
     @property
     def work(self) -> float:
-        """So far. What was done since the last reading is priced as it would be now."""
+        """The work so far. What was done since the last reading is priced as it would be now."""
         objective, budget = self._plan.objective, self._plan.objective.budget
         native = objective.fun.engine.evals
         counts = np.array([objective.calls, native, budget.nfev + budget.nhev - native], float)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._evaluate import ROUNDING, choose_rows, take_rows
+from .._evaluate import ROUNDING, Candidate, choose_rows, take_rows
 from .._local.subset import ProblemSubset
 from .._problem.space import distances
 from .._saving import Stateful
@@ -28,7 +28,7 @@ from .refine import Minimum
 # A landscape with this many minima is rugged. Its record is trusted once this many epochs that
 # began from fresh starts have ended at it.
 _RUGGED, _EPOCHS = 100, 5
-_FAST = 0.02  # Of `Pool.depth`: a fall in one generation that promises more.
+_FAST = 0.02  # A fall by this share of `Pool.depth` in one generation promises more.
 _DISTANT = 4.0  # In the logarithmic units of `distances`: about 50 times the size.
 
 
@@ -42,31 +42,36 @@ class Signs(NamedTuple):
     lacks_gradient: np.ndarray  # Its value is finite, and its gradient is NaN.
 
 
+def lacks_gradient(points: Candidate) -> Tensor:
+    """(rows,) whether the value is finite, and yet some entry of the gradient is NaN."""
+    return points.fun.isfinite() & points.grad.isnan().any(1)
+
+
 class Stopping(Stateful):
     """The counts behind the stopping rules, with one entry for each problem."""
 
     saved = (
-        *("generation", "record", "_first_record", "_spent_at_record"),
-        *("since_record", "_since_better_parent", "falls_fast", "_epochs_at_record", "_last_rank"),
-        "_is_low",
+        *("generation", "record", "_first_record", "_spent_at_record", "_last_rank", "_is_low"),
+        *("since_record", "_since_better_parent", "falls_fast", "_epochs_at_record"),
     )
 
     def __init__(self, plan: Plan) -> None:
         self._plan, problems = plan, plan.space.problems
         self.generation = 0
         self.record = np.full(problems, math.inf)
-        self._best = self.record.copy()  # The best rank after the last generation, record or not.
-        self._last_rank = self.record.copy()
-        self.has_moved = np.zeros(problems, dtype=bool)  # The best point, in the last generation.
-        self._first_record = self.record.copy()  # The first that was finite.
+        self._first_record = self.record.copy()  # The first record that was finite.
         self._spent_at_record = np.zeros(problems, dtype=np.int64)  # In evaluations.
         self.since_record = np.zeros(problems, dtype=np.int64)  # In generations.
         self._since_better_parent = np.zeros(problems, dtype=np.int64)  # In generations.
-        self._is_cut_short = np.zeros(problems, dtype=bool)  # Whether the wait is not yet over.
-        self.is_at_record = np.zeros(problems, dtype=bool)  # Whether the best parent is.
         self._epochs_at_record = np.zeros(problems, dtype=np.int64)  # See `restarts`.
+        # The rest describe the last generation.
+        self._last_rank = self.record.copy()  # The best rank, whether or not it is a record.
+        self._best = self.record.copy()  # The same, or the best parent's if that is within noise.
+        self.has_moved = np.zeros(problems, dtype=bool)  # Whether the best rank has changed.
+        self.falls_fast = np.zeros(problems, dtype=bool)  # Whether the best parent fell fast.
+        self.is_at_record = np.zeros(problems, dtype=bool)  # Whether it is as low as the record.
         self._is_low = np.zeros(problems, dtype=bool)  # Whether the best value is near the floor.
-        self.falls_fast = np.zeros(problems, dtype=bool)  # The best parent, in the last generation.
+        self._is_cut_short = np.zeros(problems, dtype=bool)  # Whether the wait is not yet over.
 
     def note_generation(
         self,
@@ -96,7 +101,7 @@ class Stopping(Stateful):
         fast = _FAST * parents.depth(subset.rows(subset.objective.start_value))
         way = distances(best.x[:, None], subset.rows(space.x0)[:, None], *subset.units).flatten()
         is_low = self._plan.proof.is_near_floor(subset)
-        is_lost = best.fun.isfinite() & best.grad.isnan().any(1)
+        is_lost = lacks_gradient(best)
         signs = is_far, is_plunging(subset, parents), way > _DISTANT, is_low, is_lost
         host = to_host(torch.stack([*facts, is_known, fast, *signs])).astype(float)
         rank, parent, old_parent, spread, noise, known, fast_fall = host[:7]
@@ -150,9 +155,8 @@ class Stopping(Stateful):
             return waited >= self._plan.patience
         stalled = waited >= self.default_patience(problems, minima_met, is_sparse)
         # Where most problems of a batch reach their floor, starts that agree above it prove little.
-        is_doubtful = ~self._is_low[problems] & (
-            self._is_low.sum() > np.isfinite(self.record).sum() / 2
-        )
+        most_are_low = self._is_low.sum() > np.isfinite(self.record).sum() / 2
+        is_doubtful = most_are_low & ~self._is_low[problems]
         is_agreed = waited >= self.patience_if_agreed(problems, minima_met, evidence)
         stalled |= is_agreed & ~is_doubtful
         stalled |= self.has_waited_in_proportion(subset)
@@ -182,17 +186,13 @@ class Stopping(Stateful):
 
         If k starts found the best basin, another as wide is missed with a chance of about exp(-k).
         """
-        found, tried = (
-            evidence.times_found(self._best[problems], problems),
-            evidence.tried[problems],
-        )
-        (copies, strays), wait = evidence.children[:, problems], np.full(len(problems), math.inf)
+        found = evidence.times_found(self._best[problems], problems)
+        tried, (copies, strays) = evidence.tried[problems], evidence.children[:, problems]
+        wait = np.full(len(problems), math.inf)
         for rule in self._plan.profile.agreements:
             agreed = found + copies * (rule.share > 0)
-            holds = (
-                (agreed >= rule.found) & (tried >= rule.tried) & (minima_met <= rule.most_minima)
-            )
-            holds &= agreed >= rule.share * (tried + copies + strays)
+            holds = (agreed >= rule.found) & (agreed >= rule.share * (tried + copies + strays))
+            holds &= (tried >= rule.tried) & (minima_met <= rule.most_minima)
             wait[holds] = np.minimum(wait[holds], rule.wait)
         return wait + evidence.expects_new_basins(problems)
 

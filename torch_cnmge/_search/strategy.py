@@ -49,7 +49,7 @@ class Strategy(Stateful):
         x = ctx.parents.x[:, :1] if self._runs % 2 == 0 else starts.fresh(ctx, 1, 0.5, 2.0)
         size = ctx.own(ctx.space.start_size).maximum(x.abs())
         if ctx.space.origin is not None and self._runs % 3 < 2:
-            size = ctx.space.units(ctx.tags).reach(x)
+            size = ctx.units.reach(x)
         extent = size.mean(2, keepdim=True).expand_as(x) if self._runs % 4 < 2 else size
         if (box := ctx.space.box) is not None:
             width = ctx.own(box.upper) - ctx.own(box.lower)

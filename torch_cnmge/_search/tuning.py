@@ -15,7 +15,7 @@ FREE_STATE, FREE_STATE_ON_DEVICE = 200_000, 12_000_000
 MOST_NEWTON_LANES = 64  # More lanes of a second-order solver only make default calls longer.
 MORE_ON_DEVICE = 16  # On an accelerator, the most lanes of a profile are multiplied by this.
 FREE_IN_LARGE_BATCH = 32  # A batch is large if each problem has fewer free lanes than this.
-USUAL_ROUNDS = 60  # That L-BFGS takes to converge. A second-order solver takes half as many.
+USUAL_ROUNDS = 60  # L-BFGS converges in about this many, and a second-order solver in half as many.
 SLOW_CALL = 40  # A `Footprint.overhead` of about 1.5 ms, which is several rounds of L-BFGS.
 FEW_VARIABLES = 6  # Screening by value can cover a box of this many variables.
 SCREENED_ENTRIES = 16_000  # Drawing and screening points of this many entries in all is free.
@@ -26,7 +26,7 @@ CALL_TIME = 400  # Microseconds for a call from Python, with the solver's step a
 QUICK_ROUND = 50  # Microseconds for one lane. A search with quicker rounds goes breadth first.
 NATIVE_ENTRY = 2e-4  # Microseconds that a round takes for each entry of the solver's state.
 LONG_EVALS, LONG_SECONDS = 100_000, 2.0  # Budgets that repay compiling, if they are spent whole.
-EVALS_OF_A_PROBLEM = 100  # Few problems of a batch take less.
+EVALS_OF_A_PROBLEM = 100  # Few problems of a batch take fewer evaluations than this.
 LONG_AFTER = 2  # Few targets that this many generations have missed are met by the next.
 WIDER_AFTER = 6  # A search that settles within this many generations gains nothing from wider ones.
 
@@ -61,5 +61,5 @@ LISTED = 8  # The most parents whose descents are resumed, to list or to rank th
 POLLS = 3  # The most polishes in a row, each from a lower neighbour of the last.
 MOVES = 12  # The most times that the verdict may send a problem on, with new sizes or a new point.
 CALLS_OF_A_POLISH = 30
-# Polishing takes at most the first share of the work, until the second of a budget is spent.
-POLISH_SHARE, LAST_STRETCH = 0.03, 0.7
+POLISH_SHARE = 0.03  # Polishing takes at most this share of the work,
+LAST_STRETCH = 0.7  # until this share of a budget is spent.

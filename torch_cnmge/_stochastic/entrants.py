@@ -36,7 +36,7 @@ class Entrants(Stateful):
         self._hessians.dense = None  # The Hessian of one sample is no guide.
         self._shares = OperatorShares(OPERATORS)
         self._parents = Pool.empty(x0, _PARENTS)  # Where the heats have ended.
-        self._is_reached = torch.zeros_like(x0, dtype=torch.bool)  # By any gradient so far.
+        self._is_reached = torch.zeros_like(x0, dtype=torch.bool)  # Whether it ever had a slope.
         self._whole = ProblemSubset(plan.objective, np.arange(len(x0)))
 
     def unit(self, x: Tensor) -> Tensor:
@@ -65,8 +65,7 @@ class Entrants(Stateful):
             parts = starts.first(ctx, count)
         else:
             counts = self._shares.divide(count, int(self._parents.filled.min()), ctx)
-            makers = zip(self._shares.operators, counts.tolist(), strict=True)
-            parts = [operator.make(ctx, number) for operator, number in makers if number]
+            parts = self._shares.make(counts, ctx)
         if not parts:
             return champion
         x = self._with_idle_at_x0(torch.cat(parts, dim=1), champion)

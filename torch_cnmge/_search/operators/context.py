@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._evaluate import Objective
 from ..._evaluate.screening import screen
 from ..._local import Sampler
-from ..._problem.space import Space
+from ..._problem.space import Space, Units
 from ..._problem.tags import LaneTags
 from ..hessians import Hessians
 from ..plan import Plan
@@ -39,12 +39,13 @@ class OperatorContext(Sampler):
     def space(self) -> Space:
         return self.hessians.plan.space
 
+    @property
+    def units(self) -> Units:
+        return self.space.units(self.tags)
+
     def own(self, per_problem: Tensor) -> Tensor:
         """These problems' rows of a tensor (all problems, n), as (problems, 1, n)."""
         return self.tags.gather(per_problem).unsqueeze(1)
-
-    def magnitude(self, x: Tensor) -> Tensor:
-        return self.space.units(self.tags).magnitude(x)
 
     @cached_property
     def _filled(self) -> Tensor:
@@ -63,21 +64,18 @@ class OperatorContext(Sampler):
         size of the variables, or (with the chance `uneven`) the size of each variable.
         """
         count, space = x.shape[1], self.space
-        size, magnitude = self.own(space.size), self.magnitude(x)
+        size, magnitude = self.own(space.size), self.units.magnitude(x)
         if space.origin is not None:  # The minimum may yet lie as far away as |x0| suggests.
             is_near = self.uniform(count) < 0.7
-            size, magnitude = (
-                size.where(is_near, self.own(space.start_size)),
-                magnitude.where(is_near, x.abs()),
-            )
+            size = size.where(is_near, self.own(space.start_size))
+            magnitude = magnitude.where(is_near, x.abs())
         each = self.either(magnitude.maximum(size * 1e-3), size, count, 0.7)
         extent = self.either(each, each.mean(2, keepdim=True), count, uneven)
         if space.box is None:
             return extent
         width = self.own(space.box.upper) - self.own(space.box.lower)
-        return self.either(
-            (width / 4).where(width < math.inf, extent), extent.minimum(width), count
-        )
+        quarter = (width / 4).where(width < math.inf, extent)
+        return self.either(quarter, extent.minimum(width), count)
 
     def reflect(self, x: Tensor) -> Tensor:
         """`x` reflected at the bounds, so that children do not pile up on them."""
@@ -91,10 +89,8 @@ class OperatorContext(Sampler):
         """`x`, with its move from `base` shortened to `_LONGEST_MOVE` if `fun` is a simulation."""
         if not self.plan.is_simulation:
             return x
-        move = (x - base) / self.space.units(self.tags).reach(base)
-        return base.lerp(
-            x, (_LONGEST_MOVE / move.square().mean(2, keepdim=True).sqrt()).clamp_max(1.0)
-        )
+        length = ((x - base) / self.units.reach(base)).square().mean(2, keepdim=True).sqrt()
+        return base.lerp(x, (_LONGEST_MOVE / length).clamp_max(1.0))
 
     def with_near_cell(self, x: Tensor) -> Tensor:
         """`x`, but with a simulation's cell near the best parent's, so that it keeps a volume."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
 from ..._local.lbfgs import LBFGS_COST
 from ..._saving import Stateful
@@ -10,9 +11,7 @@ from .. import tuning
 from .context import OperatorContext
 from .table import Operator
 
-_LEAST_SHARE = (
-    0.15  # Every operator is credited with this share of the mean reward, to keep trying.
-)
+_LEAST_SHARE = 0.15  # So that none starves, each operator gets this share of the mean reward.
 _RETAINED, _FADING_CHILDREN = 0.9, 12  # The statistics fade to 0.9 in a generation of 12 or more.
 _COSTLY = 32  # Of the operators that take more gradients for a child, only one runs a generation.
 
@@ -68,6 +67,11 @@ class OperatorShares(Stateful):
         self._owed = np.where((counts == cap) & (counts > 0), 0.0, due - counts)
         self._owed -= self._owed.sum() * prior / prior.sum()
         return counts
+
+    def make(self, counts: np.ndarray, ctx: OperatorContext) -> list[Tensor]:
+        """The children (problems, count, n) of each operator that has a positive count."""
+        makers = zip(self.operators, counts.tolist(), strict=True)
+        return [operator.make(ctx, count) for operator, count in makers if count]
 
     def record(self, maker: np.ndarray, reward: np.ndarray, gradients: float = 0) -> None:
         """Note each child's operator and `reward`, and the `gradients` of all their descents."""

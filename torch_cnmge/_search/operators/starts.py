@@ -45,7 +45,7 @@ def draw_typical(ctx: OperatorContext, count: int) -> Tensor:
 def _resampled(ctx: OperatorContext, count: int) -> Tensor:
     """Each tensor of `x0` drawn anew with its own mean and spread, or else shifted at random."""
     x0, is_sample = ctx.own(ctx.space.x0), ctx.plan.structure.is_sample
-    size, noise = ctx.magnitude(x0).masked_fill(x0 == 0, 1.0), ctx.normal(count)
+    size, noise = ctx.units.magnitude(x0).masked_fill(x0 == 0, 1.0), ctx.normal(count)
     x = x0.addcmul(noise, size * (ctx.log_uniform(count, 0.1, 1.5) if is_sample else 1.0))
     for table in ctx.plan.structure.tables:
         entries, shifted = x0[..., table.place], x[..., table.place]
