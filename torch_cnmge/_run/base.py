@@ -1,7 +1,7 @@
 """What one process keeps around any search for a minimum: its history, summary and saved state."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -24,7 +24,10 @@ class BaseRun(Stateful, ABC):
     `LocalRun` is for a function that gives the same value twice. `StochasticRun` is for the others.
     """
 
-    saved = ("search", "objective", "curvature", "_history_fun", "_history_nfev")
+    saved: ClassVar[tuple[str, ...]] = (
+        *("search", "objective", "curvature"),
+        *("_history_fun", "_history_nfev"),
+    )
 
     def __init__(self, task: Task, curvature: Curvature, search: Search) -> None:
         self.task, self.curvature, self.search = task, curvature, search
