@@ -169,3 +169,19 @@ def test_a_run_that_a_callback_stopped_within_a_generation_resumes(monkeypatch, 
     resumed = minimize(ripples, X0, patience=2, checkpoint=tmp_path / "a")
     assert cut.status == Status.CALLBACK and seen == sorted(seen, reverse=True)
     assert resumed.x.equal(whole.x) and resumed.nfev == whole.nfev
+
+
+def test_a_random_loss_with_no_finite_value_is_given_up_without_a_warning():
+    def lost(x):
+        return (x + torch.randn(2)).sum() * math.nan
+
+    result = minimize(lost, torch.zeros(2), samples="fresh", max_evals=3000)
+    assert result.fun.isnan() and not result.success
+
+
+def test_one_draw_of_a_random_loss_is_not_passed_off_as_a_mean():
+    def noisy(x):
+        return (x + torch.randn(2)).square().sum()
+
+    result = minimize_batch(noisy, torch.zeros(3, 2), samples="fresh", max_time=0)
+    assert "rough estimate" in result.message and result.grad.isnan().all()

@@ -93,7 +93,7 @@ class Heats(Stateful):
         """
         running, is_first = self._budget.running, self.count == 0
         self._has_won |= is_better & ~self.is_own & ~is_beside & (gap < -tolerance)
-        pace = np.nan_to_num(self._gap - gap, nan=0.0, posinf=math.inf)
+        pace = np.nan_to_num(self._gap - gap, nan=0.0, posinf=math.inf, neginf=-math.inf)
         is_spent = (gap > -tolerance) & ~(_CATCH_UP * pace > gap + tolerance)
         self._gap = np.where(is_better | is_first, 0.0, gap)
         if not (may_end and (is_spent | is_beside | ~running).all()):
