@@ -58,7 +58,7 @@ def test_the_pattern_and_the_step_equal_those_of_the_dense_hessian(name):
     here, packed = system.measure(POINT, NO_TAGS, True, None)
     lowest = torch.linalg.eigvalsh(dense)[0]
     shifts = torch.stack([0.5 - lowest, -0.5 - lowest]).view(1, 2, 1).expand(1, 2, N)
-    steps, definite = system.solve(packed, shifts, here.g, here.g, NO_TAGS)
+    steps, definite = system.form.solve_definite(packed, shifts, here.g, here.g, NO_TAGS)
     assert definite.all(2).tolist() == [[True, False]]
     expected = torch.linalg.solve(dense + shifts[0, 0].diag(), -here.g[0])
     torch.testing.assert_close(steps[0, 0], expected)

@@ -20,7 +20,7 @@ class BandedSystem(System):
         form = Sparse(ordering, curvature.objective.space)
         super().__init__(curvature, form, (0.0,) if form.is_diagonal else (0.0, 0.03, 1.0), True)
         self.ordering, self.hub_count, self.chained = ordering, form.hub_count, form.chained
-        self.block, self.blocks, self.probes = form.block, form.blocks, form.colours
+        self.blocks, self.probes = form.blocks, form.colours
         # Whether f is a sum of independent pieces, one to a block.
         self.has_pieces = not (form.chained or form.hub_count or form.is_diagonal)
         per_rung = form.size * (12 * form.block + 4 * form.hub_count + 64 * form.chained)
@@ -33,9 +33,9 @@ class BandedSystem(System):
         here, change, step = self.curvature.respond(x, tags, form.marks, precise=precise, step=step)
         return here, form.read_hessians(change, step, form.upper_count)
 
-    def cut(self, vector: Tensor, unused: float) -> Tensor:
+    def cut(self, vector: Tensor) -> Tensor:
         """(1, n) to (blocks, block)."""
-        return self.form.to_slots(vector, unused).view(self.blocks, -1)
+        return self.form.to_slots(vector).view(self.blocks, -1)
 
     def join(self, blocks: Tensor) -> Tensor:
         """(blocks, block) to (1, n)."""

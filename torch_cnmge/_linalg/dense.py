@@ -19,6 +19,16 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.sum(a * b, dim=-1, keepdim=True)
 
 
+def times(matrix: Tensor, v: Tensor) -> Tensor:
+    """(lanes, i, j) times (lanes, j)."""
+    return matrix.bmm(v.unsqueeze(2)).squeeze(2)
+
+
+def or_one(size: Tensor) -> Tensor:
+    """`size` with 1 in place of 0, so that it can serve as a unit."""
+    return size.masked_fill(size == 0, 1.0)
+
+
 class Factors(NamedTuple):
     lu: Tensor  # (lanes, n, n)
     pivots: Tensor  # (lanes, n)
@@ -40,7 +50,7 @@ def factorise(matrices: Tensor, spare: float = 1.0) -> Factors:
         lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
     diagonal = lu.diagonal(dim1=1, dim2=2)
     largest = diagonal.abs().amax(1, keepdim=True)
-    diagonal.copy_(diagonal.where(diagonal != 0, largest.masked_fill(largest == 0, 1.0) * spare))
+    diagonal.copy_(diagonal.where(diagonal != 0, or_one(largest) * spare))
     if rows > columns:
         rest = torch.eye(rows, dtype=lu.dtype, device=lu.device)[columns:].expand(len(lu), -1, -1)
         lu = torch.cat([lu.mT, rest], dim=1).mT

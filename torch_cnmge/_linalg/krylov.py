@@ -135,6 +135,36 @@ def minimum_residual(product: Product, right: Tensor, iterations: int, rtol: flo
     return solution
 
 
+def conjugate_residuals(
+    product: Product, right: Tensor, enough: Tensor, noise: float, largest: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Minimise |right - A s| for symmetric semidefinite A. Returns s and that residual.
+
+    It stops once the squared residual is `enough`, or lies along flat directions. The iterates of
+    conjugate gradients or MINRES would grow without limit there.
+    """
+    step, residual, direction = torch.zeros_like(right), right, right
+    image = direction_image = product(right)
+    energy = dot(residual, image)
+    running = torch.ones_like(enough, dtype=torch.bool)
+    for iteration in range(10 * right.shape[1] + 50):
+        square = dot(residual, residual)
+        curvature = (energy / square).nan_to_num(0.0, 0.0, 0.0).abs()
+        largest = largest.maximum(curvature)
+        running = running & (square > enough) & (curvature > largest * noise)
+        if iteration % _CHECK_EVERY == 0 and not to_host(running.any()):
+            break
+        length = (energy / dot(direction_image, direction_image)).where(running, 0.0)
+        step = step.addcmul(length, direction)
+        residual = residual.addcmul(length, direction_image, value=-1)
+        image = product(residual)
+        previous, energy = energy, dot(residual, image)
+        carry = (energy / previous).where(running, 0.0)
+        direction = residual.addcmul(carry, direction)
+        direction_image = image.addcmul(carry, direction_image)
+    return step, residual
+
+
 def lowest_eigenpairs(product: Product, vectors: Tensor) -> tuple[Tensor, Tensor, bool]:
     """LOBPCG (Knyazev 2001) from `vectors` (b, n), on a symmetric `product` of b rows.
 

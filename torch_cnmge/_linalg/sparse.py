@@ -18,7 +18,7 @@ from .._precision import Precision
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 from . import band_lu
-from .dense import Factors, factorise, plus_diagonal, solve_definite
+from .dense import Factors, factorise, or_one, plus_diagonal, solve_definite
 from .form import Stored
 from .ordering import Ordering, colour_variables
 from .tridiagonal import solve_block_tridiagonal
@@ -123,10 +123,10 @@ class Sparse(Stored):
         zeros = matrix.new_zeros(len(matrix), self.n)
         return zeros.scatter_reduce_(1, self.column.expand_as(matrix), matrix.abs(), "amax")
 
-    def to_slots(self, vectors: Array, unused: float = 0.0) -> Array:
-        """(..., n) to (..., size + hubs)."""
+    def to_slots(self, vectors: Array) -> Array:
+        """(..., n) to (..., size + hubs), with 0 in the slots that have no variable."""
         xp = namespace(vectors)
-        last = xp.full(vectors, (*vectors.shape[:-1], 1), unused)
+        last = xp.full(vectors, (*vectors.shape[:-1], 1), 0.0)
         return _pick(xp.concat([vectors, last], -1), self._variable)
 
     def diagonal_blocks(self, hessian: Array) -> Array:
@@ -168,8 +168,7 @@ class Sparse(Stored):
     def factorise(self, matrix: Tensor) -> SparseFactors:
         scale = self.effect(matrix, torch.ones_like(self.diagonal(matrix)))
         # As in a dense matrix, an empty row gets the largest pivot.
-        largest = scale.amax(1, keepdim=True)
-        filler = largest.masked_fill(largest == 0, 1.0).where(scale == 0, 0.0)
+        filler = or_one(scale.amax(1, keepdim=True)).where(scale == 0, 0.0)
         matrix, scale, spare = self.shifted(matrix, filler), scale + filler, 1.0
         entries = matrix / _pick(scale, self.row)
         if self.hub_count:  # A row or a column may have its only entries in the hubs.
@@ -208,9 +207,8 @@ class Sparse(Stored):
         if self.is_diagonal:
             return (hessian < 0).sum(1)
         b, limits = max(_INERTIA_BLOCK, self.width), torch.finfo(hessian.dtype)
-        blocks = self._laid_out(
-            hessian, self._groups(b, 0, 2 * b)
-        )  # Each with its right neighbour.
+        # Each block of the diagonal comes with its right neighbour.
+        blocks = self._laid_out(hessian, self._groups(b, 0, 2 * b))
         border, corner = self._laid_out(hessian, self._border).tensor_split([self.size], dim=2)
         borders = pad(border, (0, -self.size % b)).split(b, dim=2)
         least = hessian.abs().amax(1, keepdim=True) * limits.eps + limits.tiny

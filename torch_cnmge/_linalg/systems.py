@@ -54,12 +54,6 @@ class System:
         assert isinstance(self.form, Stored)
         return self.form.diagonal(hessian)
 
-    def solve(
-        self, hessian: Array, shifts: Array, g: Array, metric: Array, tags: LaneTags
-    ) -> tuple[Array, Array]:
-        """See `Form.solve_definite`."""
-        return self.form.solve_definite(hessian, shifts, g, metric, tags)
-
     def definite_step(
         self, hessian: Array, shift: Array, metric: Array, g: Array, tags: LaneTags
     ) -> Array:
@@ -67,10 +61,10 @@ class System:
 
         Failing every rung, it is the step for the diagonal alone.
         """
-        xp = namespace(g)
+        xp, solve = namespace(g), self.form.solve_definite
         ladder, first = xp.view(self.ladder), None
         if self.is_large or (xp is NumPy and g.shape[1] > 2):  # On the CPU, reading costs no wait.
-            first, definite = self.solve(hessian, shift[:, None], g, metric, tags)
+            first, definite = solve(hessian, shift[:, None], g, metric, tags)
             if definite.all():
                 return first[:, 0]
             # Only the lanes that failed try the other rungs.
@@ -82,7 +76,7 @@ class System:
         for start in range(0, len(ladder), self.rungs_at_once):
             rungs = ladder[start : start + self.rungs_at_once]
             shifts = xp.addcmul(shift[:, None], rungs, metric[:, None])
-            steps, definite = self.solve(hessian, shifts, g, metric, tags)
+            steps, definite = solve(hessian, shifts, g, metric, tags)
             for rung in range(len(rungs)):
                 step, found = xp.where(found, step, steps[:, rung]), found | definite[:, rung]
                 if xp.surely_all(found):

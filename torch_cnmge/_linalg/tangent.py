@@ -12,9 +12,8 @@ from torch import Tensor
 from .._arrays import to_host
 from .._evaluate import Product
 from .._precision import ROUNDING, Precision
-from .dense import dot, solve_definite
-
-_CHECK_EVERY = 8  # Iterations between two waits on the device.
+from .dense import dot, or_one, solve_definite, times
+from .krylov import conjugate_residuals
 
 
 class Normals:
@@ -87,7 +86,7 @@ def solve_dense(
     """
     metric, basis = tangent.metric, tangent.basis
     scaled = hessian * metric.unsqueeze(1) * metric.unsqueeze(2)
-    size = _or_one(scaled.abs().amax((1, 2)).unsqueeze(1).maximum(largest))
+    size = or_one(scaled.abs().amax((1, 2)).unsqueeze(1).maximum(largest))
     scaled = scaled / size.unsqueeze(2)
     identity = torch.eye(metric.shape[1], dtype=metric.dtype, device=metric.device)
     projector = (metric != 0).to(metric.dtype).diag_embed() - basis.mT @ basis
@@ -104,7 +103,7 @@ def solve_dense(
         return Solution(solve(right), singular)
     # Taking the flat directions out on both sides gives the pseudo-inverse in the user's variables.
     null = axes * flat.unsqueeze(1)
-    null = null / _or_one(null.abs().amax(1, keepdim=True))
+    null = null / or_one(null.abs().amax(1, keepdim=True))
     off_null = identity - null @ torch.linalg.pinv(null)
     solvable = times(off_null, right)
     singular &= (right - solvable).abs().amax(1) > noise**0.5 * right.abs().amax(1)
@@ -115,12 +114,12 @@ def solve_matrix_free(
     product: Product, tangent: Tangent, right: Tensor, noise: float, largest: Tensor
 ) -> Solution:
     """As `solve_dense`, with products alone. `tangent.metric` must be 1 or 0."""
-    size = _or_one(right.abs().amax(1, keepdim=True))
+    size = or_one(right.abs().amax(1, keepdim=True))
     wanted = tangent.project(tangent.project(right / size))  # Twice, to remove the rounding.
     enough = dot(right / size, right / size) * noise**2
 
     def solve(right: Tensor) -> tuple[Tensor, Tensor]:
-        return _conjugate_residuals(
+        return conjugate_residuals(
             lambda v: tangent.project(product(v)), right, enough, noise, largest
         )
 
@@ -130,42 +129,3 @@ def solve_matrix_free(
         # What is left lies along flat directions. Solving without it keeps the step out of them.
         step = solve((wanted - left) * singular)[0].where(singular, step)
     return Solution(tangent.project(step) * size, singular.squeeze(1))
-
-
-def _conjugate_residuals(
-    product: Product, right: Tensor, enough: Tensor, noise: float, largest: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Minimise |right - A s| for symmetric semidefinite A. Returns s and that residual.
-
-    It stops once the squared residual is `enough`, or lies along flat directions. The iterates of
-    conjugate gradients or MINRES would grow without limit there.
-    """
-    step, residual, direction = torch.zeros_like(right), right, right
-    image = direction_image = product(right)
-    energy = dot(residual, image)
-    running = torch.ones_like(enough, dtype=torch.bool)
-    for iteration in range(10 * right.shape[1] + 50):
-        square = dot(residual, residual)
-        curvature = (energy / square).nan_to_num(0.0, 0.0, 0.0).abs()
-        largest = largest.maximum(curvature)
-        running = running & (square > enough) & (curvature > largest * noise)
-        if iteration % _CHECK_EVERY == 0 and not to_host(running.any()):
-            break
-        length = (energy / dot(direction_image, direction_image)).where(running, 0.0)
-        step = step.addcmul(length, direction)
-        residual = residual.addcmul(length, direction_image, value=-1)
-        image = product(residual)
-        previous, energy = energy, dot(residual, image)
-        carry = (energy / previous).where(running, 0.0)
-        direction = residual.addcmul(carry, direction)
-        direction_image = image.addcmul(carry, direction_image)
-    return step, residual
-
-
-def times(matrix: Tensor, v: Tensor) -> Tensor:
-    """(lanes, i, j) times (lanes, j)."""
-    return matrix.bmm(v.unsqueeze(2)).squeeze(2)
-
-
-def _or_one(size: Tensor) -> Tensor:
-    return size.masked_fill(size == 0, 1.0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._evaluate import Evaluation
-from .._linalg import dot
+from .._linalg import dot, times
 from .descent import Cost, Descent, DescentState, accepted, fall_to
 from .solver import Lanes, Proposal
 
@@ -47,7 +47,7 @@ class Bfgs(Descent[_State]):
     def propose(self, state: _State) -> Proposal:
         blocked = state.lanes.blocked(state.x, state.g)
         free = state.g if blocked is None else state.g.masked_fill(blocked, 0.0)
-        direction = state.inverse.bmm(free.unsqueeze(2)).squeeze(2)
+        direction = times(state.inverse, free)
         if blocked is not None:
             direction = direction.masked_fill(blocked, 0.0)
         return Proposal(state.x.addcmul(direction, state.length, value=-1))
@@ -66,7 +66,7 @@ class Bfgs(Descent[_State]):
 
         y = y if state.lanes.space.box is None else y.masked_fill(s == 0, 0.0)
         # The BFGS update of the inverse, written as half sᵀ + s halfᵀ.
-        rho, image = (new_slope - slope).reciprocal(), state.inverse.bmm(y.unsqueeze(2)).squeeze(2)
+        rho, image = (new_slope - slope).reciprocal(), times(state.inverse, y)
         half = (s * (1 + rho * dot(y, image)) / 2 - image) * rho
         change = half.masked_fill(~(accept & flattens), 0.0).unsqueeze(2) * s.unsqueeze(1)
         (x, f, g), inverse = accepted(state, trial, accept), state.inverse + change + change.mT

@@ -77,7 +77,8 @@ class Marquardt(Descent[MarquardtState]):
         shift = metric * state.damping
         # A huge shift holds the variables that a bound blocks.
         held = shift if blocked is None else shift + metric * blocked * lanes.space.eps**-2
-        steps, is_solved = self.system.solve(state.matrix, held[:, None], g, metric, lanes.tags)
+        solve = self.system.form.solve_definite
+        steps, is_solved = solve(state.matrix, held[:, None], g, metric, lanes.tags)
         s = steps[:, 0]
         if not xp.surely_all(is_solved):  # Where the factorisation failed, take a gradient step.
             s = xp.where(is_solved[:, 0], s, -g / (metric * x.shape[1] + shift))

@@ -27,13 +27,10 @@ class PiecewiseNewton(Newton):
 
     def descend(self, objective: Objective, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:
         band = self.system
-        pieces = _Pieces(
-            rounds=self.rounds, system=DenseSystem(band.curvature, band.block), band=band
-        )
-        starts = (band.cut(row, 0.0) for row in x.split(1))
-        moved = torch.cat(
-            [band.join(run_lanes(pieces, objective, s, NO_TAGS, goal).x) for s in starts]
-        )
+        system = DenseSystem(band.curvature, band.form.block)
+        pieces = _Pieces(rounds=self.rounds, system=system, band=band)
+        ends = [run_lanes(pieces, objective, band.cut(row), NO_TAGS, goal) for row in x.split(1)]
+        moved = torch.cat([band.join(end.x) for end in ends])
         # The values of the pieces are estimates, so the whole may have risen.
         before, after = objective.values(torch.cat([x, moved]), tags)[1].chunk(2)
         x = moved.where((after < before).unsqueeze(1), x)
@@ -53,12 +50,12 @@ class _Pieces(Newton):
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> Any:
         x = gate.space.project(self.band.join(proposal.x), NO_TAGS)
         here, packed = self.band.measure(x, NO_TAGS, lanes.goal.exact, None)
-        return self.band.cut(here.x, 0.0), self.band.cut(here.g, 0.0), self.band.blocks_of(packed)
+        return self.band.cut(here.x), self.band.cut(here.g), self.band.blocks_of(packed)
 
     def start(self, first: Any, lanes: Lanes) -> NewtonState:
         (x, g, hessian), band, whole = first, self.band, lanes.space
-        box = whole.box and Box(band.cut(whole.box.lower, 0.0), band.cut(whole.box.upper, 0.0))
-        lanes = lanes._replace(space=Space(band.cut(whole.x0, 0.0), box, whole.eps))
+        box = whole.box and Box(band.cut(whole.box.lower), band.cut(whole.box.upper))
+        lanes = lanes._replace(space=Space(band.cut(whole.x0), box, whole.eps))
         point = torch.cat([x, g, lanes.reach(x), hessian], dim=1)
         return super().start((torch.zeros_like(x[:, 0]), point), lanes)
 

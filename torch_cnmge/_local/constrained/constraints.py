@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._backends.batched import Batched
+from ..._linalg import or_one, times
 from ..._precision import ROUNDING
 from ..._problem.constraints import Constraint
 from ..._problem.layout import Layout
@@ -112,11 +113,11 @@ class ConstraintSet(ConstraintVector):
         long, short = (change.view(len(x), 2, _PROBES, -1).mean(2) / self._lengths).unbind(1)
         distance = torch.minimum((here - self.lower).abs(), (here - self.upper).abs())
         scale = torch.fmin(long, (short + distance).masked_fill(short == 0, math.inf))
-        return here, scale.masked_fill_(scale == 0, 1.0)
+        return here, or_one(scale)
 
     def rounding(self, x: Tensor, values: Tensor, rows: Tensor) -> Tensor:
         """(lanes, k) the error that rounding explains in `values`, whose gradients are `rows`."""
-        terms = rows.abs().bmm(x.abs().to(rows.dtype).unsqueeze(2)).squeeze(2).add_(values.abs())
+        terms = times(rows.abs(), x.abs().to(rows.dtype)).add_(values.abs())
         return terms.mul_(ROUNDING / 4 * self.space.eps).nan_to_num_(0.0, 0.0)
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._arrays import to_device, to_host
+from ..._linalg import or_one
 from ..._problem.space import Space
 from ..._problem.tags import LaneTags
 from ..descent import Descent
@@ -63,7 +64,7 @@ def sizes_near(space: Space, x: Tensor, tags: LaneTags) -> Iterator[None]:
         torch.zeros_like(share, dtype=torch.long) if tags.index is None else tags.index[:, None]
     )
     share = torch.zeros_like(size[:, :1]).scatter_reduce(0, problem, share, "amax")
-    space.size = size * share.clamp_max(1.0).masked_fill(share == 0, 1.0)
+    space.size = size * or_one(share.clamp_max(1.0))
     try:
         yield
     finally:
@@ -76,7 +77,7 @@ def unit_of_f(objective: ConstrainedObjective, x: Tensor, tags: LaneTags) -> tup
     gain = (g * objective.constraints.span(x, tags)).nan_to_num(0.0, 0.0, 0.0).abs().mean(1)
     # If f is flat, any unit serves that is not lost in the rounding of f.
     gain = gain.where(gain > 0, f.abs().nan_to_num(0.0, 0.0))
-    return g, gain.masked_fill(gain == 0, 1.0).unsqueeze(1)
+    return g, or_one(gain).unsqueeze(1)
 
 
 class _Lanes:

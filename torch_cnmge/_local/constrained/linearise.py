@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._linalg import times
 from ..._problem.tags import LaneTags
 from .objective import ConstrainedObjective
 from .subproblem import Linearised, lagrangian_gradient, moved, solve_subproblem
@@ -57,7 +58,7 @@ class Lineariser:
         values, around = found.view(lanes, 1 + n, -1).split([1, n], dim=1)
         rows = ((around - values) / steps.unsqueeze(2)).nan_to_num_(0.0, 0.0, 0.0).mT
         gap = torch.minimum((values - constraints.lower).abs(), (values - constraints.upper).abs())
-        distance = gap.squeeze(1) / rows.abs().bmm(span.unsqueeze(2)).squeeze(2)
+        distance = gap.squeeze(1) / times(rows.abs(), span)
         nearest = distance.topk(2 * n, dim=1, largest=False).indices
         exact = constraints.gradients(x, tags, nearest, self.objective)[1]
         return values.squeeze(1), rows.scatter(1, nearest.unsqueeze(2).expand_as(exact), exact)
@@ -69,7 +70,7 @@ class Lineariser:
         constraints, wide = self.constraints, x.double()
         rows = tags.gather(self._linear.rows).double() * self.is_linear.unsqueeze(1)
         rows = rows.expand(len(x), -1, -1)
-        values = rows.bmm(wide.unsqueeze(2)).squeeze(2) + tags.gather(self._linear.offset)
+        values = times(rows, wide) + tags.gather(self._linear.offset)
         rounding, zero = constraints.rounding(x, values, rows), torch.zeros_like(wide)
         # Where f is constant, the subproblem's step is the shortest one that meets the limits.
         point = Linearised(zero[:, 0], x, zero[:, 0], zero, values, rows, rounding)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._evaluate import choose_rows
-from ..._linalg import dot
+from ..._linalg import dot, times
 from ..._precision import ROUNDING, Precision
 from ..._problem.tags import LaneTags
 from ..descent import Cost, Descent, DescentState, has_diverged
@@ -163,8 +163,7 @@ class Sqp(Descent[_State]):
         span = constraints.span(point.x, lanes.tags).double()
         step = solve_subproblem(constraints, point, lanes.tags, factor, is_linear, side)
         multiplier, length = step.multiplier[:, : self.m], step.length[:, : self.m]
-        scale = (point.jacobian.abs().bmm(span.unsqueeze(2))).squeeze(2)
-        scale = scale + constraints.excess(point.values).abs_()
+        scale = times(point.jacobian.abs(), span) + constraints.excess(point.values).abs_()
         weight = (_gain(point, span) / scale + multiplier.abs()).mul_(_STIFFNESS).div_(scale)
         # Across each limit, the merit must curve at least as much as the model does.
         weight = weight.maximum(length.pow(-2)).nan_to_num_(0.0, 0.0)

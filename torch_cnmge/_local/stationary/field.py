@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._arrays import to_host
 from ..._evaluate import Curvature, Evaluation, Gate, Product
 from ..._evaluate.residual import Residual
-from ..._linalg import Dense, Form, Stored
+from ..._linalg import Dense, Form, Stored, or_one
 from ..._linalg.krylov import MatrixFree
 from ..._linalg.ordering import Ordering, find_band, joined_band
 from ..._linalg.sparse import Sparse
@@ -153,8 +153,7 @@ class GradientField(Field):
         if held is None:
             return here, hessian
         hessian = form.scaled(hessian, ~held, ~held)
-        size = hessian.abs().amax(1, keepdim=True)
-        hessian = form.shifted(hessian, held * size.masked_fill(size == 0, 1.0))
+        hessian = form.shifted(hessian, held * or_one(hessian.abs().amax(1, keepdim=True)))
         return here._replace(g=here.g.masked_fill(held, 0.0)), hessian
 
     def operator(self, x: Tensor, tags: LaneTags) -> tuple[Evaluation, Product]:
@@ -163,8 +162,7 @@ class GradientField(Field):
         held = self.held(here.x, here.g, tags)
         if held is None:
             return here, product
-        size = product(torch.ones_like(x).masked_fill(held, 0.0)).abs().amax(1, keepdim=True)
-        size = size.masked_fill(size == 0, 1.0)
+        size = or_one(product(torch.ones_like(x).masked_fill(held, 0.0)).abs().amax(1, True))
         here = here._replace(g=here.g.masked_fill(held, 0.0))
         return here, lambda v: (v * size).where(held, product(v.masked_fill(held, 0.0)))
 
