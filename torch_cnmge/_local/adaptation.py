@@ -49,10 +49,7 @@ class Adaptation(Solver[AdaptationState]):
     samples: int  # The points that each lane evaluates in a round.
     extent: Tensor  # (lanes, n) the first standard deviations
     draw: Sampler
-
-    @property
-    def takes_arrays(self) -> bool:
-        return True
+    takes_arrays = True
 
     @cached_property
     def _rates(self) -> _Rates:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._evaluate import Evaluation
 from .._linalg import dot, times
-from .descent import Cost, Descent, DescentState, accepted, fall_to
+from .descent import Cost, Descent, DescentState, accepted, fall_to, unblocked
 from .solver import Lanes, Proposal
 
 _FIRST_STEP = 1e-3  # As a share of `Space.reach`.
@@ -45,11 +45,8 @@ class Bfgs(Descent[_State]):
         return _State(lanes, *first, zero, zero, zero + 1, zero, zero + math.inf, inverse)
 
     def propose(self, state: _State) -> Proposal:
-        blocked = state.lanes.blocked(state.x, state.g)
-        free = state.g if blocked is None else state.g.masked_fill(blocked, 0.0)
-        direction = times(state.inverse, free)
-        if blocked is not None:
-            direction = direction.masked_fill(blocked, 0.0)
+        xp, blocked = state.lanes.xp, state.lanes.blocked(state.x, state.g)
+        direction = unblocked(xp, blocked, times(state.inverse, unblocked(xp, blocked, state.g)))
         return Proposal(state.x.addcmul(direction, state.length, value=-1))
 
     def update(self, state: _State, proposal: Proposal, trial: Evaluation) -> _State:

@@ -6,14 +6,15 @@ rule in `_search/solvers.py` then offers it to the search. tests/search/test_ext
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._arrays import Array
+from .._arrays import Array, Namespace
 from .._evaluate import ROUNDING, Evaluation, Objective
+from .._linalg.systems import System
 from .._problem.space import Space
 from .._problem.tags import LaneTags
 from .native import descend_by_quickest
@@ -107,6 +108,39 @@ class Descent(Solver[Descending]):
         abandoned = ~usable if cutoff is None else ~usable | (f - pace * checks > cutoff)
         race = (last.number + 1, cutoff) if goal.races else ()
         return Check.of(state, converged & usable, abandoned, *race)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrder(Descent[Descending]):
+    """A descent whose steps solve a linear system, with a Hessian or a model of one."""
+
+    system: System
+
+    @property
+    def takes_arrays(self) -> bool:
+        return self.system.takes_arrays
+
+    @property
+    def vectors(self) -> float:
+        """See `Cost.vectors`."""
+        return 16 + self.system.entries / self.system.curvature.objective.space.n
+
+    def on(self, gate: Objective) -> Solver[Descending]:
+        """The same solver, with its derivatives from another gate."""
+        return replace(self, system=self.system.on(gate))
+
+
+def unblocked(xp: Namespace, blocked: Array | None, vector: Array) -> Array:
+    """`vector` (lanes, n) with zeros for the variables that `Lanes.blocked` has marked."""
+    return vector if blocked is None else xp.where(blocked, 0.0, vector)
+
+
+def retreat(xp: Namespace, slope: Array, fall: Array) -> Array:
+    """(lanes, 1) the share of a failed step to try next, from 0.1 to 0.5.
+
+    It leads to the lowest point of the parabola that has the step's first `slope` and its `fall`.
+    """
+    return xp.fmin(xp.fmax(slope / (fall + slope), 0.2), 1.0) * 0.5
 
 
 def fall_to(

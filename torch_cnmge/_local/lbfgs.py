@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .._arrays import Array, Namespace
 from .._backends.caller import Job
 from .._evaluate import Evaluation, Objective
-from .descent import Cost, Descent, DescentState, accepted, fall_to
+from .descent import Cost, Descent, DescentState, accepted, fall_to, retreat, unblocked
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
@@ -59,10 +59,7 @@ class Lbfgs(Descent[LbfgsState]):
     in_sizes: bool = False  # Work on x / size, because the curvature in x overflows the dtype.
     keeps_radius: bool = False  # Never step further than at first, relative to the reach.
     cost = LBFGS_COST
-
-    @property
-    def takes_arrays(self) -> bool:
-        return True
+    takes_arrays = True
 
     def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         if type(self) is not Lbfgs:  # A subclass has other steps than the compiled ones.
@@ -119,9 +116,7 @@ class Lbfgs(Descent[LbfgsState]):
         still_steep = accept & (new_slope < slope * 0.9)
         stretch = xp.fmax(fraction * still_steep * 4.0, 1.0)
         if not xp.surely_all(accept):
-            # After a failure, go to the lowest point of the parabola through both values.
-            retreat = xp.fmin(xp.fmax(slope / (fall + slope), 0.2), 1.0) * 0.5
-            radius = xp.where(accept, radius, length * retreat)
+            radius = xp.where(accept, radius, length * retreat(xp, slope, fall))
             x, f, g = accepted(state, trial, accept)
         return LbfgsState(state.lanes, x, f, g, s, slope, radius, stretch, *learnt)
 
@@ -130,12 +125,11 @@ def _direction(state: LbfgsState, g: Array) -> Array:
     """(lanes, n) the inverse Hessian times the gradient, over the free variables."""
     xp, blocked = state.lanes.xp, state.lanes.blocked(state.x, state.g)
     (_, s, y, sy, r_inverse), matmul = state.history, xp.matmul
-    g = (g if blocked is None else xp.where(blocked, 0.0, g))[:, None]
+    g = unblocked(xp, blocked, g)[:, None]
     u = matmul(g, s.swapaxes(1, 2)) @ r_inverse.swapaxes(1, 2)
     q = (g - matmul(u, y)) * state.scaling.diagonal[:, None]
     p = (sy * u - matmul(q, y.swapaxes(1, 2))) @ r_inverse
-    direction = (q + matmul(p, s))[:, 0]
-    return direction if blocked is None else xp.where(blocked, 0.0, direction)
+    return unblocked(xp, blocked, (q + matmul(p, s))[:, 0])
 
 
 def _learn(

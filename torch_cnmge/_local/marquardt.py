@@ -1,12 +1,11 @@
 """Levenberg-Marquardt on lanes: (2 JᵀJ + λD) s = -g."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._arrays import Array
 from .._evaluate import Evaluation, Objective
 from .._evaluate.gauss_newton import GaussNewton
-from .._linalg.systems import System
-from .descent import Cost, Descent, DescentState, accepted, fall_to
+from .descent import Cost, DescentState, SecondOrder, accepted, fall_to, unblocked
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
@@ -23,24 +22,16 @@ class MarquardtState(DescentState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Marquardt(Descent[MarquardtState]):
-    """The damping λ follows Nielsen (1999).
+class Marquardt(SecondOrder[MarquardtState]):
+    """The curvature of its system is a `GaussNewton`. The damping λ follows Nielsen (1999).
 
     Marquardt's D is the diagonal of JᵀJ. Alone, it would let a variable with little effect leap to
     where it has none, so Levenberg's identity is added, in units of each variable's reach.
     """
 
-    system: System  # Its curvature is a `GaussNewton`.
-
     @property
     def cost(self) -> Cost:
-        system = self.system
-        vectors = 16 + system.entries / system.curvature.objective.space.n
-        return Cost(2, system.probes, vectors, can_be_native=system.has_fixed_steps)
-
-    @property
-    def takes_arrays(self) -> bool:
-        return self.system.takes_arrays
+        return Cost(2, self.system.probes, self.vectors, can_be_native=self.system.has_fixed_steps)
 
     def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         system, squares = self.system, self.system.curvature
@@ -50,11 +41,7 @@ class Marquardt(Descent[MarquardtState]):
             return None
         residuals = squares.m if squares.jacobians == "differences" else 0
         settings = "Levenberg-Marquardt", squares.constant, squares.gradients, residuals
-
-        def on(gate: Objective) -> Marquardt:
-            return replace(self, system=system.on(gate))
-
-        return RoundRecipe(squares.fun, squares.job, settings, on, squares.constant, residuals)
+        return RoundRecipe(squares.fun, squares.job, settings, self.on, squares.constant, residuals)
 
     def measure(
         self, gate: Objective, proposal: Proposal, lanes: Lanes
@@ -71,7 +58,7 @@ class Marquardt(Descent[MarquardtState]):
         lanes, x, xp = state.lanes, state.x, state.lanes.xp
         diagonal, reach = self.system.diagonal(state.matrix), lanes.reach(x)
         blocked, squared = lanes.blocked(x, state.g), reach * reach
-        g = state.g if blocked is None else xp.where(blocked, 0.0, state.g)
+        g = unblocked(xp, blocked, state.g)
         metric = diagonal + xp.dot(diagonal, squared) * (_EVEN_SHARE / x.shape[1]) / squared
         metric = metric + (metric == 0.0)
         shift = metric * state.damping
@@ -82,7 +69,7 @@ class Marquardt(Descent[MarquardtState]):
         s = steps[:, 0]
         if not xp.surely_all(is_solved):  # Where the factorisation failed, take a gradient step.
             s = xp.where(is_solved[:, 0], s, -g / (metric * x.shape[1] + shift))
-        s = s if blocked is None else xp.where(blocked, 0.0, s)
+        s = unblocked(xp, blocked, s)
         fraction, slope = xp.fmin(_LONGEST / xp.largest(s / reach), 1.0), xp.dot(g, s)
         # The model's fall, in which sᵀ(2 JᵀJ)s is known from the equation that s solves.
         promised = fraction * ((slope + xp.dot(shift * s, s)) * (fraction * 0.5) - slope)

@@ -128,20 +128,12 @@ class _Descents:
 
     def _round(self, state: LaneState, callee: Program) -> Round:
         goal = self._goal._replace(ftol=None, cutoff=None, floor=None, incumbent=None)
-        goal, space = goal._replace(rough=False, exact=False), self._gate.space
+        goal = goal._replace(rough=False, exact=False)
         flags = len(callee.outputs) - self._recipe.outputs + (callee.holds is not None)
         shapes = tuple(t.shape[1:] for t in tensors_of(state, 1))
-        settings = self._recipe.settings, self._solver.check_every
-        key = (
-            *settings,
-            space.box is None,
-            space.origin is None,
-            shapes,
-            space.dtype,
-            space.eps,
-            goal,
-            flags,
-        )
+        settings, space = (self._recipe.settings, self._solver.check_every), self._gate.space
+        geometry = space.box is None, space.origin is None, space.dtype, space.eps
+        key = settings, geometry, shapes, goal, flags
         with _lock:
             if key not in _rounds:
                 _rounds[key] = compile_round(self._recipe, state, goal, flags)

@@ -1,13 +1,12 @@
 """Newton descent: (H + D/Δt) s = -g, with Δt set by a trust test."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._arrays import Array
 from .._backends.caller import Job
 from .._evaluate import Curvature, Objective
-from .._linalg.systems import System
-from .descent import Cost, Descent, DescentState, fall_to
+from .descent import Cost, DescentState, SecondOrder, fall_to, unblocked
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
@@ -37,7 +36,7 @@ def unpack(point: Array, lanes: Lanes) -> tuple[Array, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Newton(Descent[NewtonState]):
+class Newton(SecondOrder[NewtonState]):
     """Implicit Euler steps on the scaled gradient flow.
 
     The paper's flow is drawn to saddles as much as to minima. Here the matrix is shifted until it
@@ -45,20 +44,14 @@ class Newton(Descent[NewtonState]):
     recovers quickly (a watchdog), which lets it cut the corners of a curved valley.
     """
 
-    system: System
     # (lanes, 1) Hessians become secants over this multiple of the reach, which smooths ripples.
     stencil: Array | None = None
 
     @property
     def cost(self) -> Cost:
         system = self.system
-        vectors = 16 + system.entries / system.curvature.objective.space.n
         passes = len(system.ladder) if system.is_large else 1
-        return Cost(2, system.probes + 1, vectors, passes, system.has_fixed_steps)
-
-    @property
-    def takes_arrays(self) -> bool:
-        return self.system.takes_arrays
+        return Cost(2, system.probes + 1, self.vectors, passes, system.has_fixed_steps)
 
     def round_recipe(self, objective: Objective, goal: Goal) -> RoundRecipe | None:
         system, curvature = self.system, self.system.curvature
@@ -68,13 +61,7 @@ class Newton(Descent[NewtonState]):
         is_plain = type(self) is Newton and type(curvature) is Curvature and self.stencil is None
         if not (is_plain and is_differenced and system.has_fixed_steps):
             return None
-        settings = "Newton", curvature.step
-        return RoundRecipe(
-            objective.fun,
-            Job.GRADIENT,
-            settings,
-            lambda gate: replace(self, system=system.on(gate)),
-        )
+        return RoundRecipe(objective.fun, Job.GRADIENT, ("Newton", curvature.step), self.on)
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> tuple[Array, Array]:
         x = lanes.space.project(proposal.x, lanes.tags)
@@ -100,7 +87,7 @@ class Newton(Descent[NewtonState]):
     def propose(self, state: NewtonState) -> Proposal:
         (x, g, reach, hessian), xp = unpack(state.here, state.lanes), state.lanes.xp
         diagonal, blocked = self.system.diagonal(hessian), state.lanes.blocked(x, g)
-        g = g if blocked is None else xp.where(blocked, 0.0, g)
+        g = unblocked(xp, blocked, g)
         # D is positive, free of units, and large enough that no variable alone outruns the radius.
         metric = xp.fmax(abs(diagonal), abs(g) / (reach * state.radius))
         metric = metric + (metric == 0.0)
@@ -108,7 +95,7 @@ class Newton(Descent[NewtonState]):
         if blocked is not None:
             shift = shift + metric * blocked * state.lanes.space.eps**-2
         s = self.system.definite_step(hessian, shift, metric, g, state.lanes.tags)
-        s = s if blocked is None else xp.where(blocked, 0.0, s)
+        s = unblocked(xp, blocked, s)
         size = xp.largest(s / reach)
         fraction = xp.fmin(state.stretch, state.radius / size)
         memo = s, fraction, size * fraction, xp.dot(g, s), metric

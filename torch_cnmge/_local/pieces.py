@@ -42,10 +42,7 @@ class _Pieces(Newton):
     """A piece has no value of its own, so each trial is valued relative to the lowest point."""
 
     band: BandedSystem
-
-    @property
-    def takes_arrays(self) -> bool:
-        return False
+    takes_arrays = False
 
     def measure(self, gate: Objective, proposal: Proposal, lanes: Lanes) -> Any:
         x = gate.space.project(self.band.join(proposal.x), NO_TAGS)

@@ -16,7 +16,7 @@ from ..._evaluate import choose_rows
 from ..._linalg import dot, times
 from ..._precision import ROUNDING, Precision
 from ..._problem.tags import LaneTags
-from ..descent import Cost, Descent, DescentState, has_diverged
+from ..descent import Cost, Descent, DescentState, has_diverged, retreat
 from ..solver import Check, Goal, Lanes, LaneState, LaneStatus, LocalResult, Proposal, run_lanes
 from .curvature import factor_of, updated_factor
 from .linearise import Lineariser
@@ -146,9 +146,8 @@ class Sqp(Descent[_State]):
         is_useful = step.is_consistent & ((fall > slope * 3 - merit.noise) | self.on_kinks)
         factor = factor.where(is_useful.unsqueeze(2), state.factor)
 
-        # After a failure, go back to the lowest point of the parabola through both values.
-        retreat = (slope / (fall + slope) / 2).nan_to_num_(0.0).clamp_(0.1, 0.5)
-        radius = state.radius.maximum(size * 4).where(accept, size * retreat)
+        shorter = size * retreat(state.lanes.xp, slope, fall)
+        radius = state.radius.maximum(size * 4).where(accept, shorter)
         point = choose_rows(accept.squeeze(1), trial, old)
         before, after = (constraints.excess(p.values).abs_().amax(1, True) for p in (old, point))
         strikes = (state.strikes + 1) * (~step.is_consistent & (after > 0.9 * before))
