@@ -111,8 +111,7 @@ class ConstraintSet(ConstraintVector):
         here, around = values.view(len(x), 1 + count, -1).split([1, count], dim=1)
         change, here = (around - here).abs_().nan_to_num_(0.0, 0.0), here.squeeze(1)
         long, short = (change.view(len(x), 2, _PROBES, -1).mean(2) / self._lengths).unbind(1)
-        distance = torch.minimum((here - self.lower).abs(), (here - self.upper).abs())
-        scale = torch.fmin(long, (short + distance).masked_fill(short == 0, math.inf))
+        scale = torch.fmin(long, (short + self.to_limits(here)).masked_fill(short == 0, math.inf))
         return here, or_one(scale)
 
     def rounding(self, x: Tensor, values: Tensor, rows: Tensor) -> Tensor:

@@ -57,8 +57,7 @@ class Lineariser:
         found = constraints.plain_values(space.project(stencil, stencil_tags), stencil_tags)
         values, around = found.view(lanes, 1 + n, -1).split([1, n], dim=1)
         rows = ((around - values) / steps.unsqueeze(2)).nan_to_num_(0.0, 0.0, 0.0).mT
-        gap = torch.minimum((values - constraints.lower).abs(), (values - constraints.upper).abs())
-        distance = gap.squeeze(1) / times(rows.abs(), span)
+        distance = constraints.to_limits(values).squeeze(1) / times(rows.abs(), span)
         nearest = distance.topk(2 * n, dim=1, largest=False).indices
         exact = constraints.gradients(x, tags, nearest, self.objective)[1]
         return values.squeeze(1), rows.scatter(1, nearest.unsqueeze(2).expand_as(exact), exact)
@@ -83,13 +82,9 @@ class Lineariser:
         space, (lanes, n) = self.objective.space, point.x.shape
         steps, each = space.inward(point.x, step * space.reach(point.x, tags), tags), tags.repeat(n)
         stencil = space.project((point.x.unsqueeze(1) + steps.diag_embed()).view(-1, n), each)
-        g, multiplier = (
-            self.objective.evaluate_inside(stencil, each).g,
-            multiplier * ~self.is_linear,
-        )
-        change = g.double().reshape(lanes, n, n) - lagrangian_gradient(point, multiplier).unsqueeze(
-            1
-        )
+        g = self.objective.evaluate_inside(stencil, each).g.double().reshape(lanes, n, n)
+        multiplier = multiplier * ~self.is_linear  # Linear entries add nothing to the Hessian.
+        change = g - lagrangian_gradient(point, multiplier).unsqueeze(1)
         leaf = stencil.detach().requires_grad_()
         if len(self._curved) and (values := self.constraints.values(leaf, each)).requires_grad:
             total = (values.view(lanes, n, -1) * multiplier.unsqueeze(1)).sum()

@@ -10,6 +10,7 @@ from ..._evaluate import Candidate, ranked
 from ..._linalg.tangent import Normals
 from ..._problem.tags import LaneTags
 from .objective import ConstrainedObjective
+from .vector import excess_over
 
 MOST_NORMALS = 400  # With more, least squares cost more than further updates of the multipliers.
 _SHORTER = (0.5, 0.1, 0.01)  # Tried beside the whole step, as shares of that step cut to one span.
@@ -38,8 +39,7 @@ def restore(
 
     def measure(values: Tensor) -> tuple[Tensor, Tensor]:
         """The excess (..., lanes, m) over the limits above, and its sum in scales (..., lanes)."""
-        nearest = values.clamp(lower, upper)
-        excess = (values - nearest).masked_fill_(values == nearest, 0.0)
+        excess = excess_over(lower, upper, values)
         return excess, ranked((excess / scale).abs_().sum(-1))
 
     excess, total = measure(values)

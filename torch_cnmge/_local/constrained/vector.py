@@ -37,10 +37,10 @@ class ConstraintVector:
         self.shapes: list[torch.Size] = []  # Of what each function returns for one point.
         lower, upper = [space.x0.new_zeros(0)], [space.x0.new_zeros(0)]
         first = LaneTags.of(np.zeros(1, dtype=np.int64), space.device)
-        self.first_lane = first = NO_TAGS if space.problems == 1 else first
+        self.first_lane = NO_TAGS if space.problems == 1 else first
         for constraint in constraints:
             function = batch(constraint.fun, "constraints", partial(_read, layout), constraint.args)
-            output = function(space.x0[:1].detach().requires_grad_(), first)
+            output = function(space.x0[:1].detach().requires_grad_(), self.first_lane)
             if not output.requires_grad:
                 raise ValueError(
                     "A function in `constraints` returned a value with no gradient. Build it "
@@ -62,10 +62,11 @@ class ConstraintVector:
         return self.values(x.detach(), tags).detach()
 
     def excess(self, values: Tensor) -> Tensor:
-        """(..., m) how far each entry lies above its upper limit (> 0) or below its lower (< 0)."""
-        nearest = values.clamp(self.lower, self.upper)
-        # An infinite value meets an infinite limit, where the difference would be NaN.
-        return (values - nearest).masked_fill_(values == nearest, 0.0)
+        return excess_over(self.lower, self.upper, values)
+
+    def to_limits(self, values: Tensor) -> Tensor:
+        """(..., m) the distance from each entry to its nearer limit, from inside or outside."""
+        return torch.minimum((values - self.lower).abs(), (values - self.upper).abs())
 
     def gradients(
         self, x: Tensor, tags: LaneTags, entries: Tensor, gate: Gate | None = None
@@ -110,6 +111,13 @@ class ConstraintVector:
         marks, entries = is_marked.to(x.dtype).topk(count, dim=1)
         rows = self.gradients(x, tags, entries, gate)[1] if count else x.new_zeros(lanes, 0, n)
         return entries, rows * marks.unsqueeze(2)
+
+
+def excess_over(lower: Tensor, upper: Tensor, values: Tensor) -> Tensor:
+    """(..., m) how far each entry lies above its upper limit (> 0) or below its lower (< 0)."""
+    nearest = values.clamp(lower, upper)
+    # An infinite value meets an infinite limit, where the difference would be NaN.
+    return (values - nearest).masked_fill_(values == nearest, 0.0)
 
 
 def _read(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
