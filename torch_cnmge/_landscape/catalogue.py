@@ -95,9 +95,9 @@ class Catalogue:
         """Those of `x` (k, n) that share no gap between the known points with an earlier row."""
         z = self.coarse(x)
         squares = z.square().sum(1)
-        room = torch.addmm(squares, z, z.T, alpha=-2).add_(
-            (squares - clearance**2 / 4).unsqueeze(1)
-        )
+        # Each entry is a squared distance, less the square of half the row's clearance.
+        room = torch.addmm(squares, z, z.T, alpha=-2)
+        room += (squares - clearance**2 / 4).unsqueeze(1)
         return x[room.tril_(-1).amin(1) >= 0]
 
     def deflation(self, share: float) -> LocalDeflation:

@@ -25,7 +25,9 @@ class Starts(Sampler):
         super().__init__(torch.Generator(space.device).manual_seed(seed), space.x0)
         self.field, self.space, self.given = field, space, given
         self.catalogue, self.frame = catalogue, catalogue.frame
-        self.closed = space.x0.isnan() if box is None else (box.upper - box.lower).isfinite()
+        self.closed = torch.zeros_like(space.x0, dtype=torch.bool)  # Bounded on both sides.
+        if box is not None:
+            self.closed = (box.upper - box.lower).isfinite()
 
     def choose(self, weights: Tensor, count: int) -> Tensor:
         """(count,) rows, drawn in proportion to `weights`."""
@@ -154,9 +156,8 @@ class SmoothStarts(Starts):
         assert isinstance(form, Sparse)
         spliced = first.where(form.slot < form.size * self.uniform(count), second)
         moved = first + second - self.known(count)
-        return self.either(
-            spliced, self.either(super().mixed(first, second), moved, count), count, 0.3
-        )
+        blended = self.either(super().mixed(first, second), moved, count)
+        return self.either(spliced, blended, count, 0.3)
 
     def hops(self, parents: Verified, longest: float) -> Tensor:
         return self._smooth_hops(parents.x, parents.soft)

@@ -43,9 +43,8 @@ def joined_band(patterns: list[Pattern]) -> Ordering | None:
     """A band that holds all `patterns`, as a coupling may be absent at some points."""
     if not patterns:
         return None
-    hubs, edges = (
-        np.concatenate(part, -1) for part in zip(*(p.to_list() for p in patterns), strict=True)
-    )
+    hubs = np.concatenate([pattern.hubs for pattern in patterns])
+    edges = np.concatenate([pattern.edges for pattern in patterns], axis=1)
     return order_variables(Pattern.joining(patterns[0].n, hubs, edges))
 
 
@@ -78,11 +77,9 @@ def _ordering(pattern: Pattern, order: np.ndarray) -> Ordering:
     position[order] = np.arange(len(order))
     ends = position[pattern.edges]
     first, last = ends.min(0), ends.max(0)
-    # How many couplings cross the gap before each position.
-    crossing = np.bincount(first + 1, minlength=len(order) + 1) - np.bincount(
-        last + 1, minlength=len(order) + 1
-    )
-    piece = np.cumsum(crossing.cumsum()[:-1] == 0) - 1
+    opened, closed = (np.bincount(end + 1, minlength=len(order) + 1) for end in (first, last))
+    crossing = (opened - closed).cumsum()[:-1]  # The couplings across the gap before each position.
+    piece = np.cumsum(crossing == 0) - 1
     return Ordering(pattern, order, position, int((last - first).max(initial=0)), piece)
 
 

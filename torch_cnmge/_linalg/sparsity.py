@@ -127,9 +127,9 @@ class CouplingProbe:
             tests = [(labels, hit)]
         # In a Jacobian, a full column makes a hub too.
         hubs = np.flatnonzero(self._is_hub | (np.bincount(column, minlength=n) > 2 * _CROWDED))
-        return (
-            Pattern.joining(n, hubs, np.stack([row, column])) if len(hubs) <= _MOST_HUBS else None
-        )
+        if len(hubs) > _MOST_HUBS:
+            return None
+        return Pattern.joining(n, hubs, np.stack([row, column]))
 
     def _changed_apart_from_hubs(self, crowded: int, *families: np.ndarray) -> np.ndarray | None:
         """`_changed`, once variables that `crowded` groups of the first family change are hubs."""

@@ -60,9 +60,7 @@ class PaperSearch(Search):
 
     def answer(self) -> Answer:
         best, lowest = self.objective.best.read(), self.minima.f[:, 0]
-        # A solve stops at `gtol`, so a neighbour that was differenced can be a little lower.
-        slack = lowest.abs() * (64 * self.objective.space.eps) + 1e-3 * self.collector.rules.gtol
-        is_lowest = to_host((lowest < math.inf) & (lowest <= best.rank + slack))
+        is_lowest = to_host((lowest < math.inf) & (lowest <= best.rank + self._slack(lowest)))
         return Answer(best, is_lowest & (self.verdict.flaws == Flaw.NONE))
 
     def pools(self) -> tuple[Pool, Pool]:
@@ -75,6 +73,10 @@ class PaperSearch(Search):
         best = take_rows(self.objective.best.read(), subset.index)
         found = Pool(*(t.unsqueeze(1) for t in (best.x, best.rank, torch.zeros_like(best.rank))))
         self.minima.store(subset.index, found.resized(self.options.population))
+
+    def _slack(self, f: Tensor) -> Tensor:
+        """How much lower than a minimum `f` its neighbours may be, as a solve stops at `gtol`."""
+        return f.abs() * (64 * self.objective.space.eps) + 1e-3 * self.collector.rules.gtol
 
     def _refine(self) -> None:
         objective, budget = self.objective, self.objective.budget
@@ -104,20 +106,16 @@ class PaperSearch(Search):
         if len(subset.problems):
             best = take_rows(objective.best.read(), subset.index)
             limits = Limits(objective.rows_that_fit(), gtol=self.collector.rules.gtol)
-            never = torch.zeros_like(best.rank, dtype=torch.bool)
-            noise = best.rank.abs() * (64 * subset.space.eps) + 1e-3 * self.collector.rules.gtol
-            verdict.examine(
-                subset, Poll(best, noise, noise, never, never, never, never), ~never, limits
-            )
+            noise, never = self._slack(best.rank), torch.zeros_like(best.rank, dtype=torch.bool)
+            poll = Poll(best, noise, noise, never, never, never, never)
+            verdict.examine(subset, poll, ~never, limits)
 
     def _polish(self, problems: np.ndarray, x: Tensor) -> None:
         """Algorithm 1 for `problems`, from their rows of `x` (all problems, n)."""
         if len(problems):
             tags, x = self.objective.tags_of(problems), x[to_device(problems, x.device)]
-            ends = follow_flow(
-                self.collector.forms.field(projected=True), x, tags, self.collector.rules
-            )
-            self._note_minima(problems, ends)
+            field = self.collector.forms.field(projected=True)
+            self._note_minima(problems, follow_flow(field, x, tags, self.collector.rules))
 
     def _note_minima(self, problems: np.ndarray, ends: LocalResult) -> None:
         """Add to `minima` the ends, one for each of `problems`, that curve upwards."""
@@ -126,10 +124,9 @@ class PaperSearch(Search):
             return
         space, tags = self.objective.space, self.objective.tags_of(problems)
         field, masks = self.collector.forms.field(projected=True), []
-        size = max(1, field.lanes_that_fit())
-        for part in (slice(start, start + size) for start in range(0, len(problems), size)):
-            hessian = field.linearise(ends.x[part], tags.take(part))[1]
-            masks.append(field.solver.is_semidefinite(hessian, self._error, tags.take(part)))
+        for x, some in field.in_parts(ends.x, tags):
+            hessian = field.linearise(x, some)[1]
+            masks.append(field.solver.is_semidefinite(hessian, self._error, some))
         upward = torch.cat(masks)
         new = Pool(ends.x.unsqueeze(1), ends.f.unsqueeze(1), ends.grad_norm.unsqueeze(1))
         new = new.where((upward & to_device(converged, space.device)).unsqueeze(1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._arrays import to_device, to_host
 from .._evaluate import Curvature
 from .._local import LaneStatus, LocalResult
+from .._local.solver import keep_lanes
 from .._local.stationary.continuation import Rules, follow_flow
 from .._local.stationary.deflation import PublishedDeflation
 from .._options import Options
@@ -18,16 +19,13 @@ from .._search import Pool
 from .forms import Forms
 
 _GOLDEN = 0.6180339887  # This factor keeps points apart that differ by whole widths of the box.
+_SMALL = 200  # Up to this many variables, more points are collected.
+_POINTS_PER_START = 25
 
 
 def default_max_points(n: int) -> int:
     """The paper has no cap, so its loop need not end. Each point costs some twenty Hessians."""
-    return 50 if n <= 200 else 21
-
-
-def points_per_start(n: int) -> float:
-    """A cap for each start replaces the overall one, which a single plateau could use up."""
-    return 25 if n <= 200 else math.inf
+    return 50 if n <= _SMALL else 21
 
 
 def published_rules(space: Space, options: Options, gtol: float | None) -> Rules:
@@ -86,17 +84,17 @@ class PointCollector(Stateful):
         self.objective, space = curvature.objective, curvature.objective.space
         self.forms = Forms(curvature)
         self.rules = published_rules(space, options, gtol)
-        self._per_start = points_per_start(space.n) if max_points is None else math.inf
-        overall = default_max_points(space.n) if self._per_start == math.inf else math.inf
-        self.max_points = overall if max_points is None else max_points
+        self._per_start = math.inf
+        if max_points is None and space.n <= _SMALL:
+            # A cap for each start replaces the overall one, which a single plateau could use up.
+            self._per_start, max_points = _POINTS_PER_START, math.inf
+        self.max_points = default_max_points(space.n) if max_points is None else max_points
         self.starts = published_starts(space)
         same = (self.starts.unsqueeze(1) == self.starts.unsqueeze(2)).all(3)
         self._repeats = to_host(same.tril(-1).any(2))  # (problems, starts) equals an earlier start
         self.found = Pool.empty(space.x0, 0)
         self.count = np.zeros(space.problems, dtype=np.int64)
-        self.turn = np.zeros(
-            space.problems, dtype=np.int64
-        )  # The start that each problem uses next.
+        self.turn = self.count.copy()  # The start that each problem uses next.
         self._before_turn = self.count.copy()  # `count` when that start's turn began.
 
     @property
@@ -124,10 +122,8 @@ class PointCollector(Stateful):
         for problem in problems:
             while self._repeats[problem, self.turn[problem] :][:1].any():
                 self.turn[problem] += 1
-        rows = to_device(np.flatnonzero(new), device)
-        return problems[new], LocalResult._make(
-            t[rows if isinstance(t, Tensor) else new] for t in ends
-        )
+        rows = np.flatnonzero(new)
+        return problems[new], keep_lanes(ends, rows, to_device(rows, device))
 
     def solve(self, x: Tensor, problems: np.ndarray, *, deflate: bool) -> LocalResult:
         """Algorithm 1, or with `deflate` Algorithm 2, from `x` (lanes, n)."""

@@ -63,7 +63,8 @@ class _Progress:
         self._halved_gap[rows[halves]] = gap[halves]
         self._waited[rows] = waited = (self._waited[rows] + 1) * ~halves
         is_closed = gap <= np.where(waited >= 2, noise, aim)
-        self.status[rows] = np.where(is_closed | (descent == LaneStatus.ABANDONED), descent, 0)
+        has_ended = is_closed | (descent == LaneStatus.ABANDONED)
+        self.status[rows] = np.where(has_ended, descent, LaneStatus.RUNNING)
         return (self.status[rows] == LaneStatus.RUNNING) & (waited < _PATIENCE)
 
 
@@ -170,9 +171,8 @@ class Smoothing:
 
             move = self._update_multipliers(ends.x, some, goes_on) * progress.width[rows]
             is_slow = (move > progress.move[rows] * _FAST) & is_converged & goes_on
-            factor = np.where(
-                is_slow & (progress.width[rows] > space.precision.tight), _NARROWER, 1
-            )
+            can_narrow = progress.width[rows] > space.precision.tight
+            factor = np.where(is_slow & can_narrow, _NARROWER, 1)
             self.narrow(some, to_device(factor, x.device, x.dtype))
             progress.move[rows], progress.width[rows] = move, progress.width[rows] * factor
             rows = rows[goes_on]

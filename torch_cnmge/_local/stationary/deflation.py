@@ -1,6 +1,6 @@
 """Factors m(x) that blow up at known zeros of g, so that Newton on m g goes elsewhere."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,13 +8,9 @@ from torch import Tensor
 from ..._linalg import dot
 from ..._problem.tags import LaneTags
 
-
-class Deflation(ABC):
-    """A factor is kept as its logarithm, as a product over hundreds of points overflows."""
-
-    @abstractmethod
-    def __call__(self, x: Tensor, tags: LaneTags) -> tuple[Tensor, Tensor]:
-        """log m as (lanes, 1) and its gradient p as (lanes, n), at `x` (lanes, n)."""
+# Maps x (lanes, n) to log m (lanes, 1) and its gradient p (lanes, n). The factor is kept as its
+# logarithm, as a product over hundreds of points overflows.
+Deflation = Callable[[Tensor, LaneTags], tuple[Tensor, Tensor]]
 
 
 def deflate_step(step: Tensor, p: Tensor) -> Tensor:
@@ -22,7 +18,7 @@ def deflate_step(step: Tensor, p: Tensor) -> Tensor:
     return step / (1 - dot(p, step))
 
 
-class PublishedDeflation(Deflation):
+class PublishedDeflation:
     """The paper's product of α / ‖x - r‖₁, with α = ‖r‖₁, or n at the origin."""
 
     def __init__(self, known: Tensor, filled: Tensor) -> None:
@@ -39,7 +35,7 @@ class PublishedDeflation(Deflation):
         return terms.sum(1, keepdim=True), -(offset.sign() * weight.unsqueeze(2)).sum(1)
 
 
-class LocalDeflation(Deflation):
+class LocalDeflation:
     """The product of 1 + 1 / ‖(x - r) / w‖², which tends to 1 away from the known points r."""
 
     def __init__(self, known: Tensor, width: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -73,6 +73,12 @@ class Field(ABC):
         if self.is_supplied:
             numbers = max(numbers, 5 * space.n**2)
         return int(self.gate.memory / (numbers * space.dtype.itemsize))
+
+    def in_parts(self, x: Tensor, tags: LaneTags) -> Iterator[tuple[Tensor, LaneTags]]:
+        """The lanes `x` with their tags, as many at a time as fit in memory, but at least one."""
+        size = max(1, self.lanes_that_fit())
+        for start in range(0, len(x), size):
+            yield x[start : start + size], tags.take(slice(start, start + size))
 
     def use_band(self, ordering: Ordering | None) -> None:
         """From now on hold the Jacobians as sparse matrices, if there is an `ordering`."""
@@ -220,9 +226,9 @@ class ResidualField(Field):
         gate, form = self.gate, self.form
         if not isinstance(form, Sparse) or self.is_supplied:
             here, whole = gate.linearise(x, tags, self._central)
-            return here, (
-                whole[:, form.row, form.column] if isinstance(form, Sparse) else whole.flatten(1)
-            )
+            if isinstance(form, Sparse):
+                return here, whole[:, form.row, form.column]
+            return here, whole.flatten(1)
         if gate.derivative.by_autograd:
             here, sums = gate.sums_of_rows(x, tags, form.marks)
             matrix = sums[:, form.colour[form.row], form.column]

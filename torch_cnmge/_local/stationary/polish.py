@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._evaluate import choose_rows
 from ..._linalg import Dense
 from ..solver import Check, Lanes, LaneState, Proposal
 from .field import Linearised
@@ -29,9 +30,6 @@ class _Point(NamedTuple):
     order: Tensor  # The zero's order, from how Newton's step has changed: 3 for x³, ½ for √x.
     steady: Tensor  # Whether the point before showed the same order.
     acts: Tensor  # Whether g has a slope in each variable.
-
-    def where(self, mask: Tensor, other: "_Point") -> "_Point":
-        return _Point._make(a.where(mask, b) for a, b in zip(self, other, strict=True))
 
 
 @dataclass
@@ -105,7 +103,7 @@ class Polish(FieldSolver[_State]):
             f=trial[0].f.where(better[:, 0], state.f),
             g=new.g.where(better, state.g),
             best_noise=new.noise.where(better, state.best_noise),
-            point=last.where(refused, new),
+            point=choose_rows(refused[:, 0], last, new),
             first_x=state.first_x,
             measured_noise=state.measured_noise,
             misses=(state.misses + (worse & ~refused)) * ~better,

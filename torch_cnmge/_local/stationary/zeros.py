@@ -36,9 +36,7 @@ class FieldSolver(Solver[State]):
 
     def solve_in_parts(self, x: Tensor, tags: LaneTags = NO_TAGS) -> LocalResult:
         """`solve`, for as many lanes at a time as fit in memory."""
-        size = max(1, self.field.lanes_that_fit())
-        parts = [slice(start, start + size) for start in range(0, len(x), size)]
-        columns = zip(*(self.solve(x[part], tags.take(part)) for part in parts), strict=True)
+        columns = zip(*(self.solve(*part) for part in self.field.in_parts(x, tags)), strict=True)
         joined = (torch.cat(c) if torch.is_tensor(c[0]) else np.concatenate(c) for c in columns)
         return LocalResult._make(joined)
 
@@ -105,6 +103,7 @@ class ZeroSolver(FieldSolver[ZeroState]):
         short_steps = (state.short_steps + 1) * (distance <= _SHORT)
         close = min(state.lanes.space.precision.loose, _SHORT / 8)
         is_near = (distance <= close) | (short_steps >= _SHORT_STEPS)
+        arrives = (is_running & is_near) | (accept & self._is_rounding(trial))
         return replace(
             state,
             x=x.where(accept, state.x),
@@ -114,9 +113,7 @@ class ZeroSolver(FieldSolver[ZeroState]):
             short_steps=short_steps,
             radius=review.radius,
             stuck=state.stuck | (x == state.x).all(1, keepdim=True),
-            converged=state.converged
-            | (is_running & is_near)
-            | (accept & self._is_rounding(trial)),
+            converged=state.converged | arrives,
             own=review.own,
         )
 
