@@ -10,7 +10,7 @@ from .._precision import Precision
 from .._verify.stationary.verified import Verified, irregular_patterns, shift_patterns
 from .key import Key
 
-_MOST_BESIDE = 64  # In one generation, so many ends that nearly repeat another are polished.
+_MOST_BESIDE = 64  # About the most ends that a generation polishes though they nearly repeat one.
 
 
 class _Names(NamedTuple):

@@ -25,7 +25,7 @@ from .starts import SmoothStarts, Starts
 
 _MAX_POINTS = 5000
 _MAX_DEGENERATE = 200  # With no key, so many points with zero modes are a continuum.
-_VECTORS_PER_POINT = 4 * (SOFT_MODES + 12)  # With their copies, and room for the lanes.
+_VECTORS_PER_POINT = 4 * (SOFT_MODES + 12)  # A point's memory, with copies and lanes to spare.
 _PATIENCE = 3  # Generations with no new point before the search stops, at the least.
 _USEFUL_YIELD = 0.01  # New points for each lane, above which the same kind of lane runs again.
 _LEAST_LANES = 4
@@ -146,7 +146,10 @@ class LandscapeSearch:
         return torch.cat([self.starts.other_scales(lanes // 4, outward), x])
 
     def _parents(self, count: int, weights: Tensor | float = 1.0) -> Verified:
-        """Known points to start near. One that few lanes reach tends to have such neighbours."""
+        """Known points to start near.
+
+        A point that few lanes reach is preferred, as its neighbours tend to be hard to reach too.
+        """
         known = self.catalogue.points
         if self.index is not None:
             weights = 0.1 ** (known.index - self.index + 0.5).abs().clamp_max(8.0)

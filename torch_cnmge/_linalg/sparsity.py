@@ -132,7 +132,10 @@ class CouplingProbe:
         return Pattern.joining(n, hubs, np.stack([row, column]))
 
     def _changed_apart_from_hubs(self, crowded: int, *families: np.ndarray) -> np.ndarray | None:
-        """`_changed`, once variables that `crowded` groups of the first family change are hubs."""
+        """As `_changed`, after finding the hubs.
+
+        A variable is a hub if at least `crowded` groups of the first family change its gradient.
+        """
         hit = self._changed(*families)
         if hit is None:
             return None
@@ -144,7 +147,7 @@ class CouplingProbe:
         return self._changed(*families) if new_hubs.any() else hit
 
     def _changed(self, *families: np.ndarray) -> np.ndarray | None:
-        """(groups, n) which gradients change when each group moves; `None` if one is NaN anyway.
+        """(groups, n) which gradients change when each group moves; `None` if one is NaN at x.
 
         Each family (n,) labels the variables with their group. Hubs neither move nor count.
         """

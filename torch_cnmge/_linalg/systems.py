@@ -33,7 +33,8 @@ class System:
             torch.tensor(ladder, dtype=space.dtype, device="cpu").numpy()[:, None], space.device
         )
         self.is_large = is_large and space.device.type == "cpu"
-        self.stretches = is_large  # Small systems run many lanes, so they need no longer steps.
+        # Whether a step may be longer than Newton's. Small systems run many lanes instead.
+        self.stretches = is_large
         self.rungs_at_once = 1 if self.is_large else len(ladder)
 
     def on(self, objective: Objective) -> "System":
@@ -63,7 +64,7 @@ class System:
         """
         xp, solve = namespace(g), self.form.solve_definite
         ladder, first = xp.view(self.ladder), None
-        if self.is_large or (xp is NumPy and g.shape[1] > 2):  # On the CPU, reading costs no wait.
+        if self.is_large or (xp is NumPy and g.shape[1] > 2):  # On the CPU, a test costs no wait.
             first, definite = solve(hessian, shift[:, None], g, metric, tags)
             if definite.all():
                 return first[:, 0]

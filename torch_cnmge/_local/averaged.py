@@ -16,8 +16,8 @@ from .descent import Cost
 AVERAGED_COST = Cost(order=1, gradients=1, vectors=12, can_be_native=True)
 _LEAD = 0.1  # Gradients are taken this share of the way from the average to the iterate.
 _RECENCY = 6.0  # After t steps, the average mostly covers the last t / this.
-_FADING = 0.01  # Of the mean square of the gradient, at each step.
-_ROUNDINGS = 30  # A slope this many times eps below the lane's largest is rounding error.
+_FADING = 0.01  # The weight of each new gradient in the running mean of squares.
+_ROUNDINGS = 30  # A slope below this many eps times the lane's largest slope is rounding error.
 
 
 def exceeds_rounding(sizes: Tensor, eps: float) -> Tensor:

@@ -26,7 +26,7 @@ _CATCH_UP = 30  # A lane is abandoned if this many checks at its present pace mi
 
 
 class Cost(NamedTuple):
-    """What one lane of a solver takes. The search chooses the number of lanes from this."""
+    """The work and memory of one lane. The search chooses the number of lanes from this."""
 
     order: int  # 1 if the solver uses gradients alone, and 2 if it uses Hessians.
     gradients: int  # Evaluated in each round.
@@ -81,13 +81,14 @@ class Descent(Solver[Descending]):
 
     def judge(self, state: Descending, last: Check) -> Check:
         (space, tags, goal), f, xp = state.lanes, state.f, state.lanes.xp
-        # How fast f is falling: since the last check, or by the promise of the last step.
+        # How fast f is falling: since the last check, or as the last step predicted.
         pace = xp.maximum(last.f - f, abs(state.predicted_change[:, 0]))
         negligible = abs(f) * (ROUNDING * space.eps)
         if goal.ftol is not None:
             negligible = negligible + goal.ftol
         converged = (pace <= negligible) | (self.step_size(state) <= goal.xtol)
-        if space.origin is not None:  # A step that an offset rounds away never keeps its promise.
+        if space.origin is not None:
+            # Beside a large offset, a short step is rounded away, and its predicted fall with it.
             least = xp.largest(state.x / state.lanes.reach(state.x))[:, 0] * (2 * space.eps)
             converged |= (last.f - f <= negligible) & (self.step_size(state) <= least)
         if goal.gtol is not None:

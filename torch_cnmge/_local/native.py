@@ -47,13 +47,13 @@ from .solver import (
 # In microseconds: what machine code saves on each round, on each of its points, and on each entry.
 _ROUND, _POINT, _ENTRY = 150.0, 0.4, 0.015
 _BUILD = 120_000.0  # The microseconds to compile one round.
-_SURE_ROUNDS = 10  # Few descents end sooner.
+_SURE_ROUNDS = 10  # The rounds that a descent is assumed to take, as few end sooner.
 _LARGEST_LONE = 512  # Up to this many variables, machine code is quicker even on a single lane.
 _CHECKS_OF_A_RACE = 4  # Racing lanes learn of each other after this many stopping tests.
 _JOBS_OF_A_THREAD = 2 * WIDTH  # With fewer, most of a thread's lanes would soon be idle.
 _KEPT_ROUNDS = 32
 
-_rounds: OrderedDict[Hashable, Round] = OrderedDict()  # A round holds no user's data.
+_rounds: OrderedDict[Hashable, Round] = OrderedDict()  # Shared by all runs: it holds no user data.
 _lock = threading.Lock()
 
 
@@ -66,7 +66,8 @@ def descend_by_quickest(
     engine, calls, evals = gate.fun.engine, gate.calls, gate.budget.nfev
     kind = repr((recipe.settings, goal.xtol, goal.races, goal.precise, solver.check_every))
     each = _POINT + _ENTRY * x.shape[1]
-    sure_loss = min(solver.rounds, _SURE_ROUNDS) * (_ROUND + each * len(x))  # Of this very call.
+    # The time that this call alone would lose in Python.
+    sure_loss = min(solver.rounds, _SURE_ROUNDS) * (_ROUND + each * len(x))
     is_due = engine.is_due(kind, _BUILD, not goal.precise, sure_loss)
     callee = _callee(recipe, len(x)) if is_due else None
     fits = 2 * WIDTH * solver.cost.vectors * x[0].nbytes <= engine.memory
@@ -114,11 +115,11 @@ class _Descents:
         self._problems = np.zeros(len(x), np.int64) if host is None else host.astype(np.int64)
         self._ends = LaneState(Lanes(gate.space, self._tags, self._goal), x, f, g)
         self._progress = Progress(*map(torch.clone, first_progress(f)))
-        self._charged = np.zeros(len(x), dtype=np.int64)  # Each lane's rounds in the budget.
+        self._charged = np.zeros(len(x), dtype=np.int64)  # Rounds that the budget has counted.
         first_norm = solver.gradient_norm(self._ends)
         try:
             round = self._round(state, callee)
-        except Exception as error:  # A fault of the compiler costs speed alone.
+        except Exception as error:  # If the compiler fails, the lanes go on in Python.
             gate.fun.engine.give_up(kind)
             gate.fun.engine.refuse(gate.fun.name, first_sentence(error)[:-1], "The descent on ")
         else:
@@ -127,6 +128,7 @@ class _Descents:
         return self._finished(first_norm)
 
     def _round(self, state: LaneState, callee: Program) -> Round:
+        """The machine code of one round, compiled unless an earlier descent had the same."""
         goal = self._goal._replace(ftol=None, cutoff=None, floor=None, incumbent=None)
         goal = goal._replace(rough=False, exact=False)
         flags = len(callee.outputs) - self._recipe.outputs + (callee.holds is not None)
@@ -183,7 +185,7 @@ class _Descents:
         self._audit()
 
     def _alone(self, round: Round, runner: Runner, main: Instance, given: Given) -> None:
-        """In one thread, where the end of each block may stop the search or decide a race."""
+        """Run in one thread. After each block, the search may stop or a race drop some lanes."""
         races = self._goal.races and int((given.most_rounds > 0).sum()) >= RACE_PLACES
         most_rounds = _CHECKS_OF_A_RACE * self._solver.check_every if races else math.inf
         cutoff_in_lanes = main.view(
@@ -202,7 +204,7 @@ class _Descents:
                     np.fmin(cutoff, leaders, out=cutoff)
 
     def _shared(self, round: Round, runner: Runner, others: list[Runner]) -> None:
-        """No point is offered before all lanes have ended, so threads do not change the result."""
+        """Run in several threads. Points are offered only at the end, so timing has no effect."""
         caller = self._gate.fun.caller
 
         def advance(other: Runner) -> bool:
@@ -270,6 +272,7 @@ class _Descents:
         recipe.function.check(recipe.job, ends.x, data, tags, outputs, unseen)
 
     def _finished(self, first_norm: Tensor) -> LocalResult:
+        """The result, after the lanes that machine code left unfinished have run in Python."""
         solver, ends, status = self._solver, self._ends, self._progress.status.numpy()
         norm, tags = solver.gradient_norm(ends), self._tags
         is_live = self._gate.budget.running[self._problems]

@@ -10,24 +10,25 @@ from .descent import Cost, DescentState, SecondOrder, fall_to, unblocked
 from .one_lane import RoundRecipe
 from .solver import Goal, Lanes, Proposal
 
-_FIRST_RADIUS = 2.0  # Of `Space.reach`, for any one variable.
+_FIRST_RADIUS = 2.0  # The longest first step of any one variable, in multiples of `Space.reach`.
 
 
 @dataclass
 class NewtonState(DescentState):
     """A point is one row (lanes, entries): x, its gradient, its reach and its packed Hessian.
 
-    The last step is that from the lowest point, and `move` (lanes, 1) its share of the reach.
+    `move` (lanes, 1) is the length of the last step from the lowest point, as a share of the reach.
     """
 
     lowest: Array  # The point that `x` and `g` are views of.
     here: Array  # Where the next step starts, which differs in lanes that are `uphill`.
-    uphill: Array  # (lanes, 1), as are the rest
+    # The remaining fields are (lanes, 1).
+    uphill: Array  # Whether the lane has climbed above its lowest point.
     least_fall: Array  # How far uphill the next trial may be: anywhere at first, then ever less.
     damping: Array  # 1/Δt
-    next_damping: Array  # If the last step fails.
-    radius: Array
-    stretch: Array
+    next_damping: Array  # The damping to return to if the climb fails.
+    radius: Array  # The longest step, as a share of the reach.
+    stretch: Array  # The most that Newton's step is multiplied by.
 
 
 def unpack(point: Array, lanes: Lanes) -> tuple[Array, ...]:

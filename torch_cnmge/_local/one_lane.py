@@ -81,7 +81,7 @@ class Round(NamedTuple):
 
 
 def tensors_of(state: Any, lanes: int) -> Iterator[Tensor]:
-    """Each (lanes, ...). A count that all lanes share becomes one for each."""
+    """The arrays of a state, each (lanes, ...). An int that all lanes share becomes a tensor."""
     if isinstance(state, (LaneState, tuple)):
         for item in state if isinstance(state, tuple) else [*vars(state).values()][1:]:
             yield from tensors_of(item, lanes)
@@ -154,7 +154,10 @@ class _LaneGate(Objective):
 
 
 def compile_round(recipe: RoundRecipe, like: LaneState, goal: Goal, flags: int) -> Round:
-    """For states shaped `like` that one. Raises `NoRule` or `Unrecordable`."""
+    """Compile a round for states with the shapes of `like`. Raises `NoRule` or `Unrecordable`.
+
+    `flags` is the number of guards that the function's machine code returns after its outputs.
+    """
     whole = like.lanes.space
     x = whole.irregular().unsqueeze(0) + 0.5
     size, lower, upper = x.flip(1), 0.85 - (x * 9).sin(), x + 1
@@ -195,6 +198,7 @@ def compile_round(recipe: RoundRecipe, like: LaneState, goal: Goal, flags: int) 
 def _judged(
     solver: Solver[Any], state: LaneState, last: Progress, given: Given, holds: Sequence[Tensor]
 ) -> Progress:
+    """The progress after one more round. Its stopping test counts only if a check is due."""
     has_missed = last.has_missed
     for flag in holds:
         has_missed = has_missed | ~flag

@@ -18,11 +18,13 @@ from .._problem.tags import NO_TAGS, LaneTags
 from .newton import Newton, NewtonState, unpack
 from .solver import Check, Goal, Lanes, LocalResult, Proposal, run_lanes
 
-_LAST_ROUNDS = 8  # On the whole point.
+_LAST_ROUNDS = 8  # Ordinary Newton rounds on the whole point, which give it a true status.
 
 
 @dataclass(frozen=True, kw_only=True)
 class PiecewiseNewton(Newton):
+    """For one problem without constraints, as the lanes of the pieces carry no tags."""
+
     system: BandedSystem
 
     def descend(self, objective: Objective, x: Tensor, tags: LaneTags, goal: Goal) -> LocalResult:

@@ -78,8 +78,11 @@ class ConstraintSet(ConstraintVector):
         return scale + self.excess(values).abs().nan_to_num(0.0, 0.0)
 
     def _small_unit(self, scale: Tensor) -> Tensor:
-        """`scale`, cut to 1. A start that is far too large inflates it, so linear entries are
-        also cut to their size where x is as large as their limits suggest."""
+        """The unit of each entry's default tolerance: its `scale`, but at most 1.
+
+        A start that is far too large inflates the scale. So the unit of a linear entry is also at
+        most the size of its terms, at an x as large as the limits suggest.
+        """
         if self.linear is not None:
             size = (self.linear.rows.abs() * self.linear.sizes.nan_to_num(0.0).unsqueeze(1)).sum(2)
             scale = scale.minimum(size).where(size > 0, scale)

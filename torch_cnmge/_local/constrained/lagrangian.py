@@ -25,7 +25,7 @@ from .objective import ConstrainedObjective, penalty_of
 from .restoration import rank_leniently, restore
 
 _UPDATES, _PRECISE_UPDATES = 8, 16
-_LEFT_RUNNING = 0.15  # A search does not wait for this share of its lanes; it can resume the best.
+_LEFT_RUNNING = 0.15  # A search may leave this share of its lanes unfinished, and resume the best.
 _STIFFNESS = 30.0  # The first stiffness, and the factor by which it grows.
 _FAST = 0.01  # A residual that one update multiplies by this needs no stiffer weight.
 _STALLED = 0.7  # A residual that one update multiplies by more than this has stalled.

@@ -23,11 +23,12 @@ from .linearise import Lineariser
 from .subproblem import Linearised, Step, lagrangian_gradient, moved, solve_subproblem
 
 _FIRST_STEP, _FIRST_RADIUS = 0.3, 1.0  # In spans.
-_SHORT_STEP = 1e-3  # In spans. So short a step meets only the limits that a minimum lies on.
+_SHORT_STEP = 1e-3  # In spans. From a minimum, so short a step meets only the active limits.
 _STIFFNESS = 10.0  # Leaving a constraint by a span costs this many times what f can gain by it.
 _MOST_FLATTENING = 0.02  # The least factor by which one update multiplies the whole model.
 _STRIKES = 4  # A lane gives up after this many rounds in a row that hardly lessen a contradiction.
-# Lanes beside the best point, and slow lanes, are dropped once only these shares are still running.
+# Lanes beside the best point are dropped once at most the share `_EARLY` of all lanes is running,
+# and slow lanes once at most the share `_LATE` is.
 _EARLY, _LATE = 0.97, 0.7
 _CATCH_UP = 10  # A lane is slow if this many rounds at its pace would not reach the best value.
 
@@ -92,7 +93,8 @@ class Sqp(Descent[_State]):
         lineariser = Lineariser(objective, x, tags)
         solver = replace(self, lineariser=lineariser, rivals=rivals)
         if self.difference and goal.precise and len(x) > problems:
-            # These are the minima to be listed. With the Hessian, a true one needs few rounds.
+            # Several precise lanes in a problem are polishing its list of minima. With the Hessian,
+            # a true minimum needs few rounds.
             solver = replace(solver, rounds=min(self.rounds, 6))
         ends = run_lanes(solver, objective, lineariser.onto_linear(x, tags), tags, goal)
         return _merged(ends, objective.constraints.span(ends.x, tags), problems) if rivals else ends

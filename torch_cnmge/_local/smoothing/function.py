@@ -25,16 +25,16 @@ class SmoothFunction:
     def __init__(self, function: Batched, graph: Graph) -> None:
         self._function, self._graph = function, graph
         self.engine = Engine("torch")  # The smooth form is never compiled.
-        self.count = 0  # Of the kinks, k.
+        self.count = 0  # The number of kinks, k.
         self.state: tuple[Tensor, ...] = ()  # The multipliers and the widths, (problems, k) each.
         self.true_job: Job | None = None  # If set, each call also runs the function itself.
-        self.true_outputs: Outputs = ()  # Of the last such call.
+        self.true_outputs: Outputs = ()  # What the function itself last returned.
 
     @staticmethod
     def of(function: Batched, x: Tensor, tags: LaneTags, memory: float) -> "SmoothFunction | None":
-        """From one call at `x` (1, n). `None` if that shows no kinks that have smooth forms.
+        """Record one call at `x` (1, n). Returns `None` if it has no kinks with smooth forms.
 
-        The graph needs no guards, as an answer from it is accepted only if the function agrees.
+        Unlike a tape it needs no guards, as an answer is accepted only if the function agrees.
         """
         caller = function.caller
 

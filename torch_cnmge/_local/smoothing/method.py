@@ -21,12 +21,13 @@ from ..sampler import Sampler
 from ..solver import Check, Goal, LaneStatus, LocalResult
 from .function import SmoothFunction
 
-CLOSE = 1e-8  # Of the value: how near to the minimum a point on kinks must be shown to lie.
+CLOSE = 1e-8  # A point on kinks must be shown to lie within this share of the minimum's value.
 _PROBES, _PROBE_LENGTH = 4, 0.01  # Points that measure how fast each kink's argument changes.
 _UPDATES, _PATIENCE = 60, 8  # Updates in all, and updates in a row that do not halve the gap.
-_FINER = 1e-4  # Of the rounding of f: the predicted fall at which `ExactingLbfgs` stops.
-_FAST = 0.2  # Multipliers must move by less than this share of their last move,
-_NARROWER = 0.25  # or else the widths shrink by this factor.
+_FINER = 1e-4  # `ExactingLbfgs` stops once it predicts a fall below this share of f's rounding.
+# Unless the multipliers move by less than `_FAST` times their last move, the widths are multiplied
+# by `_NARROWER`.
+_FAST, _NARROWER = 0.2, 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,12 +53,15 @@ class _Progress:
     def __init__(self, lanes: int, width: float) -> None:
         self.width = np.full(lanes, width)
         self.status = np.full(lanes, int(LaneStatus.RUNNING))
-        self.move = np.full(lanes, math.inf)  # Of the multipliers last time, times the width.
+        self.move = np.full(lanes, math.inf)  # The multipliers' last move, times the width.
         self._halved_gap = np.full(lanes, math.inf)  # The gap when it last halved,
         self._waited = np.zeros(lanes, dtype=np.int64)  # and the updates since then.
 
     def goes_on(self, rows: np.ndarray, descent: np.ndarray, facts: np.ndarray) -> np.ndarray:
-        """A gap above its aim is accepted once it has stopped falling, if it is within noise."""
+        """Which of the lanes `rows` need another update, given the status of their `descent`.
+
+        A gap above its aim is accepted once it has stopped falling, if it is within the noise.
+        """
         gap, aim, noise = facts
         halves = gap < self._halved_gap[rows] / 2
         self._halved_gap[rows[halves]] = gap[halves]

@@ -23,7 +23,7 @@ class Rules(NamedTuple):
 
     options: Options  # The constants of the time step.
     gtol: float = 0.0  # A lane has converged once no entry of g exceeds this.
-    xtol: float = 0.0  # It has also once Newton's step is below this share of `Space.reach`.
+    xtol: float = 0.0  # It has also converged once Newton's step is below this share of the reach.
 
 
 @dataclass
@@ -34,7 +34,7 @@ class _State(LaneState):
     dt: Tensor
     fresh: Tensor  # Whether `factors` belong to x.
     due: Tensor  # Whether `factors` must be renewed before the next step.
-    deflated: Tensor
+    deflated: Tensor  # Whether the lane still solves m g = 0, and not yet g = 0.
     converged: Tensor
     stuck: Tensor
     used: Any = None  # The matrix in use, which only `EagerContinuation` keeps.
@@ -147,7 +147,7 @@ class Continuation(FieldSolver[_State]):
         return self.deflation(x, lanes.tags)
 
     def _tested(self, state: _State) -> _State:
-        """Test for convergence. m g also vanishes far from all points, so lanes finish on g."""
+        """Test for convergence. m g also vanishes far from any zero, so a lane must finish on g."""
         residual, deflated = state.g.abs().amax(1, keepdim=True), state.deflated
         if self.deflation is not None:
             deflated = deflated & ~((residual.log() + state.log_m).exp() <= self.rules.gtol)

@@ -89,7 +89,7 @@ class Field(ABC):
         """A band that holds the Jacobian's patterns near all of `points`, each (1, n)."""
         gate: Any = self.gate
         space, patterns = gate.space, []
-        # The look must leave most of a budget to the search.
+        # Seeking the pattern must leave most of a budget to the search.
         room = 8 * CouplingProbe.cost(space.n, thorough=True) * self.evals_per_value
         for x, tags in points:
             if not gate.budget.has_room(tags.repeat(room), room):

@@ -94,7 +94,8 @@ def decompose_locally(field: Field, frame: Frame, matrix: Tensor, local: Tensor)
     if not field.symmetric:
         return decompose(field.form, matrix, local, symmetric=False)
     # A Hessian's rows cannot be scaled alone. So a tiny variable that is stiff gets a scale at
-    # which its curvature is like that of the ordinary variables, or if there are none the least.
+    # which its curvature is like that of the ordinary variables. If all variables are tiny, the
+    # softest one sets that curvature.
     tiny = local < frame.scale * _TINY
     roots = field.form.diagonal(matrix).abs().sqrt() * frame.scale
     usual = roots.masked_fill(tiny, 0.0).amax(1, keepdim=True)
