@@ -1,6 +1,7 @@
 """Minima on kinks: the right value, or no success."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -170,3 +171,13 @@ def test_budget_holds_while_kinks_are_smoothed():
     fun, x0 = lambda x: (a @ x - b).abs().max(), torch.zeros(3, dtype=F64)
     whole = minimize(fun, x0, **QUICK).nfev
     assert minimize(fun, x0, max_evals=whole - 100, **QUICK).status == Status.MAX_EVALS
+
+
+def test_a_fault_of_the_device_is_not_taken_for_a_function_without_smooth_forms():
+    fault = RuntimeError("CUDA error: an illegal memory access was encountered")
+    a, b = map(torch.tensor, regression(3))
+    with (
+        mock.patch("torch_cnmge._local.smoothing.function.on_lanes", side_effect=fault),
+        pytest.raises(RuntimeError, match="CUDA error"),
+    ):
+        minimize(lambda x: (a @ x - b).abs().max(), torch.zeros(3, dtype=F64), **QUICK)

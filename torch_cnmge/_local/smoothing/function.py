@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._arrays import is_system_fault
+from ..._arrays import is_device_fault, is_system_fault
 from ..._backends.batched import Batched
 from ..._backends.caller import Job, Outputs
 from ..._backends.engine import Engine
@@ -50,7 +50,7 @@ class SmoothFunction:
             output, _, slopes = smooth.survey(x.expand(2, -1), tags.repeat(2))
             torch.autograd.grad(output.sum(), x)
         except Exception as error:  # It cannot be recorded, mapped over lanes or differentiated.
-            if caller.domain.author.raised(error):
+            if caller.domain.author.raised(error) or is_device_fault(error):
                 raise
             return None
         smooth.count = slopes.shape[1]
