@@ -35,7 +35,7 @@ def _affine(low: float, high: float, degree: int) -> Facts:
 
 def _ordered(facts: Facts) -> Facts:
     """An interval that holds NaN claims nothing."""
-    return facts if facts.low <= facts.high else Facts(-math.inf, math.inf, *facts[2:])
+    return facts if facts.low <= facts.high else facts._replace(low=-math.inf, high=math.inf)
 
 
 def facts_of(graph: Graph, intervals: Mapping[Node, Interval]) -> Facts:
@@ -161,10 +161,9 @@ def _times(node: Node, a: Any, b: Any) -> Facts | None:
     return _product(a, b)
 
 
-def _terms(node: Node) -> int:
-    """How many entries of its first argument each result of a reduction takes in."""
-    result = node.meta[0] if isinstance(node.meta, list) else node.meta
-    return math.prod(node.args[0].meta.shape) // max(math.prod(result.shape), 1)
+def _summed(node: Node, a: Facts, *_: Any) -> Facts:
+    """`torch.sum`: each result adds up an equal number of the entries of `a`."""
+    return _product(a, math.prod(node.args[0].meta.shape) // max(math.prod(node.meta.shape), 1))
 
 
 def _matrix_product(node: Node, a: Facts, b: Facts, place: int = 0) -> Facts:
@@ -186,7 +185,7 @@ def _clamped(node: Node, a: Facts, low: Any = None, high: Any = None) -> Facts:
 
 
 def _not_negative(is_convex: bool) -> Facts:
-    return Facts(0.0, math.inf, math.inf, is_convex)
+    return Facts(low=0.0, is_convex=is_convex)
 
 
 def _distance(node: Node, a: Facts, b: Facts, *_: Any) -> Facts:
@@ -248,7 +247,7 @@ _RULES: dict[str, Callable[..., Facts | None]] = {
     "clamp_max": lambda node, a, high: _clamped(node, a, None, high),
     **dict.fromkeys(("max", "amax", "maximum"), partial(_extreme, 1)),
     **dict.fromkeys(("min", "amin", "minimum"), partial(_extreme, -1)),
-    "sum": lambda node, a, *_: _product(a, _terms(node)),
+    "sum": _summed,
     "mean": lambda node, a, *_: a,
     "cumsum": lambda node, a, *_: _product(a, _affine(1.0, math.inf, 0)),
     **dict.fromkeys(("mm", "mv", "bmm", "dot"), _matrix_product),
@@ -256,7 +255,7 @@ _RULES: dict[str, Callable[..., Facts | None]] = {
         ("addmm", "addmv"), lambda node, c, a, b: _sum(c, _matrix_product(node, a, b, 1))
     ),
     "linalg_vector_norm": _norm,
-    "logsumexp": lambda node, a, *_: Facts(a.low, math.inf, math.inf, a.is_convex),
+    "logsumexp": lambda node, a, *_: Facts(low=a.low, is_convex=a.is_convex),
     "softplus": _softplus,
     "log_sigmoid_forward": lambda node, a: _negated(_not_negative(a.is_concave)),
     "_log_softmax": lambda node, a, *_: _negated(_not_negative(a.degree <= 1)),

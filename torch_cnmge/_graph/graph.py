@@ -42,8 +42,13 @@ class Node:
 
     @property
     def name(self) -> str:
-        """Of the operator, without its overload."""
+        """The operator's name, without its overload."""
         return name_and_overload(self.op)[0]
+
+    def arguments(self, values: Any) -> tuple[list[Any], dict[str, Any]]:
+        """`args` and `kwargs`, with `values[node]` in place of each node in them."""
+        args = [substituted(arg, values) for arg in self.args]
+        return args, {name: substituted(arg, values) for name, arg in self.kwargs.items()}
 
 
 def substituted(arg: Any, values: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import Graph, Meta, Node, substituted
+from .graph import Graph, Meta, Node
 
 # Operators that only copy, arrange or pick entries, besides the views.
 _MOVES = {
@@ -18,21 +18,22 @@ _MOVES = {
 
 
 def interpret(
-    graph: Graph, inputs: Sequence[Tensor], change: Callable[[Node, list[Any], Any], Any]
+    graph: Graph,
+    inputs: Sequence[Tensor],
+    change: Callable[[Node, list[Any], Any], Any] | None = None,
 ) -> list[Tensor]:
-    """The graph's outputs, if each operation gives `change(node, its arguments, its result)`."""
+    """The graph's outputs. `change(node, arguments, result)` replaces each operation's result."""
     values: dict[Node, Any] = dict(zip(graph.inputs, inputs, strict=True))
     for node in graph.nodes:
         if node.op is None:
             values[node] = node.constant
             continue
-        args = [substituted(arg, values) for arg in node.args]
-        kwargs = {name: substituted(arg, values) for name, arg in node.kwargs.items()}
+        args, kwargs = node.arguments(values)
         if node.name in ("view", "_unsafe_view") and type(args[1]) is list:
             result = args[0].reshape(args[1])  # The strides may differ from the recorded ones.
         else:
             result = node.op(*args, **kwargs)
-        values[node] = change(node, args, result)
+        values[node] = result if change is None else change(node, args, result)
     return [values[node] for node in graph.outputs]
 
 

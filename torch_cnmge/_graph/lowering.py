@@ -22,7 +22,7 @@ from .core.values import (
     packed,
     stored,
 )
-from .graph import Graph, Meta, Node, substituted
+from .graph import Graph, Meta, Node
 from .rules import COMPLEX_RULES, RULES, Rule
 
 _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.int32)
@@ -105,7 +105,7 @@ def _constant(tensor: Tensor) -> Any:
     if tensor.dtype in (torch.float16, torch.bfloat16):
         tensor = tensor.to(SINGLE)
     value = constant(to_held(tensor).numpy(force=True))
-    return Complex.from_pairs(value) if tensor.is_complex() else value
+    return _unpacked(value, Meta.of(tensor))
 
 
 def _each(change: Callable[[Value], Value], arg: Any) -> Any:
@@ -121,8 +121,8 @@ def _by_rule(node: Node, values: dict[Node, Any]) -> Any:
     name, meta = node.name, node.meta
     if not (title := str(node.op)).startswith("aten.") or title == "aten.view.dtype":
         raise NoRule("it has no rule")
-    args = [substituted(arg, values) for arg in node.args]
-    kwargs = {k: substituted(v, values) for k, v in node.kwargs.items() if k not in _IGNORED}
+    args, kwargs = node.arguments(values)
+    kwargs = {key: value for key, value in kwargs.items() if key not in _IGNORED}
     metas = [meta, *[source.meta for source in node.sources]]
     if any(type(m) is Meta and m.dtype.is_complex for m in metas):
         return _conformed(_on_complex(name, meta, args, kwargs), meta)
@@ -206,8 +206,8 @@ class TorchCall:
         values = {source: source.constant for source in node.sources}
         for source, tensor in zip(self.varying, held, strict=True):
             values[source] = from_held(tensor, source.meta.dtype)
-        kwargs = {name: substituted(value, values) for name, value in node.kwargs.items()}
-        result = node.op(*[substituted(arg, values) for arg in node.args], **kwargs)
+        args, kwargs = node.arguments(values)
+        result = node.op(*args, **kwargs)
         results: Sequence[Any] = [result] if isinstance(result, Tensor) else result
         return [to_held(tensor) for tensor in results if tensor is not None]
 

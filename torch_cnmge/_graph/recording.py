@@ -77,10 +77,10 @@ class _Recorder:
     def run(self, operator: Any, args: Any, kwargs: Any) -> Any:
         if self.is_paused:
             return operator(*args, **kwargs)
-        finish = self._guarded(self.transcript.prepare, operator, args, kwargs)
+        finish = self._attempt(self.transcript.prepare, operator, args, kwargs)
         result = operator(*args, **kwargs)
         if finish is not None:
-            self._guarded(finish, result)
+            self._attempt(finish, result)
             if self.transcript.aliases.held_bytes > self._memory:
                 self.refuse("its graph would not fit in `max_memory`")
             elif len(self.transcript.builder.nodes) > _MOST_STEPS:
@@ -91,7 +91,8 @@ class _Recorder:
             raise Unrecordable(self.refusal)  # The rest of the call would be slow, and of no use.
         return result
 
-    def _guarded(self, action: Function, *args: Any) -> Any:
+    def _attempt(self, action: Function, *args: Any) -> Any:
+        """`action(*args)`, unless the call has been refused. An error becomes the refusal."""
         if self.refusal is None:
             try:
                 return action(*args)
@@ -102,24 +103,18 @@ class _Recorder:
         return None
 
 
-def _dispatching_to(recorder: _Recorder) -> Any:
-    mode = _Mode()
-    mode.recorder = recorder
-    return mode
-
-
 if TorchDispatchMode is not None:
 
     class _Mode(TorchDispatchMode):
-        recorder: _Recorder
+        def __init__(self, recorder: _Recorder) -> None:
+            super().__init__()
+            self._recorder = recorder
 
-    def _dispatch(
-        self: _Mode, operator: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        return self.recorder.run(operator, args, kwargs or {})
+        def dispatch(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return self._recorder.run(operator, args, kwargs or {})
 
-    # Set afterwards: a method in the class body makes torch import its compiler, for a second.
-    _Mode.__torch_dispatch__ = _dispatch  # type: ignore[method-assign, assignment]
+    # With this name in the class body, torch would import its compiler, which takes a second.
+    _Mode.__torch_dispatch__ = _Mode.dispatch  # type: ignore[method-assign, assignment]
 
 
 class _Exports(TorchFunctionMode):
@@ -161,7 +156,7 @@ def record(
     exports = _Exports(recorder) if guarded else nullcontext()
     outer, _active.recorder = _active.recorder, recorder
     try:
-        with without_collections(), first_draw, exports, _dispatching_to(recorder):
+        with without_collections(), first_draw, exports, _Mode(recorder):
             outputs = call(*inputs)
     finally:
         _active.recorder = outer
@@ -243,13 +238,13 @@ def _checks(
         if is_own and node not in terms:
             raise Unrecordable(f"it reads a number out of a tensor{where}")
     floats = list({read.node: None for read in transcript.reads})
-    ranged = list({r.node: None for r in transcript.reads if r.is_own or r.node not in terms})
+    reported = list({r.node: None for r in transcript.reads if r.is_own or r.node not in terms})
     if floats:
         numbers = stacked(floats, dtype)
         is_finite = add(aten.isfinite.default, numbers, meta=Meta((len(floats),), torch.bool))
         guards.append(transcript.all(is_finite))
     holds = transcript.all(stacked(guards, torch.bool)) if guards else None
-    return holds, stacked(ranged, dtype) if ranged else None
+    return holds, stacked(reported, dtype) if reported else None
 
 
 def _terms_of(value: Node) -> set[Node]:

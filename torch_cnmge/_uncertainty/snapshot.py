@@ -148,5 +148,5 @@ def _interpreted(task: Task, graph: Graph, x: Any, *data: Tensor) -> Tensor:
     if task.module is not None:
         x = {name: attrgetter(name)(x) for name in task.module.start}
     inputs = [task.layout.flatten_point(x, "x"), *data]
-    value, *guards = interpret(graph, inputs, lambda node, args, result: result)
+    value, *guards = interpret(graph, inputs)
     return value.where(guards[0], math.nan) if guards else value

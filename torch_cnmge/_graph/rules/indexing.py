@@ -15,22 +15,13 @@ from ..core.moves import (
     permute,
     positions,
     reshape,
-    select,
     take,
     take_along,
     unsqueeze,
 )
-from ..core.values import (
-    INT,
-    NoRule,
-    Operand,
-    Value,
-    broadcast_shape,
-    literal,
-    stored,
-    where,
-)
+from ..core.values import INT, NoRule, Operand, Value, broadcast_shape, literal, stored, where
 from .pointwise import type_of
+from .reductions import squeezed
 from .table import rule, rules
 
 _COMBINATIONS = {None: None, "sum": "add", "add": "add", "prod": "mul", "multiply": "mul"}
@@ -164,8 +155,7 @@ def topk(a: Value, k: int, dim: int = -1, largest: bool = True, _: bool = True) 
 def kthvalue(a: Value, k: int, dim: int = -1, keep: bool = False) -> list[Value]:
     if a.ndim == 0:
         return list(sort(a))
-    parts = [narrow(part, dim, k - 1, 1) for part in sort(a, dim)]
-    return parts if keep else [select(part, dim, 0) for part in parts]
+    return squeezed([narrow(part, dim, k - 1, 1) for part in sort(a, dim)], dim, keep)
 
 
 @rule("median")
@@ -177,8 +167,7 @@ def median(a: Value, dim: int | None = None, keep: bool = False) -> Any:
     size = a.shape[dim]
     numbers = reduce("add", (~a.isnan()).to(INT), [dim], keep=True)
     place = where(numbers < size, numbers, (size - 1) // 2)  # A NaN wins, and NaNs sort last.
-    parts = [take_along(part, dim, place) for part in sort(a, dim)]
-    return parts if keep else [select(part, dim, 0) for part in parts]
+    return squeezed([take_along(part, dim, place) for part in sort(a, dim)], dim, keep)
 
 
 @rule("searchsorted")

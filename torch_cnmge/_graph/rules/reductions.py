@@ -57,6 +57,11 @@ def variance_and_mean(
     return variance, reshape(centre, variance.shape)
 
 
+def squeezed(parts: Sequence[Value], axis: int, keep: bool) -> list[Value]:
+    """The results of a reduction without their `axis` of size 1, unless it is to be kept."""
+    return [part if keep else select(part, axis, 0) for part in parts]
+
+
 def _extreme(op: str, a: Value, other: Any = None, keep: bool = False) -> Any:
     """The three forms of `torch.max`: of all entries, of two tensors, and along an axis."""
     if other is None:
@@ -65,7 +70,7 @@ def _extreme(op: str, a: Value, other: Any = None, keep: bool = False) -> Any:
         return maximum(a, other) if op == "max" else minimum(a, other)
     if a.ndim == 0:
         return a, literal(0, INT)
-    return [part if keep else select(part, other, 0) for part in first_extreme(op, a, other)]
+    return squeezed(first_extreme(op, a, other), other, keep)
 
 
 def _arg_extreme(op: str, a: Value, axis: int | None = None, keep: bool = False) -> Value:
@@ -120,7 +125,7 @@ def log_softmax(a: Value, axis: int, _: bool = False) -> Value:
     return lowered - log(total(exp(lowered), axis, True))
 
 
-def _differences(a: Value, b: Value) -> Value:
+def _row_gaps(a: Value, b: Value) -> Value:
     """(..., i, j, k) each row of `a` (..., i, k) minus each row of `b` (..., j, k)."""
     return unsqueeze(a, -2) - unsqueeze(b, -3)
 
@@ -130,9 +135,9 @@ def cdist_backward(grad: Value, a: Value, b: Value, order: float, distances: Val
     if order not in (1, 2):
         raise NoRule(f"it takes distances of order {order}")
     if order == 1:
-        return total(unsqueeze(grad, -1) * sign(_differences(a, b)), -2)
+        return total(unsqueeze(grad, -1) * sign(_row_gaps(a, b)), -2)
     weights = where(distances.eq(0), 0, grad / distances)
-    return total(unsqueeze(weights, -1) * _differences(a, b), -2)
+    return total(unsqueeze(weights, -1) * _row_gaps(a, b), -2)
 
 
 def _pairs(count: int) -> list[Value]:
@@ -204,7 +209,7 @@ rules(
         "std": lambda *args, **settings: sqrt(variance_and_mean(*args, **settings)[0]),
         "dist": lambda a, b, order=2: norm(a - b, order),
         "_cdist_forward _euclidean_dist": lambda a, b, order=2, _=None: norm(
-            _differences(a, b), order, -1
+            _row_gaps(a, b), order, -1
         ),
         "_softmax_backward_data": lambda grad, y, axis, _: (
             y * (stored(grad) - total(grad * y, axis, True))
