@@ -99,7 +99,7 @@ def lies_on_plateau(seen: Examination) -> Failure:
 
 def has_lower_point(seen: Examination) -> Failure:
     """f is lower somewhere along one variable, or further on the way from the start."""
-    return seen.is_beaten, seen.scanned[1]
+    return seen.is_beaten, seen.scanned.is_lower
 
 
 def is_unfinished(seen: Examination) -> Failure:

@@ -28,9 +28,7 @@ def poll_along_constraints(
     """A descent also stops where f is stationary along the constraints but not least."""
     here, noise, multiplier = first_order(objective, ends.x, tags)
     (lanes, n), space = here.x.shape, objective.space
-    point, never = here._replace(fun=here.rank), torch.zeros_like(noise, dtype=torch.bool)
-    # The accuracy is what may be left of a variable that is zero at the minimum.
-    found = Poll(point, ends.grad_norm, noise, never, never, never, never, noise * space.eps, False)
+    accuracy = noise * space.eps  # What may be left of a variable that is zero at the minimum.
     near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
     # Variables on a bound stay there, or their slope would hide the curvature of the rest.
     near = here.x.unsqueeze(1).where(space.on_bounds(here.x, tags).unsqueeze(1), near).flatten(0, 1)
@@ -50,4 +48,7 @@ def poll_along_constraints(
     usual = rise / _DISTANCE + (here.grad * span).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
     slope = ends.grad_norm * span.mean(1)
     steep = (slope > usual * space.precision.loose) & objective.is_feasible(here.rank)
-    return found._replace(noise=noise, is_beaten=beaten, is_steep=steep)
+    point, never = here._replace(fun=here.rank), torch.zeros_like(steep)
+    return Poll(
+        point, ends.grad_norm, noise, beaten, steep, never, never, accuracy, is_unconstrained=False
+    )

@@ -28,6 +28,13 @@ class Limits(NamedTuple):
     gtol: float | None = None  # With one, the user accepts a slope.
 
 
+class Scanned(NamedTuple):
+    """What the scans along single variables found. Both are (problems, n)."""
+
+    size: Tensor  # A better size for each variable, or 0.
+    is_lower: Tensor  # Whether f is lower somewhere along the variable.
+
+
 class Examination:
     """Of one point in each problem. Tensors are (problems,), or (problems, n) if of variables."""
 
@@ -81,11 +88,10 @@ class Examination:
         return doubt(point.fun, rest, precision).where(is_blurred & ~rest.isnan(), whole)
 
     @cached_property
-    def scanned(self) -> tuple[Tensor, Tensor]:
-        """Better sizes for variables, or 0; and the variables along which f is lower."""
+    def scanned(self) -> Scanned:
         around, poll = self.around, self.poll
         if not (self._needs_scans and (axes := self._axes(self._score, SCAN_POINTS))):
-            return torch.zeros_like(self.slope), torch.zeros_like(around.flat)
+            return Scanned(torch.zeros_like(self.slope), torch.zeros_like(around.flat))
         # A size that is far too large inflates the poll's noise, and its accuracy on kinks.
         accuracy = (self.point.fun.abs() * SUSPECT).clamp(max=poll.accuracy)
         accuracy = accuracy.where(poll.is_steep | poll.is_unconstrained, poll.accuracy)
@@ -106,16 +112,16 @@ class Examination:
         is_hidden = (self.tolerance > 0.1 * self.point.fun.abs()) & (around.tiny.sum(1) > _AXES)
         is_hidden = is_hidden.unsqueeze(1) & (around.rise_at_zero.abs().unsqueeze(1) > felt)
         shared = (self.point.x.abs() * around.tiny).amax(1, keepdim=True) * around.tiny * is_hidden
-        return size.where((size > 0) & is_missized, shared), is_lower
+        return Scanned(size.where((size > 0) & is_missized, shared), is_lower)
 
     @property
     def is_resized(self) -> Tensor:
-        return self.scanned[0].any(1)
+        return self.scanned.size.any(1)
 
     @property
     def is_beaten(self) -> Tensor:
         """Whether a scan, or the step ahead, found a lower value."""
-        return self.scanned[1].any(1) | self.falls_ahead
+        return self.scanned.is_lower.any(1) | self.falls_ahead
 
     @cached_property
     def fast_axes(self) -> Axes | None:

@@ -84,6 +84,12 @@ def fit_stencil(values: Tensor) -> tuple[Tensor, Tensor]:
     return slope, residuals.abs().amax(0)
 
 
+def values_at(objective: Objective, points: Tensor, tags: LaneTags) -> Tensor:
+    """(problems, count) f at `points` (problems, count, n). `tags` has a lane for each problem."""
+    problems, count, _ = points.shape
+    return objective.look(points.flatten(0, 1), tags.repeat(count)).f.view(problems, count)
+
+
 def _sampled_error(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:
     """(problems,) the noise of f on a stencil to either side of `x` (problems, n).
 
@@ -91,8 +97,7 @@ def _sampled_error(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:
     """
     space = objective.space
     shares = tuple((14 + 4 * place) * nearest_step(space) for place in STENCIL)
-    points = space.either_side(x, shares, tags).flatten(0, 2)
-    values = objective.look(points, tags.repeat(2 * len(STENCIL))).f
+    values = values_at(objective, space.either_side(x, shares, tags).flatten(1, 2), tags)
     slope, noise = fit_stencil(values.view(len(x), len(STENCIL), 2).transpose(0, 1))
     # On a steep wall, the rounding of the points themselves scatters the values a little.
     return noise.where(noise > slope.abs() / 64, 0.0).nan_to_num(0.0, 0.0).amax(1)
@@ -105,6 +110,5 @@ def rise_by_rounding(objective: Objective, point: Candidate, tags: LaneTags) -> 
     """
     space, x = objective.space, point.x
     move = x.abs() * (space.irregular() - 1.5) * (ROUNDING * space.eps)
-    around = torch.stack([x + move, x - move], dim=1).flatten(0, 1)
-    values = objective.look(around, tags.repeat(2)).f.view(len(x), 2)
+    values = values_at(objective, torch.stack([x + move, x - move], dim=1), tags)
     return (values.amin(1) - point.fun).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)

@@ -14,7 +14,8 @@ from .._arrays import to_device, to_host
 from .._evaluate import Candidate
 from .._local.subset import ProblemSubset
 from .._problem.space import Units
-from .noise import resolution
+from .._problem.tags import LaneTags
+from .noise import resolution, values_at
 
 _OUTWARD = (-0.5, 0, 0.5, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28)  # Decades of the reach.
 _INWARD = (-1, -2, -3, -4, -5, -6, -7, -8, -10, -12, -14, -16, -19, -22, -25, -28)
@@ -56,16 +57,19 @@ class Axes:
         blank = torch.zeros_like(self._point.x, dtype=found.dtype)
         return blank.index_put_((self._rows, self._columns), found[:, 0])
 
+    def _points(self, places: Tensor, part: slice = slice(None)) -> tuple[Tensor, LaneTags]:
+        """That `part` of the points (axes * count, n) with each variable at its `places`."""
+        owners = np.arange(len(self)).repeat(places.shape[1])[part]
+        axes = to_device(owners, places.device)
+        points = self._point.x[self._rows[axes]]
+        points.scatter_(1, self._columns[axes, None], places.flatten()[part, None].nan_to_num())
+        return points, self._subset.tags.take(self._host_rows[owners])
+
     def _look(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """(axes, count) f with each variable at its `places`, and whether that is feasible."""
-        objective, flat = self._subset.objective, places.flatten().nan_to_num()
-        owners, values, feasible = np.arange(len(self)).repeat(places.shape[1]), [], []
-        for start in range(0, len(flat), self._at_once):
-            part = slice(start, start + self._at_once)
-            axes = to_device(owners[part], flat.device)
-            tags = self._subset.tags.take(self._host_rows[owners[part]])
-            wanted = self._point.x[self._rows[axes]]
-            wanted.scatter_(1, self._columns[axes, None], flat[part, None])
+        objective, values, feasible = self._subset.objective, [], []
+        for start in range(0, places.numel(), self._at_once):
+            wanted, tags = self._points(places, slice(start, start + self._at_once))
             seen = objective.look(wanted, tags)
             values.append(seen.f)
             feasible.append((seen.x == wanted).all(1) & objective.meets_constraints(seen.x, tags))
@@ -133,10 +137,7 @@ class Axes:
         is_steady &= ~(log_slope < (values[..., 1] - values[..., 0]) * _LEVEL)
         if to_host(is_steady.any()):
             # Unlike the error of terms that cancel, that of a pole is gone a few roundings away.
-            tags = subset.tags.take(self._host_rows).repeat(8)
-            nearest = self._point.x[self._rows].repeat_interleave(8, 0)
-            columns = self._columns.repeat_interleave(8).unsqueeze(1)
-            nearest.scatter_(1, columns, places.reshape(-1, 1))
+            nearest, tags = self._points(places)
             error = subset.objective.traced_error(subset.space.project(nearest, tags), tags)
             is_steady &= ~(values[..., 1] - values[..., 0] <= 2 * error.view(-1, 2, 4).amax(2))
         # On a bound the fall ends, however steep it is.
@@ -175,9 +176,8 @@ def falls_along_ray(subset: ProblemSubset, point: Candidate) -> tuple[Tensor, Te
     is_far = way >= way.amax(1, keepdim=True) / 2
     x0 = subset.rows(subset.space.x0).where(is_far, point.x).unsqueeze(1)
     shares = x0.new_tensor([1e-2, 1e-4, 1e-6, 1e-8, 2.0, 1e2, 1e6, 1e12]).unsqueeze(1)
-    wanted = x0 + shares * (point.x.unsqueeze(1) - x0)
-    values = subset.objective.look(wanted.flatten(0, 1), subset.tags.repeat(len(shares))).f
-    f, (before, beyond) = point.fun.unsqueeze(1), values.view(len(x0), -1).split(4, dim=1)
+    values = values_at(subset.objective, x0 + shares * (point.x.unsqueeze(1) - x0), subset.tags)
+    f, (before, beyond) = point.fun.unsqueeze(1), values.split(4, dim=1)
     is_defined = beyond.isfinite().cumprod(1).bool()  # After -inf or NaN, values say nothing.
     turns = (beyond >= torch.cat([f, beyond[:, :-1]], dim=1)) & is_defined
     falls = torch.cat([f, before], dim=1).diff(dim=1)

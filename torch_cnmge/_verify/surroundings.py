@@ -14,7 +14,7 @@ from .._problem.tags import LaneTags
 from .noise import resolution
 
 FAR = 1e-2  # Of `Space.reach`: the step over which the scale of f is measured.
-JUMP = 1e-2  # Of the scale of f. A smooth function or a kink rises far less at the nearest step.
+_JUMP = 1e-2  # Of the scale of f. A smooth function or a kink rises far less at the nearest step.
 
 
 class Surroundings(NamedTuple):
@@ -59,7 +59,6 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     scale = rises[:, :2].abs().amin(1).fmin(overall.where(f0.isfinite(), math.nan))
     scale = scale.where(scale < math.inf, f.abs())
     noise = resolution(f, 0.0, space.eps)
-    is_isolated = rises[:, 2:].amin(1) > JUMP * scale + 8 * noise
 
     effect = far_grads.abs().amax(1) * space.reach(x, tags) * FAR
     # One side is enough, as the step to the other may cross zero and overflow.
@@ -67,25 +66,22 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     is_fixed = tags.gather(space.is_fixed)
     flat = ((effect <= noise.unsqueeze(1)) | is_dead) & ~is_fixed
     is_zero_right = (at_zero <= f).unsqueeze(1) & (grad_at_zero == 0)
-    is_monotonic = (far_grads.sign() * point.grad.sign().unsqueeze(1)).amin(1) > 0
 
     # Doubling x is exact, so it stays in a straight valley that is narrower than a rounding of x.
     promised = -(point.grad * x).sum(1)
     is_straight = ((f - doubled) / promised - 1).abs() < 0.1
     is_straight &= (promised > f.abs() / 2) & (x.abs() > 2 * size).any(1)
-    fall = (f - ranked(ahead)).masked_fill(is_straight, math.inf)
-    rough, tiny = roughness(f, values[:, None, 2:4]), tiny & ~is_zero_right & ~flat
     return Surroundings(
-        scale,
-        rough,
-        fall,
-        is_isolated,
-        (flat | is_fixed).all(1),
-        at_zero - f,
-        effect,
-        flat,
-        tiny,
-        is_monotonic,
+        scale=scale,
+        roughness=roughness(f, values[:, None, 2:4]),
+        fall_ahead=(f - ranked(ahead)).masked_fill(is_straight, math.inf),
+        is_isolated=rises[:, 2:].amin(1) > _JUMP * scale + 8 * noise,
+        is_level=(flat | is_fixed).all(1),
+        rise_at_zero=at_zero - f,
+        effect=effect,
+        flat=flat,
+        tiny=tiny & ~is_zero_right & ~flat,
+        is_monotonic=(far_grads.sign() * point.grad.sign().unsqueeze(1)).amin(1) > 0,
     )
 
 

@@ -100,7 +100,7 @@ class Verdict(Stateful):
         usual = noise.value.abs() * subset.space.precision.tight
         lead = (poll.point.rank - _best_of(subset).rank).fmin(usual.fmax(2 * noise.bound))
         same = seen.tolerance.fmax(lead)
-        return Outcome(flaws, suspect, moved, seen.scanned[0], noise.value, same)
+        return Outcome(flaws, suspect, moved, seen.scanned.size, noise.value, same)
 
     def examine_value(
         self, subset: ProblemSubset, may_sample: bool, target: Tensor | None = None

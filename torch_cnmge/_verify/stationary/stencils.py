@@ -20,7 +20,7 @@ _STEEPEST = 16.0  # The highest order of a zero around which g underflows.
 _NOISY = 1e-5  # No power up to that order leaves so large a share of g beside the polynomial.
 
 
-class Surroundings(NamedTuple):
+class Survey(NamedTuple):
     """Each tensor is (k, n). The first three have a column for each equation."""
 
     noise: Tensor  # Beyond what the rounding of x explains.
@@ -74,7 +74,7 @@ class Stencils(NamedTuple):
         return Stencils._make(part.unflatten(0, (2, -1)) for part in stencils)
 
 
-def survey(field: Field, frame: Frame, x: Tensor, scale: Tensor) -> Surroundings:
+def survey(field: Field, frame: Frame, x: Tensor, scale: Tensor) -> Survey:
     """What g does around `x` (k, n), whose variables have the local `scale` (k, n).
 
     Short stencils move away on both sides until each equation changes as its Jacobian says. Nearer
@@ -120,7 +120,7 @@ def survey(field: Field, frame: Frame, x: Tensor, scale: Tensor) -> Surroundings
         distance = (distance * _GROWTH).maximum(frame.negligible()).minimum(limit)
         rows = rows[goes_on]
     lower = rise[0].fmin(rise[1]).nan_to_num(0.0)
-    return Surroundings(fallback.where(pending, level), lower, largest == 0, reach)
+    return Survey(fallback.where(pending, level), lower, largest == 0, reach)
 
 
 def _grows_as_a_power(here: Stencils, is_near: Tensor) -> Tensor:
