@@ -1,8 +1,7 @@
 """The residuals of a fit at its answers, and the spread that their Jacobian gives."""
 
 import math
-from contextlib import suppress
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,16 @@ from torch import Tensor
 
 from .._arrays import to_host
 from .._backends.caller import Job
-from .._backends.jacobians import Pullback, jacobian
 from .._evaluate import SearchStopped
 from .._evaluate.budget import Budget
 from .._evaluate.probing import Probe
 from .._implicit.active import constraints_of
+from .._local.constrained.vector import ConstraintVector
 from .._problem.fitting import Fit
 from .._problem.layout import Layout, layout_of
 from .._problem.tags import LaneTags
 from .._run import Task
+from .slopes import checked_jacobian, equality_normals
 from .spread import Spread, from_jacobian
 from .statistics import scatter
 
@@ -42,6 +42,10 @@ class Residuals:
         self.output: Layout  # The structure that `fun` returns, which the first call sets.
         self._function = task.batched(self._call, "fun", lambda output, _: output)
 
+    @cached_property
+    def _constraints(self) -> ConstraintVector:
+        return constraints_of(self._task)
+
     def _call(self, x: Any, *args: Any) -> Tensor:
         """The residuals (..., m). With `jac`, Jᵀ and then the residuals (..., n + 1, m)."""
         output, residuals, rows = self._fit.parts(x, *args)
@@ -53,10 +57,13 @@ class Residuals:
         """For a batch that vmap refuses, where a call for each problem would take too long."""
         x, tags = self._space.x0[:1], LaneTags.of(np.arange(1), self._space.device)
         function, budget = self._function, self.budget
+
+        def charge(points: Tensor, _: Any) -> None:
+            budget.charge(tags.repeat(len(points)), len(points))
+
         if budget.has_room(tags.repeat(room := _PROBE_CALLS + 2 * x.shape[1] + 1), room):
             self._at(x, tags)
             function.mode, function.is_chosen = "vmap", False
-            charge = partial(_charge_first, budget, tags)
             Probe(function, Job.OUTPUT, self._space, budget, tags, charge).choose(tape=True)
 
     def _at(self, x: Tensor, tags: LaneTags) -> Tensor:
@@ -88,13 +95,12 @@ class Residuals:
             residuals.append(found)
             room = min(self._task.memory / 3 / _COPIES / x.itemsize, _CACHED_ENTRIES)
             start, size = start + len(x), max(1, int(room / entries))
-        whole = Spread(*map(torch.cat, zip(*spreads, strict=True))) if spreads else None
-        return torch.cat(residuals), whole
+        return torch.cat(residuals), Spread.joined(spreads) if spreads else None
 
     def _spread(
         self, x: Tensor, tags: LaneTags, residuals: Tensor, rows: Tensor, error: float
     ) -> Spread:
-        fit, normals = self._fit, equality_normals(self._task, x, tags)
+        fit, normals = self._fit, equality_normals(self._constraints, x, tags)
         residuals, rows = residuals.cpu().double(), rows.cpu().double()
         is_finite = residuals.isfinite().all(1) & rows.isfinite().all(2).all(1)
         rows = rows.masked_fill(~is_finite.view(-1, 1, 1), 0.0)
@@ -104,10 +110,8 @@ class Residuals:
         freedom = counts.sum(1) - rank
         scales = scatter(residuals, counts, freedom, fit.loss, fit.f_scale, fit.absolute_sigma)
         variance, rise = (scale.where(is_finite, math.nan) for scale in scales)
-        spread = spread._replace(unknown=spread.unknown * is_finite.view(-1, 1, 1))
-        return spread.scaled(
-            variance, rise, freedom.masked_fill(is_finite & fit.absolute_sigma, math.inf)
-        )
+        freedom = freedom.masked_fill(is_finite & fit.absolute_sigma, math.inf)
+        return spread.scaled(variance, rise, freedom)
 
     def _jacobian(self, leaf: Tensor, output: Tensor, tags: LaneTags) -> tuple[Tensor, float]:
         """Jᵀ (lanes, n, m) at the points `leaf` that gave this `output`, and its relative error."""
@@ -115,13 +119,13 @@ class Residuals:
         if self._fit.jac is not None:
             return output[:, :-1].detach(), eps
         if leaf.requires_grad:
-            rows = _checked_jacobian(output, leaf, eps)
+            rows = checked_jacobian(output, leaf, eps)
             # If autograd gives NaN for finite residuals, differences replace it, as in a search.
             if to_host((rows.isfinite().all(2).all(1) == output.isfinite().all(1)).all()):
                 return rows, eps
-        return self._differences(leaf.detach(), tags), eps ** (2 / 3)
+        return self._differenced_jacobian(leaf.detach(), tags), eps ** (2 / 3)
 
-    def _differences(self, x: Tensor, tags: LaneTags) -> Tensor:
+    def _differenced_jacobian(self, x: Tensor, tags: LaneTags) -> Tensor:
         """Jᵀ (lanes, n, m) by central differences. A bound shortens the step on its side."""
         space, rows = self._space, []
         reach = space.reach(x, tags)
@@ -132,28 +136,3 @@ class Residuals:
             rise, run = (self._at(a, tags) - self._at(b, tags)).detach(), (a - b).sum(1, True)
             rows.append((rise / run).where(run > 0, 0.0))
         return torch.stack(rows, dim=1)
-
-
-def equality_normals(task: Task, x: Tensor, tags: LaneTags) -> Tensor:
-    """(lanes, n, equalities) the gradients of the equality constraints, in float64 on the host."""
-    entries, leaf = constraints_of(task), x.detach().clone().requires_grad_()
-    values = entries.values(leaf, tags)[:, entries.lower == entries.upper]
-    return jacobian(values, leaf, reverse=True).cpu().double()
-
-
-def _charge_first(budget: Budget, tags: LaneTags, x: Tensor, _: Any) -> None:
-    budget.charge(tags.repeat(len(x)), len(x))
-
-
-def _checked_jacobian(residuals: Tensor, leaf: Tensor, eps: float) -> Tensor:
-    """Jᵀ in n passes if one plain backward pass confirms that, and otherwise in m.
-
-    The n passes differentiate the backward pass, which a custom backward may not support.
-    """
-    with suppress(RuntimeError, NotImplementedError):
-        rows = jacobian(residuals, leaf)
-        v = torch.arange(rows.shape[2], dtype=rows.dtype, device=rows.device).square().sin() + 1.5
-        wanted = Pullback(residuals, leaf)(v.expand_as(residuals))
-        if not to_host(((rows @ v - wanted).abs() > (rows.abs() @ v) * eps**0.5).any()):
-            return rows
-    return jacobian(residuals, leaf, reverse=True)

@@ -7,11 +7,13 @@ import torch
 
 from .._arrays import to_device
 from .._evaluate import Curvature, SearchStopped
+from .._evaluate.best import choose_rows
 from .._evaluate.budget import Budget
 from .._implicit.active import ActiveSet, Contacts, constraints_of
 from .._implicit.lagrangian import Lagrangian
+from .._local.constrained.vector import ConstraintVector
 from .._run import Task
-from .fits import equality_normals
+from .slopes import equality_normals
 from .spread import Spread, from_hessian
 
 _PROBES = 16  # Evaluations that choose how `fun` is called and differentiated.
@@ -28,35 +30,37 @@ def likelihood_spread(task: Task, budget: Budget) -> Spread:
     """`task.x0` holds the answers. Raises `SearchStopped` rather than exceed the `budget`."""
     if budget.max_evals < evaluations_for_hessian(task):
         raise SearchStopped
-    curvature = task.unconstrained().open()
+    curvature, constraints = task.unconstrained().open(), constraints_of(task)
     objective, space = curvature.objective, curvature.objective.space
     budget.spent = objective.budget.spent  # Shared, so that it is right after an error too.
     size, parts = max(1, int(task.memory / 3 / (_MATRICES * 8 * space.n**2))), []
-    if len(constraints_of(task).lower):  # The multipliers are handed over for all problems at once.
+    if len(constraints.lower):  # `Lagrangian` needs the multipliers of all problems at once.
         size = space.problems
     for start in range(0, space.problems, size):
         problems = np.arange(start, min(start + size, space.problems))
-        parts.append(_of_some(task, curvature, problems))
+        parts.append(_spread_of(problems, task, curvature, constraints))
     if not objective.budget.running.all():
         raise SearchStopped
-    return Spread(*map(torch.cat, zip(*parts, strict=True)))
+    return Spread.joined(parts)
 
 
-def _of_some(task: Task, curvature: Curvature, problems: np.ndarray) -> Spread:
+def _spread_of(
+    problems: np.ndarray, task: Task, curvature: Curvature, constraints: ConstraintVector
+) -> Spread:
     objective, space = curvature.objective, curvature.objective.space
     tags, index = objective.tags_of(problems), to_device(problems, space.device)
-    x, entries = space.x0[index], constraints_of(task)
+    x, is_constrained = space.x0[index], len(constraints.lower) > 0
     reach, multiplier = space.reach(x, tags), x[:, :0]
-    if len(entries.lower):  # A curved equality adds to the curvature along it.
-        active = ActiveSet(Contacts(objective, entries, x, tags), reach)
-        multiplier = active.multiplier[:, space.n :] * (entries.lower == entries.upper)
-    lagrangian = Lagrangian(task, curvature, entries, multiplier, x, tags)
+    if is_constrained:  # A curved equality adds to the curvature along it.
+        active = ActiveSet(Contacts(objective, constraints, x, tags), reach)
+        multiplier = active.multiplier[:, space.n :] * (constraints.lower == constraints.upper)
+    lagrangian = Lagrangian(task, curvature, constraints, multiplier, x, tags)
     matrix = lagrangian.hessian(x, tags, reach, dense=True).matrix
     assert matrix is not None
     is_finite = objective.start_value[index].isfinite().cpu()
-    hessian, normals = matrix.cpu().double(), equality_normals(task, x, tags)
+    hessian, normals = matrix.cpu().double(), equality_normals(constraints, x, tags)
     error = torch.full_like(hessian[:, 0, 0], max(lagrangian.noise, space.precision.fine))
-    if not len(entries.lower):
+    if not is_constrained:
         # The eigenvalue of a curved symmetry is as large as the gradient that the search has left.
         slope = space.free_gradient(x, objective.start_grad[index], tags) / reach
         ratio = slope.cpu().double() / hessian.diagonal(dim1=1, dim2=2)
@@ -69,8 +73,5 @@ def _of_some(task: Task, curvature: Curvature, problems: np.ndarray) -> Spread:
         held = from_hessian(hessian, normals, on_bound, error)
         both = torch.cat([held.unknown, (spread.unit * on_bound).diag_embed()], dim=2)
         held = held._replace(unit=spread.unit, unknown=torch.linalg.qr(both.mT, mode="r").R.mT)
-        is_lost = (spread.factor == 0).all(2).all(1)
-        pairs = zip(held, spread, strict=True)
-        spread = Spread(*(a.where(is_lost.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
-    spread = spread._replace(unknown=spread.unknown * is_finite.view(-1, 1, 1))
+        spread = choose_rows((spread.factor == 0).all(2).all(1), held, spread)
     return spread.scaled(spread.rise.where(is_finite, math.nan), spread.rise / 2, spread.freedom)

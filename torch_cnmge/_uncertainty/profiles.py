@@ -49,8 +49,7 @@ class Profiles:
     """A lane is one side of one variable of one problem. Its tensors are (lanes,) or (lanes, n)."""
 
     def __init__(self, task: Task, snapshot: Snapshot, spread: Spread) -> None:
-        self._task, self._snapshot, self._spread = task, snapshot, spread
-        x = snapshot.x
+        self._task, self._snapshot, x = task, snapshot, snapshot.x
         ends = task.box or (torch.full_like(x, -math.inf), torch.full_like(x, math.inf))
         self._box = Box(*(end.expand_as(x) for end in ends))
         variance = spread.covariance().diagonal(dim1=1, dim2=2)
@@ -204,9 +203,8 @@ class _Bracket:
 
     def __init__(self, first: Tensor, room: Tensor) -> None:
         self._first, self._room, self.trial = first, room, first.minimum(room)
-        self.inner, self._inner_height = torch.zeros_like(first), torch.zeros_like(first)
-        self._outer = torch.full_like(first, math.inf)
-        self._last = self.inner, self._inner_height  # The trial before, and its height.
+        self.inner, self._outer = torch.zeros_like(first), torch.full_like(first, math.inf)
+        self._last = self.inner, torch.zeros_like(first)  # The trial before, and its height.
         self.is_wary = torch.zeros_like(first, dtype=torch.bool)
         self._reopened = torch.zeros_like(first)
 
@@ -214,10 +212,8 @@ class _Bracket:
         """Choose the next `trial`. Returns whether it is the end, and whether there is none."""
         trial, is_inner = self.trial, height < 1
         has_no_end = is_inner & (trial >= self._room.minimum(_FARTHEST * self._first))
-        self.inner, self._outer = (
-            trial.where(is_inner, self.inner),
-            self._outer.where(is_inner, trial),
-        )
+        self.inner = trial.where(is_inner, self.inner)
+        self._outer = self._outer.where(is_inner, trial)
         last, last_height = self._last
         secant = trial + (1 - height) * (trial - last) / (height - last_height)
         self._last, self.is_wary = (trial, height), ~(height < 2)

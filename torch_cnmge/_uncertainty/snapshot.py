@@ -70,11 +70,11 @@ class Snapshot:
             if name is None and (recorded is None or self._agree(live, recorded, problems)):
                 return live
             # The graph may be older than a change that a callback made to `fun`.
-            is_faithful = recorded is not None and _what_changed(recorded, values) is None
-        if is_faithful and recorded is not None and may_use_graph:
-            return recorded
-        if name is None and not is_faithful:
-            return live
+            if recorded is not None and _what_changed(recorded, values) is None:
+                if may_use_graph:
+                    return recorded
+            elif name is None:
+                return live
         raise RuntimeError(_CHANGED.format(name=name or "`fun`"))
 
     def at_answers(self, task: Task) -> Task:
@@ -82,15 +82,13 @@ class Snapshot:
         return replace(task, x0=self.x, units=units_around(self.x, self.reach))
 
     def _agree(self, live: Task, recorded: Task, problems: slice) -> bool:
-        """Beside the answers, where a change of curvature shows."""
+        """Whether both tasks agree beside the answers, where a change of curvature would show."""
         first, second = live.objective(), recorded.objective()
         space, x, fun = first.space, self.x[problems], self.fun[problems]
         tags = first.tags_of(np.arange(len(x)))
         aside = space.neighbour(x, _ASIDE * space.irregular() * self.reach[problems], tags)
-        for objective in (
-            first,
-            second,
-        ):  # After a first call, an error means "outside the domain".
+        # Only after a call that has worked is an error taken to mean "outside the domain".
+        for objective in (first, second):
             objective.uncounted_values(x[:1], tags.take(slice(1)))
         now, before = (objective.uncounted_values(aside, tags) for objective in (first, second))
         allowed = 1e-3 * (before - fun).abs() + space.precision.agreed * before.abs()
@@ -100,9 +98,8 @@ class Snapshot:
 def units_around(x: Tensor, reach: Tensor) -> Units:
     """Units in which the points `x` (problems, n) have this `reach`."""
     is_offset = reach < x.abs()
-    if not to_host(is_offset.any()):
-        return Units((reach - x.abs()).maximum(reach / 2))
-    return Units(reach.where(is_offset, (reach - x.abs()).maximum(reach / 2)), x * is_offset)
+    size = reach.where(is_offset, (reach - x.abs()).maximum(reach / 2))
+    return Units(size, x * is_offset if to_host(is_offset.any()) else None)
 
 
 def _what_changed(task: Task, values: Values) -> str | None:

@@ -5,6 +5,7 @@ two variables is well known while neither is. A factor, beside the unknown direc
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,10 @@ class Spread(NamedTuple):
     tolerance: Tensor  # () a smaller part of a unit vector along them is rounding error
     rise: Tensor  # () how much the lowest `fun` rises when a variable moves by one standard error
     freedom: Tensor  # () the degrees of freedom behind `rise`; infinite if it was not estimated
+
+    @staticmethod
+    def joined(parts: Sequence["Spread"]) -> "Spread":
+        return Spread(*map(torch.cat, zip(*parts, strict=True)))
 
     def errors_of(self, slopes: Tensor) -> Tensor:
         """(problems, k) of the quantities whose gradients are `slopes` (problems, k, n)."""
@@ -41,10 +46,14 @@ class Spread(NamedTuple):
         return whole.masked_fill(_in_either(self.unit == 0), 0.0)
 
     def scaled(self, variance: Tensor, rise: Tensor, freedom: Tensor) -> "Spread":
-        """With the covariance times `variance` (problems,). If that is infinite, all is unknown."""
-        is_lost = (variance == math.inf).view(-1, 1, 1)
-        factor = (self.factor * variance.sqrt().view(-1, 1, 1)).masked_fill(is_lost, 0.0)
-        unknown = self.unit.diag_embed().where(is_lost, self.unknown)
+        """This spread with its covariance times `variance` (problems,).
+
+        An infinite variance makes all of a problem's errors infinite, and NaN makes them all NaN.
+        """
+        variance = variance.view(-1, 1, 1)
+        is_lost = variance == math.inf
+        factor = (self.factor * variance.sqrt()).masked_fill(is_lost, 0.0)
+        unknown = self.unit.diag_embed().where(is_lost, self.unknown * ~variance.isnan())
         return self._replace(factor=factor, unknown=unknown, rise=rise, freedom=freedom)
 
 

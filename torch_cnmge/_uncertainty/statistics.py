@@ -76,9 +76,8 @@ def _moments(residuals: Tensor, width: Tensor, loss: _Loss, scale: Tensor) -> tu
 
 def _normal_nodes(count: int) -> Tensor:
     """Equally likely standard normal numbers, with a variance of exactly 1."""
-    nodes = torch.special.ndtri(
-        (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
-    )
+    chances = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+    nodes = torch.special.ndtri(chances)
     return nodes / nodes.square().mean().sqrt()
 
 
@@ -92,9 +91,8 @@ def _quantile(level: float, freedom: float) -> float:
     if not freedom >= 1:
         return math.inf
     if freedom > 1e7:
-        return -float(
-            torch.special.ndtri(torch.tensor((1 - level) / 2, dtype=torch.float64, device="cpu"))
-        )
+        tail = torch.tensor((1 - level) / 2, dtype=torch.float64, device="cpu")
+        return -float(torch.special.ndtri(tail))
     # With t = √ν tan θ, the density of θ is proportional to cos θ to the power ν - 1.
     nodes, weights = np.polynomial.legendre.leggauss(64)
     whole = math.sqrt(math.pi) * math.exp(math.lgamma(freedom / 2) - math.lgamma((freedom + 1) / 2))
