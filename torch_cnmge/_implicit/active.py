@@ -49,9 +49,8 @@ class Contacts:
         self.values = constraints.plain_values(x, tags)
         # How much g (lanes, n) and the values (lanes, m) change over one step.
         self.change_of_g = _change([objective.evaluate(p, tags).g for p in (ahead, aside)], self.g)
-        self.change = _change(
-            [constraints.plain_values(p, tags) for p in (ahead, aside)], self.values
-        )
+        beside = [constraints.plain_values(p, tags) for p in (ahead, aside)]
+        self.change = _change(beside, self.values)
         # (lanes, 1) the size of x as a share of its reach. It is small if x0 was far too large.
         self.relative_size = (x.abs() / reach).amax(1, keepdim=True)
 
@@ -74,7 +73,7 @@ class Contacts:
         self.entries, self.rows = found  # (lanes, k) and (lanes, k, n), of the near entries
         self._given = objective, constraints, x, tags
 
-    def are_at_corners(self, active: Tensor) -> Tensor:
+    def are_at_kinks(self, active: Tensor) -> Tensor:
         """(lanes,) whether the gradient of f jumps here, or that of an `active` limit.
 
         On a kink, autograd may give the mean of two slopes, which can pass for a smooth minimum.
@@ -153,11 +152,8 @@ class ActiveSet:
 
     def dependence(self) -> Tensor:
         """Weights under which the active normals sum to zero. All are zero if none do."""
-        tangent, columns, noise = (
-            self.tangent,
-            self._contacts.rows.mT,
-            self._contacts.precision.half,
-        )
+        tangent, columns = self.tangent, self._contacts.rows.mT
+        noise = self._contacts.precision.half
         places = torch.arange(1, self._is_row.shape[1] + 1).to(columns)
         # Of an irregular mix of the rows, keep the part that cancels.
         mix = (places.square().sin() + 1.5) * self._is_row

@@ -13,7 +13,6 @@ from .._arrays import to_device, to_host
 from .._backends.context import solver_modes
 from .._precision import Precision
 from .._problem.outputs import read_value
-from .._problem.references import Redirection
 from .._problem.tags import NO_TAGS, LaneTags
 from .._result import Result
 from .._run import Task
@@ -21,8 +20,8 @@ from .._status import Status, silenced, warn
 from .._trees import tensors_in
 from .active import constraints_of
 from .closures import CALLS, Trace, trace
-from .parameters import Parameters, added
-from .sensitivity import CHANGED, Minima, Sensitivity, problems_at_once
+from .parameters import Parameters, added, with_stand_ins
+from .sensitivity import CHANGED, Flaws, Minima, Sensitivity, problems_at_once
 
 _NO_MINIMUM = (Status.UNBOUNDED, Status.NONFINITE, Status.INFEASIBLE)
 _CALLS = CALLS + 1  # Of `fun` at each answer, with that of `_imprint`.
@@ -108,11 +107,9 @@ def _imprint(task: Task, inputs: Sequence[Tensor], x: Tensor, rows: int) -> Tens
     At the answer itself, a change of a closure may not show: k in (x - k p)² does not where p = 0.
     """
     nudged = [_nudged(t.detach()) if t.requires_grad else t for t in inputs]
-    own, rest, parts = len(task.parameters()), iter(nudged), []
-    moved = replace(task.map_parameters(lambda _: next(rest)), box=task.box)
-    space = task.space()
+    moved, redirection = with_stand_ins(task, inputs, nudged)
+    moved, space, parts = replace(moved, box=task.box), task.space(), []
     x = space.neighbour(x, _NUDGE * space.irregular() * space.reach(x, NO_TAGS), NO_TAGS)
-    redirection = Redirection(dict(zip(map(id, inputs[own:]), rest, strict=True)))
     try:
         for start in range(0, len(x), rows):
             part, point = moved.part(slice(start, start + rows)), x[start : start + rows]
@@ -122,20 +119,17 @@ def _imprint(task: Task, inputs: Sequence[Tensor], x: Tensor, rows: int) -> Tens
                 constraints = constraints_of(part)
                 with redirection:
                     value = fun(point.clone().requires_grad_(task.jac is None), tags).detach()
-                    parts.append(
-                        torch.cat([value[:, None], constraints.plain_values(point, tags)], 1)
-                    )
+                    entries = constraints.plain_values(point, tags)
+            parts.append(torch.cat([value[:, None], entries], dim=1))
     except Exception:  # A moved parameter may be invalid, as a covariance that is not symmetric is.
         return torch.full_like(x[:, :1], torch.nan)
     return torch.cat(parts)
 
 
 def _nudged(tensor: Tensor) -> Tensor:
-    return (
-        tensor + _NUDGE * tensor.where(tensor != 0, 1.0)
-        if tensor.layout == torch.strided
-        else tensor
-    )
+    if tensor.layout != torch.strided:
+        return tensor
+    return tensor + _NUDGE * tensor.where(tensor != 0, 1.0)
 
 
 class _Minimum(torch.autograd.Function):
@@ -178,6 +172,20 @@ class _FirstOrderOnly(torch.autograd.Function):
         )
 
 
+def _check_closures(answer: _Answer, inputs: tuple[Tensor, ...]) -> None:
+    """Raise if the functions close over other tensors or numbers than they did in the search."""
+    task, x = answer.task, answer.minima.x
+    own, message = len(task.parameters()), CHANGED.format(name="fun` or `constraints")
+    if closed_over := inputs[own:]:
+        now = _trace(task, list(inputs[:own]), x, answer.rows).closed_over
+        if set(map(id, now)) != set(map(id, closed_over)):
+            raise RuntimeError(message)
+    change = _imprint(task, inputs, x, answer.rows) - answer.imprint
+    sizes = answer.imprint.abs() + answer.minima.fun.abs().unsqueeze(1)
+    if to_host((change.abs() > sizes * Precision(task.layout.eps).tight).any()):
+        raise RuntimeError(message)
+
+
 def _gradients(
     answer: _Answer,
     inputs: tuple[Tensor, ...],
@@ -187,15 +195,7 @@ def _gradients(
 ) -> list[Tensor]:
     """The gradient of each wanted input. A problem whose cotangents are zero takes no part."""
     task, x, failed = answer.task, answer.minima.x, answer.failed
-    own = len(task.parameters())
-    if closed_over := inputs[own:]:
-        now = _trace(task, list(inputs[:own]), x, answer.rows).closed_over
-        if set(map(id, now)) != set(map(id, closed_over)):
-            raise RuntimeError(CHANGED.format(name="fun` or `constraints"))
-    change = _imprint(task, inputs, x, answer.rows) - answer.imprint
-    sizes = answer.imprint.abs() + answer.minima.fun.abs().unsqueeze(1)
-    if to_host((change.abs() > sizes * Precision(task.layout.eps).tight).any()):
-        raise RuntimeError(CHANGED.format(name="fun` or `constraints"))
+    _check_closures(answer, inputs)
     asked = torch.zeros_like(failed)
     for bar in (x_bar, fun_bar):
         if bar is not None:
@@ -220,7 +220,7 @@ def _gradients(
     return grads
 
 
-def _report(flaws: dict[str, Tensor], is_batch: bool, may_raise: bool) -> None:
+def _report(flaws: Flaws, is_batch: bool, may_raise: bool) -> None:
     """One error or warning for the whole backward pass."""
     sentences = {}
     for name, mask in flaws.items():

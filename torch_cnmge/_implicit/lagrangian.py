@@ -47,9 +47,8 @@ class Lagrangian:
             terms = []
             for place, (weights, args) in zip(active, pairs, strict=True):
                 values = plain(task.constraints[place].fun(point, *args)).to(x.device, x.dtype)
-                values = values.reshape(
-                    *values.shape[: values.ndim - len(constraints.shapes[place])], -1
-                )
+                lead = values.shape[: values.ndim - len(constraints.shapes[place])]
+                values = values.reshape(*lead, -1)
                 # An inactive entry may be infinite.
                 terms.append((weights * values.where(weights != 0, 0.0)).sum(-1))
             return sum(terms)

@@ -22,24 +22,31 @@ def added(total: Tensor, part: Tensor) -> Tensor:
     return total + part if total.layout == torch.strided else part + total
 
 
-class Parameters:
-    """`inputs` are the parameters of `task`, followed by the tensors that it closes over.
+def with_stand_ins(
+    task: Task, inputs: Sequence[Tensor], stand_ins: Sequence[Tensor]
+) -> tuple[Task, Redirection]:
+    """Replace `inputs`: the parameters of `task`, followed by the tensors that it closes over.
 
-    Each that is `wanted` gets a new leaf. `self.task` holds those of the first kind, and under
-    `self.redirection` torch functions are handed those of the second.
+    The new task holds the stand-ins of the first kind. Under the redirection, torch functions are
+    handed those of the second.
     """
+    own, rest = len(task.parameters()), iter(stand_ins)
+    task = task.map_parameters(lambda _: next(rest))
+    return task, Redirection(dict(zip(map(id, inputs[own:]), rest, strict=True)))
+
+
+class Parameters:
+    """Gives each of the `inputs` that is `wanted` a new leaf, by `with_stand_ins`."""
 
     def __init__(self, task: Task, inputs: Sequence[Tensor], wanted: Sequence[bool]) -> None:
         pairs = list(zip(inputs, wanted, strict=True))
         leaves = [t.detach().requires_grad_(is_wanted) for t, is_wanted in pairs]
-        own, rest = len(task.parameters()), iter(leaves)
-        self.task = task.map_parameters(lambda _: next(rest))
-        self.redirection = Redirection(dict(zip(map(id, inputs[own:]), rest, strict=True)))
+        self.task, self.redirection = with_stand_ins(task, inputs, leaves)
         self._inputs = [t for t, is_wanted in pairs if is_wanted]
         self._leaves = [leaf for leaf in leaves if leaf.requires_grad]
         self._places = {edge_of(leaf): place for place, leaf in enumerate(self._leaves)}
         # A custom autograd function or TorchScript gets the original, whatever the redirection.
-        closed_over = list(enumerate(self._inputs))[sum(wanted[:own]) :]
+        closed_over = list(enumerate(self._inputs))[sum(wanted[: len(task.parameters())]) :]
         self._originals = {edge_of(tensor): place for place, tensor in closed_over}
 
     def reached(self, output: Tensor) -> set[int]:

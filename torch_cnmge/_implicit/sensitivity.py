@@ -108,7 +108,7 @@ class Sensitivity:
         grads, flaws = self._pull_back(active, x_bar, fun_bar)
         flaws["dependent"] = self._has_limits_that_part(active)
         if x_bar is not None:
-            flaws["corner"] = self.contacts.are_at_corners(active.active) & ~flaws["unsettled"]
+            flaws["corner"] = self.contacts.are_at_kinks(active.active) & ~flaws["unsettled"]
         if x_bar is not None and to_host(active.weak.any()):
             # A weak limit makes a kink only if the gradient differs on its active side.
             others, _ = self._pull_back(ActiveSet(self.contacts, metric, True), x_bar, fun_bar)
