@@ -30,9 +30,10 @@ def likelihood_spread(task: Task, budget: Budget) -> Spread:
     """`task.x0` holds the answers. Raises `SearchStopped` rather than exceed the `budget`."""
     if budget.max_evals < evaluations_for_hessian(task):
         raise SearchStopped
-    curvature, constraints = task.unconstrained().open(), constraints_of(task)
+    curvature = task.unconstrained().open()
     objective, space = curvature.objective, curvature.objective.space
     budget.spent = objective.budget.spent  # Shared, so that it is right after an error too.
+    constraints = constraints_of(task)
     size, parts = max(1, int(task.memory / 3 / (_MATRICES * 8 * space.n**2))), []
     if len(constraints.lower):  # `Lagrangian` needs the multipliers of all problems at once.
         size = space.problems
