@@ -34,12 +34,12 @@ def _affine(low: float, high: float, degree: int) -> Facts:
 
 
 def _ordered(facts: Facts) -> Facts:
-    """An interval that holds NaN claims nothing."""
+    """`facts`, without its interval if that is empty or has a NaN end."""
     return facts if facts.low <= facts.high else facts._replace(low=-math.inf, high=math.inf)
 
 
 def facts_of(graph: Graph, intervals: Mapping[Node, Interval]) -> Facts:
-    """Of the first output. `intervals` has the constants, and the inputs after the first."""
+    """What holds for the first output. `intervals` bounds the constants and all inputs but x."""
     known = {node: _affine(*interval, 0) for node, interval in intervals.items()}
     known[graph.inputs[0]] = _affine(-math.inf, math.inf, 1)
     with np.errstate(all="ignore"):
@@ -63,7 +63,7 @@ def _by_rule(node: Node, known: Mapping[Node, Facts]) -> Facts | None:
         return None
     if node.name in _MOVES or node.name in _SPLITS:
         entries = node.args[0] if type(node.args[0]) is list else node.args[:1]
-        # An index that depends on x makes a function of any shape.
+        # With an index that depends on x, the result may jump from one entry to another.
         is_fixed = all(known[source].degree == 0 for source in node.sources if not is_real(source))
         is_reinterpreted = node.name == "view" and entries[0].meta.dtype != first.dtype
         return reduce(_either, map(of, entries)) if is_fixed and not is_reinterpreted else None
@@ -77,8 +77,9 @@ def _number(value: Any) -> Facts:
 
 
 def _either(a: Facts, b: Facts) -> Facts:
-    shape = (p and q for p, q in zip(a[3:], b[3:], strict=True))
-    return Facts(min(a.low, b.low), max(a.high, b.high), max(a.degree, b.degree), *shape)
+    """What holds for a tensor that has entries of both."""
+    curvature = (p and q for p, q in zip(a[3:], b[3:], strict=True))
+    return Facts(min(a.low, b.low), max(a.high, b.high), max(a.degree, b.degree), *curvature)
 
 
 def _sum(a: Any, b: Any) -> Facts:
@@ -115,8 +116,7 @@ def _rising(function: Callable[[float], Any], bend: int, a: Facts) -> Facts:
     return Facts(low, high, math.inf, bend > 0 and a.is_convex, bend < 0 and a.is_concave)
 
 
-def _size(a: Facts) -> Facts:
-    """|a|"""
+def _absolute(a: Facts) -> Facts:
     is_convex = a.degree <= 1 or (a.is_convex and a.low >= 0) or (a.is_concave and a.high <= 0)
     return Facts(max(a.low, -a.high, 0.0), max(a.high, -a.low), math.inf, is_convex)
 
@@ -125,7 +125,7 @@ def _power(a: Any, exponent: Any) -> Facts | None:
     if type(exponent) not in (int, float) or exponent <= 0:
         return None
     if exponent % 2 == 0:
-        base = _size(a)
+        base = _absolute(a)
     elif exponent % 1 or a.low >= 0:  # A fractional power of a negative base is NaN.
         base = a._replace(low=max(a.low, 0.0))
     else:
@@ -153,7 +153,7 @@ def _multiple(arg: Any) -> tuple[Any, float]:
 
 
 def _times(node: Node, a: Any, b: Any) -> Facts | None:
-    """An elementwise product. That of a tensor and its own positive multiple is a square."""
+    """An elementwise product. A tensor times a positive multiple of itself counts as a square."""
     (left, p), (right, q) = map(_multiple, node.args[:2])
     if left is right and p * q > 0:
         square = _power(a, 2)
@@ -167,6 +167,7 @@ def _summed(node: Node, a: Facts, *_: Any) -> Facts:
 
 
 def _matrix_product(node: Node, a: Facts, b: Facts, place: int = 0) -> Facts:
+    """A sum of products along the last axis of `a`, which is the node's argument at `place`."""
     each = _times(node, a, b) if node.name == "dot" else _product(a, b)
     return _product(each, node.args[place].meta.shape[-1])
 
@@ -190,7 +191,7 @@ def _not_negative(is_convex: bool) -> Facts:
 
 def _distance(node: Node, a: Facts, b: Facts, *_: Any) -> Facts:
     """A loss that rises ever more steeply with |a - b|."""
-    return _not_negative(_size(_sum(a, _negated(b))).is_convex)
+    return _not_negative(_absolute(_sum(a, _negated(b))).is_convex)
 
 
 def _cross_entropy(node: Node, logits: Facts, labels: Facts, *more: Any) -> Facts | None:
@@ -214,7 +215,7 @@ def _softplus(node: Node, a: Facts, sharpness: float = 1, *_: Any) -> Facts | No
 
 
 def _norm(node: Node, a: Facts, order: float = 2, *_: Any) -> Facts:
-    return _not_negative(order >= 1 and _size(a).is_convex)
+    return _not_negative(order >= 1 and _absolute(a).is_convex)
 
 
 # Operations whose results are entries of their first argument.
@@ -234,11 +235,11 @@ _RULES: dict[str, Callable[..., Facts | None]] = {
     "div": _quotient,
     "pow": lambda node, a, exponent: _power(a, exponent),
     "sqrt": lambda node, a: _power(a, 0.5),
-    "abs": lambda node, a: _size(a),
+    "abs": lambda node, a: _absolute(a),
     "exp": _exponential,
     "log": lambda node, a: _logarithm(a),
     "log1p": lambda node, a: _logarithm(_sum(a, 1)),
-    "cosh": lambda node, a: _rising(np.cosh, 1, _size(a)),
+    "cosh": lambda node, a: _rising(np.cosh, 1, _absolute(a)),
     "tanh": lambda node, a: _rising(np.tanh, 0, a),
     "sigmoid": lambda node, a: Facts(0.0, 1.0),
     **dict.fromkeys(("sin", "cos"), lambda node, a: Facts(-1.0, 1.0)),

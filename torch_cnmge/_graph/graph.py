@@ -16,7 +16,7 @@ class Meta(NamedTuple):
 
     @staticmethod
     def of(result: Any) -> Any:
-        """For a list of tensors it is a list, and for anything else `None`."""
+        """The `Meta` of a tensor, a list of them for a list, and `None` for anything else."""
         if isinstance(result, Tensor):
             return Meta(tuple(result.shape), result.dtype)
         return [Meta.of(item) for item in result] if isinstance(result, (list, tuple)) else None
@@ -67,7 +67,7 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(inputs: Sequence[Node], nodes: Sequence[Node], outputs: Sequence[Node]) -> "Graph":
-        """With only those of `nodes` that the outputs need."""
+        """The graph of those `nodes` that the `outputs` need."""
         wanted, needed = set(outputs), []
         for node in reversed(nodes):
             if node in wanted:
@@ -77,7 +77,7 @@ class Graph(NamedTuple):
 
 
 class Builder:
-    """Collects nodes in the order in which they ran. The same work gets the same node."""
+    """Collects nodes in the order in which they ran. A repeated operation reuses its first node."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -107,7 +107,7 @@ class Builder:
 
 
 def _key(args: Iterable[Any], sources: list[Node]) -> tuple[Any, ...]:
-    """What tells these arguments from others. The nodes among them are added to `sources`."""
+    """A hashable key for these arguments. The nodes among them are appended to `sources`."""
     key: list[Any] = []
     for arg in args:
         kind = type(arg)

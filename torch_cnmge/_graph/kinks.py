@@ -30,7 +30,7 @@ _CUSPS = {"sqrt", "acos", "asin", "acosh"}
 
 
 def may_have_kinks(graph: Graph) -> bool:
-    """False only if every operation is known to be smooth. A comparison is not."""
+    """False only if every operation is known to be smooth. A comparison counts as a kink."""
 
     def is_smooth(node: Node) -> bool:
         if node.op is None or node.op is getitem:
@@ -54,7 +54,7 @@ def is_kink_or_cusp(node: Node) -> bool:
 def smoothed(graph: Graph, inputs: Sequence[Tensor], state: Sequence[Tensor]) -> list[Tensor]:
     """The graph's first output in its smooth form, then the z and the u of its k kinks, each (k,).
 
-    `state` is λ and μ, each (k,). If it is empty, the widths are as good as zero.
+    `state` is λ and μ, each (k,). If it is empty, λ is zero and μ is negligible.
     """
     kinks = _Kinks(*state)
 
@@ -135,11 +135,13 @@ class _Kinks:
         return self.norm(a - b, order)
 
     def _support(self, rows: Tensor, project: Projection) -> Tensor:
+        """The smooth form of the largest u·row, for each of `rows`."""
         u, cost = self.slope(rows, project, grouped=True)
         return (u * rows.nan_to_num(math.nan) - cost).sum(-1)
 
 
-# Each takes an operator's arguments. It gives the entries of the result in any shape, or `None`.
+# Each smooth form takes its operator's arguments, and returns the result's entries in any shape.
+# It returns `None` for arguments that it does not cover.
 _FORMS: dict[str, Any] = {
     "abs": _Kinks.absolute,
     **dict.fromkeys(["maximum", "fmax", "clamp_min", "relu"], _Kinks.larger),

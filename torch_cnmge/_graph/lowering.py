@@ -33,7 +33,7 @@ _UNCOVERED = (NoRule, TypeError, AttributeError, LookupError, ValueError, Arithm
 
 
 class Lowered(NamedTuple):
-    """Each value is a whole buffer. A complex tensor gets a last axis for its two parts."""
+    """A graph's inputs and outputs as whole buffers. A complex one has a last axis of two parts."""
 
     inputs: list[Value]
     outputs: list[Value]
@@ -213,6 +213,7 @@ class TorchCall:
 
 
 def _by_torch(node: Node, values: dict[Node, Any], reason: Exception) -> Any:
+    """The node's results from a call to torch. A lane in which the call fails, fails its guard."""
     call = TorchCall(node, reason)
     buffers, has_worked = [_new_buffer(meta) for meta in call.results], empty((), BOOL)
     Call(call, [_packed(values[source]) for source in call.varying], [*buffers, has_worked])

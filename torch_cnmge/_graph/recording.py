@@ -28,6 +28,7 @@ except ImportError:  # Without it nothing is recorded, and the loop takes over.
 _MOST_STEPS = 400_000  # Each takes about 500 bytes during a recording.
 _LONG = 100  # A call with more operations is abandoned once it is known to be unrecordable.
 _EXPORTS = ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr")
+# The operators that `_terms_of` follows back from the value.
 _SUMS = ("add", "sub", "rsub", "neg", "clone", "stack", "view", "reshape", "expand")
 _SCALINGS = ("mul", "div", "sum", "mean", "_to_copy")
 aten = torch.ops.aten
@@ -42,15 +43,16 @@ class Recording(NamedTuple):
 
     graph: Graph
     has_guards: bool
-    reads: int
+    reads: int  # The length of the output `reads`, or 0 if there is none.
     leaks_floats: bool  # Whether any float was read, if only to be logged.
-    drawn: list[Tensor]  # Each (draws, ...). One row of each is among the last inputs.
+    # What each random operation gives, as (draws, ...). The graph's last inputs take a row of each.
+    drawn: list[Tensor]
     drawers: list[Callable[[], Tensor]]  # Each makes one of those draws again.
     held_bytes: int  # The memory of the tensors that the call made.
 
     @property
     def forward_graph(self) -> Graph:
-        """With the first of the call's outputs alone, and so with no backward pass."""
+        """The graph of the value, `holds` and `reads` alone, which has no backward pass."""
         inputs, nodes, outputs = self.graph
         checks = outputs[len(outputs) - self.has_guards - bool(self.reads) :]
         return Graph.of(inputs, nodes, [outputs[0], *checks])
@@ -118,7 +120,7 @@ if TorchDispatchMode is not None:
 
 
 class _Exports(TorchFunctionMode):
-    """Sees numbers leave torch by the routes that pass no operator."""
+    """Refuses a call whose numbers leave torch through no operator, as by `.numpy()`."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
@@ -195,7 +197,7 @@ def as_one_node(function: Callable[..., Sequence[Tensor]], *args: Tensor) -> Seq
 
 @contextmanager
 def without_collections() -> Iterator[None]:
-    """A graph is many objects and little garbage, so Python's collector only slows it."""
+    """Pause Python's garbage collector. A graph has many objects to scan, and little garbage."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -221,8 +223,9 @@ def _checks(
 ) -> tuple[Node | None, Node | None]:
     """The nodes of `holds` and `reads`.
 
-    A term of the value is read to be logged or checked for NaN, so it need only be finite. Where
-    the caller reads anything else, it is likely to branch on it, in a way that no guard can follow.
+    Code that reads a term of the value usually logs it or checks it for NaN, so a guard only needs
+    it to be finite. If the user's code reads any other float, it probably branches on that float,
+    which no guard can follow. `reads` has all the floats but the terms that only a library read.
     """
     add, guards = transcript.builder.add, [*transcript.guards]
 

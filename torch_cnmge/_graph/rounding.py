@@ -55,7 +55,7 @@ def rounding_error(
         error = error.where(results.pop(0), math.nan)
     if not value.requires_grad:
         return error
-    # The backward pass starts from this power of two, or 1/v would overflow at a tiny v.
+    # The backward pass is scaled by this power of two, so that 1/v cannot overflow at a tiny v.
     unit = torch.finfo(x.dtype).eps / 2
     slopes = torch.autograd.grad(value.sum() * unit, zeros, materialize_grads=True)
     for dtype in dict.fromkeys(node.meta.dtype for node in nodes):
@@ -65,7 +65,7 @@ def rounding_error(
 
 
 def _has_overflowed(x: Tensor, results: Sequence[Tensor]) -> Tensor:
-    """(lanes,) whether x is too large to square, and a result is infinite, as its norm would be."""
+    """(lanes,) whether x is too large to square, and one of the `results` is infinite."""
     is_huge = x.square().sum(1).isinf()
     infinite = [t.detach().reshape(len(t), -1).isinf().any(1) for t in results if t.numel()]
     return is_huge & torch.stack([is_huge & False, *infinite]).any(0)
@@ -93,6 +93,9 @@ def _rounded_nodes(graph: Graph) -> list[Node]:
 
 
 def _sizes(tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    """(lanes, entries) of those of that type. An infinity, as at the edge of a domain, is 0."""
+    """(lanes, entries) the absolute values of those `tensors` that have this `dtype`.
+
+    An entry that is not finite, as at the edge of a domain, counts as 0.
+    """
     rows = [t.detach().reshape(len(t), -1) for t in tensors if t.dtype == dtype and t.numel()]
     return torch.cat(rows, dim=1).abs().nan_to_num_(0.0, 0.0)

@@ -150,7 +150,8 @@ class Transcript:
             self._hold_fixed(args[0])
             return None
         elif op.name == "native_batch_norm" and args[5]:
-            args = (*args[:3], None, None, *args[5:])  # In training, the statistics are unread.
+            # In training, the result does not depend on the running statistics.
+            args = (*args[:3], None, None, *args[5:])
         elif op.name == "masked_select":
             source, mask = torch.broadcast_tensors(*args)
             self._hold_fixed(args[1])
@@ -241,7 +242,10 @@ class Transcript:
         return self.builder.add(aten.all.default, node, meta=TRUTH) if node.meta.shape else node
 
     def bind(self, result: Any, node: Node, name: str) -> None:
-        """Note that `node` computes `result`. `name` is the operator's, for an error."""
+        """Note that `node` computes `result`. `name` is the operator's, for an error.
+
+        A result that is a Python integer or truth value gets a guard, and a float is a `Read`.
+        """
         if isinstance(result, Tensor):
             self.aliases.bind(result, node)
         elif isinstance(result, (list, tuple)):

@@ -19,7 +19,7 @@ from .._precision import ROUNDING
 from .._problem.tags import LaneTags
 from .._run import Task
 
-_JUMP = 0.1  # Of a gradient. Over a few roundings of x, a smooth one changes far less.
+_JUMP = 0.1  # Over a few roundings of x, a smooth gradient changes by far less than this share.
 
 
 def constraints_of(task: Task) -> ConstraintVector:
@@ -100,7 +100,7 @@ def _change(around: list[Tensor], centre: Tensor) -> Tensor:
 
 
 class ActiveSet:
-    """The limits that push on some minima.
+    """The limits that push on the minimum in each lane.
 
     The multipliers μ of the bounds and λ of the entries make g + μ + Jᵀλ least, in the variables
     x / `metric`. A limit that is touched but does not push is *weak*.

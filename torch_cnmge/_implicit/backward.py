@@ -24,8 +24,8 @@ from .parameters import Parameters, added, with_stand_ins
 from .sensitivity import CHANGED, Flaws, Minima, Sensitivity, problems_at_once
 
 _NO_MINIMUM = (Status.UNBOUNDED, Status.NONFINITE, Status.INFEASIBLE)
-_CALLS = CALLS + 1  # Of `fun` at each answer, with that of `_imprint`.
-_NUDGE = 0.01
+_CALLS = CALLS + 1  # How often `trace` and `_imprint` together call `fun` for each problem.
+_NUDGE = 0.01  # `_imprint` moves x and the parameters by about this share.
 _FLAWS = {
     "failed": "there is no finite, feasible minimum, and so no gradient; see `status`, and index a "
     "batch with `success`",

@@ -20,7 +20,8 @@ from .._run import Task
 class Hessian(NamedTuple):
     product: Product
     matrix: Tensor | None  # (lanes, n, n) if it was asked for
-    # (lanes, 1) the size of λ·∇²c in the scaled variables. If that cancels ∇²f, rounding is left.
+    # (lanes, 1) the size of λ·∇²c in the scaled variables. Where that term cancels ∇²f, its size
+    # sets the rounding error of the sum.
     bend: Tensor
 
 
@@ -36,8 +37,8 @@ class Lagrangian:
         x: Tensor,
         tags: LaneTags,
     ) -> None:
-        """`curvature` is that of f. `multiplier` (problems, m) belongs to `x` (problems, n)."""
-        self.terms = [curvature]  # And that of λ·c, unless λ is zero.
+        """`curvature` is that of f. `multiplier` (problems, m) is λ at `x` (problems, n)."""
+        self.terms = [curvature]  # The curvature of λ·c follows, unless λ is zero.
         parts = multiplier.split([shape.numel() for shape in constraints.shapes] or 1, dim=1)
         active = [place for place, part in enumerate(parts) if to_host((part != 0).any())]
         if not active:
@@ -68,7 +69,7 @@ class Lagrangian:
         return 2 * differenced[0].step if differenced else 32 * self.terms[0].objective.space.eps
 
     def gradient(self, x: Tensor, tags: LaneTags) -> Tensor:
-        """(lanes, n)"""
+        """(lanes, n) the gradient of f + λ·c."""
         return torch.stack([term.objective.evaluate(x, tags).g for term in self.terms]).sum(0)
 
     def hessian(self, x: Tensor, tags: LaneTags, metric: Tensor, dense: bool) -> Hessian:

@@ -27,13 +27,14 @@ from .lagrangian import Hessian, Lagrangian
 from .parameters import Parameters
 
 _LARGEST_DENSE = 500  # With more variables, the Hessian is used through its products alone.
-_MATRICES, _VECTORS = 12, 24  # What a dense solve holds, and what a matrix-free solve holds.
+_MATRICES = 12  # A dense solve holds this many (n, n) matrices.
+_VECTORS = 24  # A matrix-free solve holds this many vectors of n numbers.
 CHANGED = (
     "`{name}` no longer gives what the search found, so the minimum cannot be differentiated. It "
     "is random, or something that it closes over changed before backward(), such as a loop "
     "variable. Pass that through `args`."
 )
-OfPoints = Callable[[Tensor], Tensor]  # Of x (problems, n), with a graph to the parameters.
+OfPoints = Callable[[Tensor], Tensor]  # Maps x (problems, n), with a graph to the parameters.
 Flaws = dict[str, Tensor]  # For each reason why a gradient may be wrong, a mask (problems,).
 
 
@@ -85,6 +86,7 @@ class Sensitivity:
             raise RuntimeError(CHANGED.format(name="constraints"))
 
     def _live_function(self, function: Callable, name: str, read: Callable) -> OfPoints:
+        """One of the user's functions, whose output has a graph to the parameters' new leaves."""
         is_looped = self.objective.is_looped and self.live.mode == "vmap"
         live = replace(self.live, mode="loop") if is_looped else self.live
         batched = live.batched(function, name, partial(read, live.layout))

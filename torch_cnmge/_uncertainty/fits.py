@@ -24,7 +24,7 @@ from .spread import Spread, from_jacobian
 from .statistics import scatter
 
 _COPIES = 16  # Forming and factorising a Jacobian takes this many times its own memory.
-_CACHED_ENTRIES = 1 << 20  # Of the Jacobians of one call. More would fall out of the caches.
+_CACHED_ENTRIES = 1 << 20  # Larger Jacobians in one call would fall out of the processor's caches.
 _PROBE_CALLS = 8
 
 
@@ -38,7 +38,7 @@ class Residuals:
         assert task.fit is not None
         self._task, self._space, self.budget = task, task.space(), budget
         self._fit: Fit = task.fit
-        self.bytes_needed = 0  # For the spread of one problem.
+        self.bytes_needed = 0  # The memory for the spread of one problem, which `measure` sets.
         self.output: Layout  # The structure that `fun` returns, which the first call sets.
         self._function = task.batched(self._call, "fun", lambda output, _: output)
 
@@ -54,7 +54,7 @@ class Residuals:
         return residuals if rows is None else torch.cat([rows, residuals.unsqueeze(-2)], dim=-2)
 
     def replay_if_possible(self) -> None:
-        """For a batch that vmap refuses, where a call for each problem would take too long."""
+        """Try a tape, for a batch that vmap refuses and that would take too long in a loop."""
         x, tags = self._space.x0[:1], LaneTags.of(np.arange(1), self._space.device)
         function, budget = self._function, self.budget
 

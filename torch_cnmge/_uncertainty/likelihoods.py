@@ -17,17 +17,17 @@ from .slopes import equality_normals
 from .spread import Spread, from_hessian
 
 _PROBES = 16  # Evaluations that choose how `fun` is called and differentiated.
-_MATRICES = 24  # Of n x n numbers, that one problem takes.
+_MATRICES = 24  # One problem takes the memory of this many (n, n) matrices.
 
 
 def evaluations_for_hessian(task: Task) -> int:
-    """About the most that `likelihood_spread` takes for each problem."""
+    """About the most evaluations that `likelihood_spread` takes for each problem."""
     n = task.layout.n
     return (n + _PROBES) * (2 * n + 1 if task.jac == "finite-difference" else 1)
 
 
 def likelihood_spread(task: Task, budget: Budget) -> Spread:
-    """`task.x0` holds the answers. Raises `SearchStopped` rather than exceed the `budget`."""
+    """The spread at the answers `task.x0`. Raises `SearchStopped` rather than exceed `budget`."""
     if budget.max_evals < evaluations_for_hessian(task):
         raise SearchStopped
     curvature = task.unconstrained().open()
@@ -62,7 +62,8 @@ def _spread_of(
     hessian, normals = matrix.cpu().double(), equality_normals(constraints, x, tags)
     error = torch.full_like(hessian[:, 0, 0], max(lagrangian.noise, space.precision.fine))
     if not is_constrained:
-        # The eigenvalue of a curved symmetry is as large as the gradient that the search has left.
+        # Along a curved valley of equal minima, the eigenvalue that should be zero is as large as
+        # the gradient that the search has left.
         slope = space.free_gradient(x, objective.start_grad[index], tags) / reach
         ratio = slope.cpu().double() / hessian.diagonal(dim1=1, dim2=2)
         error += 8 * ratio.abs().nan_to_num(0.0, 0.0).amax(1).clamp_max(space.precision.coarse)

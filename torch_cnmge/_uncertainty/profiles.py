@@ -26,22 +26,22 @@ from .._search.solvers import SOLVERS, Solvers, Stage
 from .snapshot import Snapshot, units_around
 from .spread import Spread
 
-_ACCURACY = 3e-3  # Of the height. The last secant step leaves far less error than this.
+_ACCURACY = 3e-3  # The tolerance of the height. The last secant step leaves far less error.
 _FORECAST_STEPS, _FORECAST_MISFIT = 6, 0.01
 _MOST_STEPS = 48
-_FARTHEST = 1e8  # Times the first step. A profile that is still low there has no end.
-_ATTEMPTS = 4  # To finish a descent, by the solvers that the search would take in turn.
-_LOWER = 0.01  # Of the rise at one standard error. A profile this far below the answer is reported.
+_FARTHEST = 1e8  # A profile that is still low at this multiple of the first step has no end.
+_ATTEMPTS = 4  # The most solvers that try in turn to finish a descent, as in a search.
+_LOWER = 0.01  # A profile that falls below the answer by this share of `Spread.rise` is reported.
 _CURVE_POINTS = 61
-_VECTORS = 200  # Of n numbers, that a lane takes besides its data and its matrices.
+_VECTORS = 200  # Besides its data and matrices, a lane takes this many vectors of n numbers.
 
 
 class Curve(NamedTuple):
     places: Tensor  # (points,) values of one variable
     rises: Tensor  # (points,) of its profile, in units of the rise at one standard error
-    ends: list[float]  # Of its interval.
-    centre: float
-    error: float
+    ends: list[float]  # The two ends of its interval.
+    centre: float  # Its value in the answer.
+    error: float  # Its standard error.
     limit: float  # The rise at those ends.
 
 
@@ -57,11 +57,12 @@ class Profiles:
         # Row j is how all variables follow variable j in the linear model.
         covariance = spread.factor @ spread.factor.mT
         following = covariance / variance.unsqueeze(2)
-        self._inverse = _like(covariance / (2 * spread.rise.view(-1, 1, 1)), x)  # Of the Hessian.
         self._following = _like(following.nan_to_num(0.0, 0.0, 0.0), x)
+        self._inverse_hessian = _like(covariance / (2 * spread.rise.view(-1, 1, 1)), x)
         self._is_determined = self._errors.isfinite().all(1)
         self._rise = _like(spread.rise, x)
-        self.lowest_fun, self.lowest_x = snapshot.fun.clone(), x.clone()  # Of all profiles so far.
+        # The lowest point of each problem that any profile has reached so far.
+        self.lowest_fun, self.lowest_x = snapshot.fun.clone(), x.clone()
 
     @property
     def has_lower_point(self) -> Tensor:
@@ -70,7 +71,7 @@ class Profiles:
         return self.lowest_fun < fun - _LOWER * self._rise - precision.tight * fun.abs()
 
     def ends(self, quantile: Tensor) -> Tensor:
-        """(problems, n, 2) where each profile has risen by `quantile` (problems,) squared rises."""
+        """(problems, n, 2) where each profile has risen by `Spread.rise` times `quantile`²."""
         x = self._snapshot.x
         lanes = torch.arange(2 * x.numel(), device=x.device)
         quantile = _like(quantile, x)
@@ -106,6 +107,7 @@ class Profiles:
         return max(2, int(task.memory / 2 / each))
 
     def _ends_of(self, lanes: Tensor, quantile: Tensor) -> Tensor:
+        """(lanes,) the ends of these `lanes`, which count through (problems, n, 2) in order."""
         snapshot, n = self._snapshot, self._snapshot.x.shape[1]
         problems, variables, sign = lanes // (2 * n), lanes // 2 % n, lanes % 2 * 2 - 1
         at = problems, variables
@@ -145,7 +147,7 @@ class Profiles:
     def _forecast(
         self, at: tuple[Tensor, Tensor], distance: Tensor, slope: Tensor, limit: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A better `distance` to each end and `slope` of the way, and where they are exact.
+        """A better `distance` to each end and `slope` of its path, and whether they are exact.
 
         These are Newton's steps on the equations of the end (Venzon and Moolgavkar 1988), with the
         covariance for the inverse Hessian. Each takes one gradient, where a descent takes dozens.
@@ -156,7 +158,7 @@ class Profiles:
         objective = self._task_of(problems, x.nan_to_num().clamp(*box), box).open().objective
         tags = objective.tags_of(np.arange(len(x)))
         x, f, g = objective.space.x0, objective.start_value, objective.start_grad
-        inverse = self._inverse[problems] if len(self._inverse) > 1 else self._inverse[0]
+        inverse = self._inverse_hessian[problems if len(self._inverse_hessian) > 1 else 0]
         following, sign = self._following[at], slope.gather(1, held)
         best, least = x, torch.full_like(f, math.inf)
         for step in range(_FORECAST_STEPS):
@@ -219,7 +221,7 @@ class _Bracket:
         self._last, self.is_wary = (trial, height), ~(height < 2)
 
         # A jump in the height is the edge of the domain, or else a descent that went astray from a
-        # distant start. From nearby, the second kind does not happen again.
+        # distant start. A closed bracket is reopened, as a descent from nearby will not go astray.
         has_closed = self._outer - self.inner <= _ACCURACY * 0.1 * self.inner
         is_reopened = has_closed & (self._reopened < 2)
         self._reopened += is_reopened

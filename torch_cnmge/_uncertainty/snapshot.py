@@ -27,8 +27,8 @@ from .._status import silenced
 from .._trees import tensors_in
 
 _MOST_COPIED = 1 << 24  # Bytes. Larger data are not copied, so a change in them is an error.
-_DRAWS = 64  # Fixed ones, that stand for the fresh draws of a search.
-_ASIDE = 0.01  # Of the reach: how far from the answer `fun` is compared with its graph.
+_DRAWS = 64  # This many fixed draws stand for the fresh draws of a search.
+_ASIDE = 0.01  # `fun` is compared with its graph at this share of the reach from the answer.
 _CHANGED = (
     "{name} has changed since the search, so this result can compute nothing more. Ask for what "
     "you need before the change, or pass the data as tensors in `args`."
@@ -47,7 +47,7 @@ class Snapshot:
         self.graph: Graph | None = None
 
     def freeze(self, objective: Objective | None) -> None:
-        """Copy what could change. `objective` is the search's, whose recording costs no call."""
+        """Copy the data, and the graph of `fun` if the search's `objective` has recorded one."""
         if _are_small(self.task.parameters()):
             self.task = self.task.map_parameters(torch.clone)
         if objective is None or self.task.is_fresh:
@@ -57,7 +57,7 @@ class Snapshot:
         self.graph = _frozen_graph(objective)
 
     def checked(self, problems: slice = slice(None), may_use_graph: bool = True) -> Task:
-        """The task of those `problems`. Raises if nothing gives the values of the search."""
+        """A task for those `problems` that gives the search's values, by `fun` or by its graph."""
         live = self.task.part(problems)
         if live.is_fresh:
             if live.batches is not None:

@@ -18,7 +18,7 @@ class Spread(NamedTuple):
     factor: Tensor  # (n, n) F, where the covariance is F Fᵀ
     unknown: Tensor  # (n, n) U, where U Uᵀ projects on the directions that are not determined
     unit: Tensor  # (n,) the units in which that projection is orthogonal; 0 for a fixed variable
-    tolerance: Tensor  # () a smaller part of a unit vector along them is rounding error
+    tolerance: Tensor  # () a unit vector's part in those directions is rounding error below this
     rise: Tensor  # () how much the lowest `fun` rises when a variable moves by one standard error
     freedom: Tensor  # () the degrees of freedom behind `rise`; infinite if it was not estimated
 
@@ -27,14 +27,14 @@ class Spread(NamedTuple):
         return Spread(*map(torch.cat, zip(*parts, strict=True)))
 
     def errors_of(self, slopes: Tensor) -> Tensor:
-        """(problems, k) of the quantities whose gradients are `slopes` (problems, k, n)."""
+        """(problems, k) the errors of quantities whose gradients are `slopes` (problems, k, n)."""
         slopes = slopes.masked_fill((self.unit == 0).unsqueeze(1), 0.0)
         size = (slopes * self.unit.unsqueeze(1)).norm(dim=2)
         is_unknown = (slopes @ self.unknown).norm(dim=2) > size * self.tolerance.unsqueeze(1)
         return (slopes @ self.factor).norm(dim=2).masked_fill(is_unknown, math.inf)
 
     def covariance(self, slopes: Tensor | None = None) -> Tensor:
-        """(problems, k, k) of the variables, or of the quantities with these `slopes`.
+        """(problems, k, k) the covariance of the variables, or of quantities with these `slopes`.
 
         It is infinite in the rows and columns of those that are not determined.
         """
@@ -81,9 +81,10 @@ def from_jacobian(
 
 
 def from_hessian(hessian: Tensor, normals: Tensor, is_fixed: Tensor, error: Tensor) -> Spread:
-    """The inverse of `hessian` (problems, n, n) along the constraints, with `error` (problems,).
+    """The inverse of `hessian` (problems, n, n) along the constraints.
 
-    If it has a negative eigenvalue, the point is no minimum, and every direction is unknown.
+    `error` (problems,) is the Hessian's relative error. If an eigenvalue is negative by more than
+    that, the point is not a minimum, and every direction is unknown.
     """
     hessian = hessian.masked_fill(_in_either(is_fixed), 0.0)
     length = hessian.diagonal(dim1=1, dim2=2).abs().sqrt()

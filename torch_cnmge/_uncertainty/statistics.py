@@ -13,7 +13,7 @@ class _Loss(NamedTuple):
     """The *influence* ψ(r) = r rho'(z), with z = (r / f_scale)², is half the slope of the loss."""
 
     weight: Callable[[Tensor], Tensor]  # rho'(z)
-    smoothing: float = 1.0  # Of `f_scale`: the width over which ψ' is smooth by itself.
+    smoothing: float = 1.0  # The width over which ψ' is smooth by itself, in units of `f_scale`.
     # If ψ falls again, a tiny `f_scale` seeks the mode, and the answer's scatter ceases to grow
     # below about this many times σ / ∛m. That was checked on simulated lines of 20 to 400 samples.
     least_scale: float = 0.0
@@ -25,8 +25,8 @@ _LOSSES = {
     "cauchy": _Loss(lambda z: 1 / (1 + z), 0.25, 0.3),
     "arctan": _Loss(lambda z: 1 / (1 + z * z), 0.25, 1.9),
 }
-_NODES = 24  # Of the Gaussian kernel that smooths the residuals.
-_MEDIAN_SIZE = 0.6745  # Of a standard normal number.
+_NODES = 24  # This many points stand for the Gaussian kernel that smooths the residuals.
+_MEDIAN_SIZE = 0.6745  # The median of |z|, for a standard normal z.
 
 
 def scatter(

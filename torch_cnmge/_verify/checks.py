@@ -19,8 +19,8 @@ from .scans import falls_along_ray
 Failure = tuple[Tensor, Tensor] | None
 
 _FAR_TRAVEL = 2.0  # In the units of `travel`: about six sizes from the start.
-_WHOLE_WELL = 0.3  # Of the scale of f. At the nearest step, a cusp rises by less.
-_UNRESOLVED = 0.1  # Of the scale of f. With more error, a value says nothing of the minimum.
+_WHOLE_WELL = 0.3  # Over the nearest step, a cusp rises by less than this share of the scale of f.
+_UNRESOLVED = 0.1  # A value with more doubt than this share of the scale of f shows no minimum.
 
 
 def is_random(seen: Examination) -> Failure:

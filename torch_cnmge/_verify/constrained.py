@@ -12,7 +12,7 @@ from .noise import resolution
 from .poll import Poll, PollSettings, poll_neighbours
 
 _NEIGHBOURS = 4
-_DISTANCE = 0.05  # Of those neighbours, in spans.
+_DISTANCE = 0.05  # How far those neighbours are from the point, as a share of `span`.
 
 
 def poll(objective: Objective, ends: LocalResult, tags: LaneTags, how: PollSettings) -> Poll:
@@ -25,10 +25,10 @@ def poll(objective: Objective, ends: LocalResult, tags: LaneTags, how: PollSetti
 def poll_along_constraints(
     objective: ConstrainedObjective, ends: LocalResult, tags: LaneTags
 ) -> Poll:
-    """A descent also stops where f is stationary along the constraints but not least."""
+    """Try neighbours that meet the constraints, as a descent also stops at a saddle along them."""
     here, noise, multiplier = first_order(objective, ends.x, tags)
     (lanes, n), space = here.x.shape, objective.space
-    accuracy = noise * space.eps  # What may be left of a variable that is zero at the minimum.
+    accuracy = noise * space.eps  # Allows for a variable that ends near 0, where it should be 0.
     near = objective.constraints.neighbours(here.x, tags, _NEIGHBOURS).view(lanes, -1, n)[:, 1:]
     # Variables on a bound stay there, or their slope would hide the curvature of the rest.
     near = here.x.unsqueeze(1).where(space.on_bounds(here.x, tags).unsqueeze(1), near).flatten(0, 1)
@@ -40,7 +40,7 @@ def poll_along_constraints(
 
     span = objective.constraints.span(here.x, tags)
     rise = (around.fun.view(lanes, -1) - here.fun.unsqueeze(1)).abs().nan_to_num(0.0, 0.0).amax(1)
-    # Where f is zero at the minimum, it is resolved against the rise around it.
+    # Where f is zero at the minimum, the rise around the point sets its resolution.
     noise = noise + resolution(
         rise.minimum((rank - here.rank).abs().nan_to_num(0.0, 0.0)), 0.0, space.eps
     )

@@ -15,17 +15,17 @@ from .poll import Poll
 from .scans import SCAN_POINTS, Axes, travel
 from .surroundings import FAR, look_around
 
-SUSPECT = 1e-3  # Of the scale of f. With more error than this, a value may have won by it.
-_BLURRED_FLOOR = 0.5  # Of the scale of f: the most doubt that a kink or a cusp excuses.
+SUSPECT = 1e-3  # A value whose error exceeds this share of the scale of f may be lowest by error.
+_BLURRED_FLOOR = 0.5  # A kink or a cusp excuses a doubt of up to this share of the scale of f.
 _AXES = 8  # The most variables of a point that are scanned.
 
 
 class Limits(NamedTuple):
-    """What the scans may take."""
+    """The limits on the scans."""
 
-    points: float = 1.0  # That fit in memory.
-    gradients: float = math.inf
-    gtol: float | None = None  # With one, the user accepts a slope.
+    points: float = 1.0  # How many points fit in memory at once.
+    gradients: float = math.inf  # How many gradients the scans may cost.
+    gtol: float | None = None  # The slope that the user accepts, if any.
 
 
 class Scanned(NamedTuple):
@@ -36,7 +36,10 @@ class Scanned(NamedTuple):
 
 
 class Examination:
-    """Of one point in each problem. Tensors are (problems,), or (problems, n) if of variables."""
+    """The evidence on one point in each problem.
+
+    Tensors are (problems,), or (problems, n) if they describe the variables.
+    """
 
     def __init__(self, subset: ProblemSubset, poll: Poll, has_ended: Tensor, limits: Limits):
         """`has_ended` says whether the descent to the point had finished."""
@@ -45,12 +48,13 @@ class Examination:
         self.has_ended, self._limits = has_ended, limits
         self.around = around = look_around(objective, point, subset.tags)
         self.margin = SUSPECT * around.scale
-        is_poll_pure = poll.is_unconstrained and limits.gtol is None  # It holds no tolerances.
+        # Otherwise the poll's noise includes the tolerance of the constraints or of the gradient.
+        is_poll_pure = poll.is_unconstrained and limits.gtol is None
         is_rough = around.roughness.fmax(poll.noise * is_poll_pure) > self.margin
         self.noise = noise = measure_noise(subset, point, self.margin, is_rough)
         self.doubt = self._doubt()
         self.rounding = 2 * resolution(point.fun, 0.0, eps)
-        # A value that is lower by no more than this is of the same minimum.
+        # A value that is lower by no more than this belongs to the same minimum.
         self.tolerance = poll.noise
         if is_poll_pure:  # Steep walls inflate the poll's noise.
             self.tolerance = poll.noise.fmin(self.margin + 4 * noise.bound + self.rounding / 2)
@@ -60,7 +64,7 @@ class Examination:
         free_gradient = subset.space.free_gradient(point.x, point.grad, subset.tags)
         self.slope = free_gradient.abs() * subset.space.reach(point.x, subset.tags)
         self.falls_ahead = (around.fall_ahead > self.tolerance) & poll.is_unconstrained
-        # So far out, a valley is narrower than a rounding of x, and seems to end.
+        # This far from the start, a valley can be narrower than a rounding of x, and seem to end.
         self.is_too_far = self.travel.amax(1) > -math.log(subset.space.precision.half)
 
         # Whether anything about the point hints at a fall without limit.
@@ -71,7 +75,7 @@ class Examination:
         self._needs_scans = bool(to_host((self._is_odd | (self._score > 0).any(1)).any()))
 
     def _doubt(self) -> Tensor:
-        """The error that speaks against the point.
+        """The part of the value's error that counts against the point.
 
         A kink passes on the error of its argument in full, and a cusp magnifies it, whatever the
         formula. That error only blurs the floor of the well, as long as the well is far deeper.
@@ -108,7 +112,8 @@ class Examination:
         )
         found = axes.find_lower(*map(axes.of, (around.flat, noise, felt)))
         size, is_lower = map(axes.spread, found)
-        # Tiny variables that are too many to scan share one size, if the present one hides f.
+        # If too many variables are tiny to scan, and their present sizes are too coarse to resolve
+        # f, they all take the magnitude of the largest among them.
         is_hidden = (self.tolerance > 0.1 * self.point.fun.abs()) & (around.tiny.sum(1) > _AXES)
         is_hidden = is_hidden.unsqueeze(1) & (around.rise_at_zero.abs().unsqueeze(1) > felt)
         shared = (self.point.x.abs() * around.tiny).amax(1, keepdim=True) * around.tiny * is_hidden
@@ -125,7 +130,7 @@ class Examination:
 
     @cached_property
     def fast_axes(self) -> Axes | None:
-        """The steepest variables of the points that are odd or beaten, if there are any."""
+        """The steepest variables of the points that are beaten or may fall without limit."""
         if not self._needs_scans:
             return None
         is_odd = (self._is_odd | self.is_beaten) & self.is_feasible & ~self.noise.is_random
@@ -133,7 +138,10 @@ class Examination:
         return self._axes((score + 1e-30) * is_odd.unsqueeze(1), SCAN_POINTS // 2)
 
     def _suspicion(self) -> Tensor:
-        """Positive for the variables worth a scan: most for the flat, then tiny, then sloped."""
+        """(problems, n) a positive score for each variable that is worth a scan.
+
+        Flat variables score highest, then tiny ones, and then those that still have a slope.
+        """
         around, slope, limits = self.around, self.slope, self._limits
         # Many variables with no gradient at all are unused, as the dead units of a network are.
         is_dead, is_level = around.flat & (slope == 0), around.is_level.unsqueeze(1)

@@ -18,13 +18,13 @@ from .._local.subset import ProblemSubset
 from .._precision import ROUNDING
 from .._problem.tags import LaneTags
 
-# Places on a short line, of which the first is the middle. Equal steps could all round alike.
+# Places on a short line, with its middle first. They are uneven, as equal steps could round alike.
 STENCIL = (0.0, -1.0, -0.883, -0.701, -0.469, -0.197, 0.263, 0.521, 0.739, 0.907, 1.0)
-_DEGREE = 6  # Of the polynomial that stands for the smooth part of the values on a stencil.
+_DEGREE = 6  # A polynomial of this degree stands for the smooth part of the values on a stencil.
 _POWERS = np.vander(STENCIL, _DEGREE + 1, increasing=True)
 _SLOPE_WEIGHTS = np.linalg.pinv(_POWERS)[1]
 _RESIDUAL_BASIS = np.linalg.qr(_POWERS, mode="complete")[0][:, _DEGREE + 1 :].T
-_REPEATS = 4  # Calls for a value that may be a draw. A small dropout mask can agree by chance.
+_REPEATS = 4  # Calls that test for randomness. Two small dropout masks can be equal by chance.
 
 
 class Noise(NamedTuple):
@@ -106,7 +106,7 @@ def _sampled_error(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:
 def rise_by_rounding(objective: Objective, point: Candidate, tags: LaneTags) -> Tensor:
     """(problems,) how much f rises on both sides when x changes by a few of its own roundings.
 
-    Where equal huge numbers absorb the term that tells them apart, only this shows the error.
+    If a small term is rounded away between two huge ones that cancel, only this shows the error.
     """
     space, x = objective.space, point.x
     move = x.abs() * (space.irregular() - 1.5) * (ROUNDING * space.eps)

@@ -14,7 +14,7 @@ from .noise import resolution
 from .surroundings import FAR
 
 PLUNGING = 1e3  # Beside a pole, the slope over the reach is more than this many times the value.
-_NEAREST = 4  # Neighbours a few roundings away.
+_NEAREST = 4  # How many neighbours are only a few roundings away.
 
 
 class Poll(NamedTuple):
@@ -28,13 +28,13 @@ class Poll(NamedTuple):
     is_singular: Tensor  # Whether it is so large that f seems to have no floor.
     has_plunged: Tensor  # Whether f is also so low that its terms at the start would round away.
     accuracy: Tensor | float = 0.0  # How far above the minimum the solver may have left the value.
-    is_unconstrained: bool = True  # If so, any slope or lower value of f speaks against the point.
+    is_unconstrained: bool = True  # If so, any slope or lower value of f counts against the point.
 
 
 class PollSettings(NamedTuple):
     sampler: Sampler
-    tries: int  # Neighbours at random distances.
-    at_once: int  # As many as fit in memory.
+    tries: int  # How many neighbours are at random distances.
+    at_once: int  # How many neighbours of each point fit in memory.
     gtol: float | None
 
 
@@ -50,7 +50,8 @@ def poll_neighbours(objective: Objective, x: Tensor, tags: LaneTags, how: PollSe
     reach, parts = space.reach(x, tags), []
     for length, share in zip(lengths.split(at_once, 1), shares.split(at_once, 1), strict=True):
         count = length.shape[1]
-        # The rest move a little too, or a saddle would be left for another on its mirror plane.
+        # The other variables move a little too. Otherwise a point that leaves a saddle would stay
+        # on its planes of symmetry, and end at another saddle.
         moves = draw.normal(count).mul_((draw.uniform(count, space.n) < share) + 1e-3)
         steps = space.resolved(length * reach.unsqueeze(1), x.unsqueeze(1))
         around = moves.mul_(steps).add_(x.unsqueeze(1))

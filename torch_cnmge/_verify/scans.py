@@ -17,15 +17,16 @@ from .._problem.space import Units
 from .._problem.tags import LaneTags
 from .noise import resolution, values_at
 
-_OUTWARD = (-0.5, 0, 0.5, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28)  # Decades of the reach.
+# The steps of a scan, as powers of ten times the reach.
+_OUTWARD = (-0.5, 0, 0.5, 1, 2, 3, 4, 6, 8, 10, 12, 15, 18, 21, 24, 28)
 _INWARD = (-1, -2, -3, -4, -5, -6, -7, -8, -10, -12, -14, -16, -19, -22, -25, -28)
-_TO_ZERO = (-0.3, -1, -2, -3, -4.5, -6, -8, -10, -13, -16, -math.inf)  # Decades of x.
+_TO_ZERO = (-0.3, -1, -2, -3, -4.5, -6, -8, -10, -13, -16, -math.inf)  # Powers of ten times x.
 SCAN_POINTS = 2 * len(_OUTWARD) + len(_TO_ZERO)
 
 # Shares of the way from x back to the start, and beyond x.
 _BACK, _BEYOND = (0.1, 0.2, 0.3), (-0.02, -0.2, -1.0, -4.0)
-_LEAST_RATIO = 8  # Between the steps that tell a pole from a well.
-_LEVEL = 0.01  # Of the rise over a pole's first step: a smaller slope by log |x| is a well's.
+_LEAST_RATIO = 8  # To tell a pole from a well, each step must be this many times the last.
+_LEVEL = 0.01  # In a well, the slope by log |x| is below this share of the first step's rise.
 _LONG_WAY = 5  # A variable has gone far once it, or its logarithm, has changed by this much.
 
 
@@ -43,7 +44,8 @@ class Axes:
         self._columns = columns[self._rows, to_device(turns, score.device)]
         self._x = self.of(point.x)
         self._reach = self.of(subset.space.reach(point.x, subset.tags))
-        self._coarse_reach = self._x.abs() + self.of(subset.units.size)  # With any offset.
+        # The reach from zero, even if the variable has an origin. It sets the rounding of x.
+        self._coarse_reach = self._x.abs() + self.of(subset.units.size)
 
     def __len__(self) -> int:
         return len(self._host_rows)
@@ -93,7 +95,7 @@ class Axes:
         # A tiny variable that does not act like zero has a scale of its own.
         matters = ~is_flat & (rises[:, -len(_TO_ZERO) :].abs().amax(1, keepdim=True) > felt)
         rises = rises.masked_fill(~feasible, math.inf)
-        # Of places that are as low as each other, the first is the nearest.
+        # Among the places that are about equally low, take the first, which is the nearest.
         lowest = rises.amin(1, keepdim=True)
         is_lowest = rises <= lowest + noise.minimum(lowest.abs() / 2)
         place = places.gather(1, is_lowest.byte().argmax(1, keepdim=True))
@@ -136,7 +138,7 @@ class Axes:
         log_slope = (self.of(self._point.grad) * x).abs().masked_fill(x == 0, math.inf)
         is_steady &= ~(log_slope < (values[..., 1] - values[..., 0]) * _LEVEL)
         if to_host(is_steady.any()):
-            # Unlike the error of terms that cancel, that of a pole is gone a few roundings away.
+            # Terms that cancel can mimic a pole, but then the error is as large as the rise.
             nearest, tags = self._points(places)
             error = subset.objective.traced_error(subset.space.project(nearest, tags), tags)
             is_steady &= ~(values[..., 1] - values[..., 0] <= 2 * error.view(-1, 2, 4).amax(2))

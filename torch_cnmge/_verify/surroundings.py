@@ -13,19 +13,19 @@ from .._evaluate.differences import nearest_step, roughness
 from .._problem.tags import LaneTags
 from .noise import resolution
 
-FAR = 1e-2  # Of `Space.reach`: the step over which the scale of f is measured.
-_JUMP = 1e-2  # Of the scale of f. A smooth function or a kink rises far less at the nearest step.
+FAR = 1e-2  # The step over which the scale of f is measured, as a share of `Space.reach`.
+_JUMP = 1e-2  # Over the nearest step, a kink rises by far less than this share of the scale of f.
 
 
 class Surroundings(NamedTuple):
-    """The first six are (problems,), and the rest are (problems, n)."""
+    """The first six fields are (problems,), and the rest are (problems, n)."""
 
-    scale: Tensor  # A change in f that matters here.
+    scale: Tensor  # The scale of f: how much it rises over the step `FAR`.
     roughness: Tensor  # The bend of f at the nearest step: its noise, or the depth of a cusp.
     fall_ahead: Tensor  # How much lower f is a little further on the way from the start.
     is_isolated: Tensor  # Whether f jumps up on both sides, at the nearest step.
     is_level: Tensor  # Whether every variable that can move is `flat`.
-    rise_at_zero: Tensor  # Of f, if all the tiny variables are set to zero.
+    rise_at_zero: Tensor  # How much f rises if all the tiny variables are set to zero.
     effect: Tensor  # How much each variable changes f over the step `FAR`, by its gradient.
     flat: Tensor  # The variables whose effect is too small for the values to show.
     tiny: Tensor  # The variables so far below their size that steps are too coarse for them.
@@ -39,6 +39,7 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     tiny = (x.abs() < size * space.precision.loose) & ~space.on_bounds(x, tags)
 
     def points() -> Iterator[Tensor]:
+        """Two far and two near neighbours, and then the four points that are named below."""
         for share in (FAR, nearest_step(space)):
             yield from space.either_side(x, (share,), tags)[:, 0].unbind(1)
         yield 2 * x
@@ -61,7 +62,7 @@ def look_around(objective: Objective, point: Candidate, tags: LaneTags) -> Surro
     noise = resolution(f, 0.0, space.eps)
 
     effect = far_grads.abs().amax(1) * space.reach(x, tags) * FAR
-    # One side is enough, as the step to the other may cross zero and overflow.
+    # A zero gradient on one side is enough, as the step to the other may cross zero and overflow.
     is_dead = (point.grad == 0) & (far_grads == 0).any(1)
     is_fixed = tags.gather(space.is_fixed)
     flat = ((effect <= noise.unsqueeze(1)) | is_dead) & ~is_fixed

@@ -22,19 +22,19 @@ from .noise import measure_noise, resolution, rise_by_rounding
 from .poll import Poll
 from .scans import falls_along_ray, has_gone_far, travel
 
-_BLURRED = 0.01  # Of the fall from the start. The error of a true runaway is far below this.
-_SAMPLED_TRIES = 3  # Careful searches of one problem, as a sampled error can be missed by chance.
+_BLURRED = 0.01  # The error of a true runaway is far below this share of the fall from the start.
+_SAMPLED_TRIES = 3  # The most careful searches where errors are sampled, as samples can miss one.
 
 
 class Outcome(NamedTuple):
     """Each field has a row for each problem."""
 
     flaw: np.ndarray
-    is_suspect: np.ndarray  # The value may have won by its rounding error.
+    is_suspect: np.ndarray  # The value may be the lowest only by its rounding error.
     is_moved: np.ndarray  # A scan found a lower point, which the gate now holds, or better sizes.
     size: Tensor  # (problems, n) those sizes, or 0
     value: Tensor  # As `fun` gave it.
-    noise: Tensor  # A value that is lower by no more than this is of the same minimum.
+    noise: Tensor  # A value that is lower by no more than this belongs to the same minimum.
 
 
 class Verdict(Stateful):
@@ -45,7 +45,8 @@ class Verdict(Stateful):
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self.findings = no_findings(objective.space.problems)
-        self._at_target = np.zeros(objective.space.problems, dtype=bool)  # Examined there.
+        # The problems whose value has been examined since it met the target.
+        self._at_target = np.zeros(objective.space.problems, dtype=bool)
 
     @property
     def flaws(self) -> np.ndarray:
@@ -58,7 +59,7 @@ class Verdict(Stateful):
         return np.maximum(found, self._objective.first_noise)
 
     def report(self, is_minimum: np.ndarray) -> np.ndarray:
-        """The findings. Noise at the start also speaks against an answer that was not examined."""
+        """The findings for a result. An unexamined answer is taken to be as noisy as the start."""
         findings, objective = self.findings.copy(), self._objective
         if objective.is_sum_of_squares:
             findings[np.isin(self.flaws, (Flaw.RUNAWAY, Flaw.POLE)), OF_ANSWER, 0] = Flaw.ASYMPTOTE
@@ -80,7 +81,7 @@ class Verdict(Stateful):
         """
         seen = Examination(subset, poll, has_ended, limits)
         (flaw, blame), noise = first_flaw(seen), seen.noise
-        if is_floor is not None:  # The checks take such a valley's walls for a sign of no end.
+        if is_floor is not None:  # The checks would mistake such a valley for an endless one.
             flaw = flaw.masked_fill(is_floor & ((flaw == Flaw.RUNAWAY) | (flaw == Flaw.NARROW)), 0)
         # Terms that cancel far out, as lgammas do, also seem to fall until the arithmetic fails.
         # Unlike a true runaway, they leave an error that is a visible share of the whole fall.
@@ -96,7 +97,7 @@ class Verdict(Stateful):
         flaws = np.where(suspect, Flaw.ROUNDING, flaws)
         point = poll.point._replace(fun=noise.value)
         self._note(subset, OF_ANSWER, flaws, point, noise.error, blame)
-        # The lowest value that was seen may be of this minimum, and lower by its rounding error.
+        # The lowest value seen may belong to this minimum, and be lower only by its rounding error.
         usual = noise.value.abs() * subset.space.precision.tight
         lead = (poll.point.rank - _best_of(subset).rank).fmin(usual.fmax(2 * noise.bound))
         same = seen.tolerance.fmax(lead)
@@ -105,8 +106,10 @@ class Verdict(Stateful):
     def examine_value(
         self, subset: ProblemSubset, may_sample: bool, target: Tensor | None = None
     ) -> np.ndarray:
-        """(problems,) whether the best value may be rounding error, so the search should turn
-        careful. The error must be small beside the fall from the start, or the lead on a `target`.
+        """(problems,) whether the best value may be rounding error, and needs a careful search.
+
+        A value is trusted if its error is small beside its fall from the start. With a `target`,
+        the error must be smaller than the value's distance below that target.
         """
         objective, space, point = self._objective, subset.space, _best_of(subset)
         fall = (subset.rows(objective.start_value) - point.fun).abs()
@@ -114,7 +117,8 @@ class Verdict(Stateful):
         margin, is_leap = SUSPECT * fall, False
         if target is not None:
             margin = (target - point.fun).clamp_min(0) + resolution(fall, 0.0, space.eps)
-            is_leap = bool(to_host((target - point.fun > 0.1 * fall).any()))  # As errors tend to.
+            # A value that is due to rounding error tends to land far below the target.
+            is_leap = bool(to_host((target - point.fun > 0.1 * fall).any()))
         noise = measure_noise(subset, point, margin / 2, may_sample or is_leap)
         error = noise.error
         if is_leap:
@@ -149,11 +153,14 @@ class Verdict(Stateful):
         return suspect
 
     def is_unbounded(self, subset: ProblemSubset) -> np.ndarray:
-        """(problems,) whether f has no limit beyond a best point that is far out, and resolved."""
+        """(problems,) whether f falls without limit beyond a best point that is far out.
+
+        The value there must have passed `examine_value`.
+        """
         best = _best_of(subset)
         overflows = has_diverged(subset.space, best.x * 0, best.rank, subset.tags)
         is_steady, goes_on = falls_along_ray(subset, best)
-        # The ray may leave a narrow valley. Then it is enough to have followed that twice as far.
+        # The ray may leave a narrow valley, so it also counts if x has gone beyond `FAR_OUT`².
         goes_on |= travel(subset, best.x).amax(1) > 2 * math.log(FAR_OUT)
         falls = to_host(overflows | (is_steady & goes_on))
         self._note(subset, OF_ANSWER, falls * Flaw.RUNAWAY, best, torch.zeros_like(best.fun))
@@ -162,7 +169,7 @@ class Verdict(Stateful):
     def reject(self, subset: ProblemSubset) -> None:
         """Set the best points aside, and from now on rank these problems' values with errors."""
         objective, best = self._objective, _best_of(subset)
-        # The point that was examined may be another, so its error serves only where none is traced.
+        # The examined point may not be the best one, so its error is used only if none is traced.
         examined = best.fun.new_tensor(self.findings[subset.problems, OF_ANSWER, 2])
         traced = objective.traced_error(best.x, subset.tags)
         error = examined.where(traced.isnan(), traced)

@@ -24,7 +24,7 @@ _SHIFT = 9  # For arguments from 9 up, eight terms of Stirling's series reach th
 
 
 def argument(place: int) -> Value:
-    """An argument of a function. With -inf nodes, no expression of it is ever stored in parts."""
+    """An argument of a function. Its size is -inf, so that `apply` never splits the function."""
     return Value("argument", (place,), (), DOUBLE, -INF)
 
 

@@ -118,7 +118,7 @@ def concatenate(parts: Sequence[Value], axis: int) -> Value:
 
 
 def padded(a: Value, widths: dict[int, tuple[int, int]], fill: float) -> Value:
-    """With (before, after) more entries along each axis in `widths`. A negative width crops."""
+    """`a` padded by (before, after) entries along each axis in `widths`. A negative width crops."""
     for axis, (before, after) in widths.items():
         a = narrow(a, axis, max(-before, 0), a.shape[axis] + min(before, 0) + min(after, 0))
     if all(max(pair) <= 0 for pair in widths.values()):

@@ -98,7 +98,7 @@ class Statement(Listing):
         self.order = next(_clock)
 
     def buffers(self) -> list[Buffer]:
-        """Those that the statement reads, and last the one that it writes."""
+        """The buffers that the statement reads, and last the one that it writes."""
         return [load[0] for load in self.loads]
 
 
@@ -334,6 +334,7 @@ def assign(
 
 
 def base_and_patches(value: Value) -> tuple[Any, ...]:
+    """The `args` of a "patched" value. Any other value is its own base, with no patches."""
     return value.args if value.op == "patched" else (value, [])
 
 
@@ -357,7 +358,7 @@ def stored(value: Value) -> Value:
 
 
 def packed(value: Value) -> Value:
-    """`value`, copied if needed, as a contiguous load of a whole buffer that is no constant."""
+    """`value`, copied if needed, as a contiguous load of a whole buffer that is not constant."""
     if stored(value).op == "load":
         buffer, offset, strides, _ = value.args
         steps = zip(value.shape, strides, _contiguous_strides(value.shape), strict=True)
@@ -414,17 +415,17 @@ def where(mask: Value, a: Operand, b: Operand) -> Value:
 
 
 def maximum(a: Operand, b: Operand) -> Value:
-    """NaN if either is."""
+    """The larger operand, or NaN if either is NaN."""
     return apply("max", a, b)
 
 
 def minimum(a: Operand, b: Operand) -> Value:
-    """NaN if either is."""
+    """The smaller operand, or NaN if either is NaN."""
     return apply("min", a, b)
 
 
 def clamp(a: Value, min: "Operand | None" = None, max: "Operand | None" = None) -> Value:
-    """NaN if `a` or a limit is. The limits go first, so that `a` wins a tie, as in torch."""
+    """Like `torch.clamp`. The limits are the first operands, so that `a` wins a tie."""
     a = a if min is None else maximum(min, a)
     return a if max is None else minimum(max, a)
 

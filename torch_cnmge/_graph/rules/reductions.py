@@ -164,7 +164,7 @@ def pdist_backward(grad: Value, a: Value, order: float, distances: Value) -> Val
 
 @rule("logcumsumexp")
 def logcumsumexp(a: Value, axis: int) -> Value:
-    """By doubling: after each pass, an entry covers twice as many of those before it."""
+    """A scan by doubling: after each pass, an entry covers twice as many earlier entries."""
     reach = 1
     while a.ndim and reach < a.shape[axis]:
         earlier = padded(stored(a), {axis % a.ndim: (reach, -reach)}, -INF)

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..._local import Field, Frame
 from ..._local.stationary.modes import SOFT_MODES, Modes
 
-_RUNGS = (12, 6)  # Distances that are tried at once, coarsely and then finely.
+_RUNGS = (12, 6)  # How many distances are tried at once, in a coarse pass and then in a fine one.
 _WIDEST = 0.1  # A zero that is flat beyond this share of the frame's length is not isolated.
 _QUIET = 16  # g has not risen while it is within this multiple of its error.
 
@@ -14,7 +14,7 @@ _QUIET = 16  # g has not risen while it is within this multiple of its error.
 def flat_widths(
     field: Field, frame: Frame, x: Tensor, modes: Modes, zero: Tensor, error: Tensor, reach: Tensor
 ) -> Tensor:
-    """(k, m) how much of each `zero` mode lifts g above its `error` (k, n); inf if none does.
+    """(k, m) the step along each `zero` mode that lifts g above its `error` (k, n), or else inf.
 
     Only the components of g in the zero modes count, as the others rise along a curved valley.
     `reach` (k, n) is a step that is known to show g above its noise.
@@ -54,7 +54,7 @@ def probe_flat_line(
     shares = [s for s in (0.01, 0.1, 0.5, 0.75, 0.9, 0.99, 0.999) if 1 - s > precision.coarse]
     moves = x.new_tensor(shares).view(-1, 1, 1) * modes.project(x, flat)
     (g, inside), units = field.sample(torch.stack([x + moves, x - moves])), modes.left.abs().amax(2)
-    # A probe that a bound has bent, or outside the domain, says nothing of the line.
+    # A probe that a bound has moved, or that lies outside the domain, says nothing of the line.
     on_line = inside & ~g.isnan().any(3)
     quieter, louder = (g * units).abs().amax(3).where(on_line, 0.0).amax(1).aminmax(dim=0)
     # The modes are inexact, so a little of the stiff ones leaks into every move.
@@ -73,7 +73,7 @@ def fades_along_an_axis(field: Field, x: Tensor, matrix: Tensor, error: Tensor) 
     effect = field.form.column_maxima(field.form.scaled(matrix, 1 / error, x))
     tried = effect.masked_fill(x == 0, torch.inf).argsort(1)[:, :SOFT_MODES]
     axes = x.unsqueeze(1) * (tried.unsqueeze(2) == torch.arange(x.shape[1], device=x.device))
-    growth = 1.3713  # No simple ratio, which could land on another zero.
+    growth = 1.3713  # A simple ratio could land on another zero.
     g, inside = field.sample(x.unsqueeze(1) + torch.stack([growth * axes, -0.9 * axes]))
     grown, shrunk = (g.abs() / error.unsqueeze(1)).amax(3)
     return (inside.all(0) & (grown < _QUIET) & (shrunk > 1e4)).any(1)

@@ -16,14 +16,14 @@ _NEAREST = 2048  # The first stencil is this many roundings of x away.
 _GROWTH = 16  # Each stencil is this many times as far away as the last.
 FAR = 0.25  # The last is at this share of the frame's length, unless a slope has yet to show.
 AGREEMENT = 0.01  # The relative error within which a slope agrees with the Jacobian.
-_STEEPEST = 16.0  # The highest order of a zero around which g underflows.
-_NOISY = 1e-5  # No power up to that order leaves so large a share of g beside the polynomial.
+_STEEPEST = 16.0  # The highest order of a zero that is recognised where g underflows around it.
+_NOISY = 1e-5  # A stencil's polynomial fits any power up to that order to within this share of g.
 
 
 class Survey(NamedTuple):
-    """Each tensor is (k, n). The first three have a column for each equation."""
+    """What g does around k points. Each is (k, n), and all but `reach` describe the equations."""
 
-    noise: Tensor  # Beyond what the rounding of x explains.
+    noise: Tensor  # The noise of g, where the rounding of x does not explain it.
     rise: Tensor  # The size of g where it is smooth, on the side where that is less.
     vanishes: Tensor  # Whether g is 0 wherever it was tried.
     reach: Tensor  # How far each variable had to move for all its equations to show their slopes.
@@ -37,7 +37,7 @@ class Stencils(NamedTuple):
     change: Tensor  # The most that g differs from its value in the middle.
     underflows: Tensor  # Whether g and its slope both underflow.
     is_hidden: Tensor  # Whether g has a slope, which the stencil is too short to show.
-    noise: Tensor  # It is 0 if the rounding of x explains it.
+    noise: Tensor  # The residual of the polynomial, or 0 if the rounding of x explains that.
     smooth: Tensor  # Whether g changes by far more than its noise.
     resolved: Tensor  # Whether it also changes as the Jacobian says.
     order: Tensor  # The power of the distance with which g grows.
@@ -124,7 +124,7 @@ def survey(field: Field, frame: Frame, x: Tensor, scale: Tensor) -> Survey:
 
 
 def _grows_as_a_power(here: Stencils, is_near: Tensor) -> Tensor:
-    """Where g emerges from a stretch of exact zeros, it tells a multiple zero from a tail.
+    """Whether g, where it emerges from a stretch of exact zeros, has a multiple zero and no tail.
 
     After underflow, a zero emerges tiny and grows as a power, and a tail grows far faster. A
     stretch that is short, or that ends in noise, is due to cancellation and may end at any size.

@@ -29,11 +29,11 @@ from .verified import Verified, shift_patterns
 _FINE = 2**17  # Around a degenerate zero, g must be smooth over so many roundings of x.
 _STEPS_IN = 8  # The most steps towards the origin along a continuum.
 
-_Found = tuple[Verified, Tensor]  # With (k,) the row of the given points that each came from.
+_Found = tuple[Verified, Tensor]  # Zeros, and (k,) the row of the given points that led to each.
 
 
 class _Candidates(NamedTuple):
-    rows: Tensor  # (k,) of the points that were given
+    rows: Tensor  # (k,) the row of the given points that led to each
     x: Tensor
     f: Tensor
     g: Tensor
@@ -46,7 +46,7 @@ class _Candidates(NamedTuple):
         return self.g.abs() + self.noise
 
     def widths(self, modes: Modes) -> Tensor:
-        """(k, m) how much of each mode may lie between the point and the zero, if g is linear."""
+        """(k, m) how far along each mode the true zero may lie from the point, if g is linear."""
         error = ROUNDING * modes.spread(self.error) + modes.components(self.g).abs()
         return error / modes.values.abs()
 
@@ -164,12 +164,12 @@ class Verifier:
         zero = find_zero_modes(field, x, ends.g, modes, amount) | ~(widths < short)
         widths = flat_widths(field, frame, x, modes, zero, ends.error, reach).where(zero, widths)
         endless = widths == torch.inf
-        # On a continuum no point is known closely, and its copies need not be polished.
+        # A point of a continuum gets a wide slack, which spares polishing the points beside it.
         on_continuum = modes.amounts_within(min(4 * precision.coarse, 1e-2) * frame.length(x))
         least = precision.eps * (16 * x.abs() + frame.negligible())
         least = least + precision.half * scale * endless.any(1, keepdim=True)
         points = self._describe(ends, modes, zero, on_continuum.where(endless, widths), least)
-        # Resolved: a mode with a slope, along which g never rises, is noise and no symmetry.
+        # The test "Resolved": if g never rises along a mode that has a slope, noise hides the rise.
         real = ~(endless & ~modes.softer_than(precision.coarse)).any(1)
         if len(rows := (zero.any(1) & real).nonzero().squeeze(1)):
             flat = zero | modes.softer_than(precision.half)
@@ -250,14 +250,14 @@ class Verifier:
     def _describe(
         self, ends: _Candidates, modes: Modes, zero: Tensor, widths: Tensor, least: Tensor
     ) -> Verified:
-        """`ends`, which may be off by `widths` (k, m) of each mode and by `least` (k, n)."""
+        """Zeros that may be off by `widths` (k, m) along the modes, plus `least` (k, n)."""
         x, reach = ends.x, modes.right * widths.unsqueeze(1)
         if not modes.are_all:  # The modes that were not computed may be as wide.
             least = least + self.frame.length(x) * self.frame.share(reach.abs().amax(2), x)
         least = least + (reach.abs() * ~zero.unsqueeze(1)).amax(2)
         reach, patterns = reach * zero.unsqueeze(1), shift_patterns(x)
         along = reach.abs().sum(2)
-        least = least + 64 * self.space.eps * along  # Or adding `along` would round it away.
+        least = least + 64 * self.space.eps * along  # So that `least + along` keeps some of it.
         shifts = least.unsqueeze(1) * patterns + patterns[:, :, : widths.shape[1]] @ reach.mT
         counts = count_modes(self.field, ends.matrix, modes, zero, x, least + along)
         size = ends.g.abs().amax(1)

@@ -42,7 +42,7 @@ def irregular_patterns(x: Tensor, count: int = 1) -> Tensor:
 
 
 def shift_patterns(x: Tensor) -> Tensor:
-    """(k, patterns, n) irregular directions. In the first each variable rises, in the next |x|."""
+    """(k, patterns, n) irregular directions. The first increases each x, the second each |x|."""
     sizes, chance = irregular_patterns(x, 2 * _PATTERNS).chunk(2)
     signs = (chance - 1).repeat(len(x), 1, 1)
     signs[:, 0], signs[:, 1] = 1.0, x
