@@ -315,6 +315,24 @@ def test_a_module_has_errors_and_intervals_by_name():
     close(half.flatten(), stats.t.ppf(0.975, 18) * errors_of(Y)[:1])
 
 
+class _ExpInNumpy(torch.autograd.Function):
+    """Its backward pass leaves torch, and so has no derivative of its own."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.result = np.exp(x.detach().numpy())
+        return torch.tensor(ctx.result)
+
+    @staticmethod
+    def backward(ctx, grad):
+        return torch.tensor(grad.detach().numpy() * ctx.result)
+
+
+def test_an_error_is_propagated_through_a_backward_pass_that_leaves_torch():
+    result = least_squares(line, ONES)
+    close(result.propagate(_ExpInNumpy.apply)[1], by_numpy(Y)[0].exp() * errors_of(Y))
+
+
 def test_a_variable_on_a_bound_is_named_in_the_message_and_the_table():
     x0, bounds = {"slope": ONES[0], "level": 1.0}, Bounds(0, {"slope": 1.5, "level": 9})
     fit = least_squares(lambda p: line((p["slope"], p["level"])), x0, bounds=bounds)

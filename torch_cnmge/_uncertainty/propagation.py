@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends.jacobians import jacobian
 from .._backends.workarounds import may_be_refusal
 from .._problem.layout import Layout, layout_of
 from .._problem.outputs import flatten_output
+from .slopes import checked_jacobian
 from .spread import Spread
 
 _NO_GRAPH = (
@@ -35,10 +35,7 @@ def propagate(
     values = _on_rows(flat_g, leaf)
     if not values.requires_grad:
         raise ValueError(_NO_GRAPH)
-    try:
-        slopes = jacobian(values, leaf)
-    except (RuntimeError, NotImplementedError):  # Its backward pass has no derivative.
-        slopes = jacobian(values, leaf, reverse=True)
+    slopes = checked_jacobian(values, leaf, layout.eps)
     errors = spread.errors_of(slopes.mT.cpu().double()).to(x.dtype).to(x.device)
     pick: Any = slice(None) if is_batch else 0
     return outputs[0].unflatten(values.detach()[pick]), outputs[0].unflatten(errors[pick])
