@@ -261,6 +261,13 @@ def test_a_singular_hessian_gives_infinite_errors_but_not_for_what_is_determined
     close(result.propagate(combined)[1], SAMPLE.std(correction=0) / 30**0.5)
 
 
+def test_equalities_in_very_different_units_both_hold_their_variables():
+    held = Constraint(lambda p: torch.stack([1e10 * p[2], p[3]]), 0.0, 0.0)
+    start = T.new_tensor([1, 1, 0, 0])
+    result = least_squares(lambda p: line(p) + p[2] * T**2 + p[3] * T**3, start, constraints=held)
+    close(result.stderr, [*errors_of(Y), 0, 0])
+
+
 def test_a_hessian_with_a_negative_eigenvalue_gives_infinite_errors():
     saddle = lambda p: p[0] ** 2 + p[1] ** 2 - 3 * p[0] * p[1] + p.pow(4).sum()  # noqa: E731
     result = minimize(saddle, 0 * ONES, likelihood=True, target=0)

@@ -118,6 +118,8 @@ def _basis_across(normals: Tensor, unit: Tensor, is_fixed: Tensor, error: float)
     if normals.shape[2] == 0:
         return normals
     scaled = (normals * (unit * ~is_fixed).unsqueeze(2)).nan_to_num(0.0, 0.0, 0.0)
+    # Each normal gets the same size, so that one in small units does not pass for a dependent one.
+    scaled = (scaled / scaled.abs().amax(1, keepdim=True)).nan_to_num(0.0)
     across, sizes, _ = torch.linalg.svd(scaled, full_matrices=False)
     return across * (sizes > sizes[:, :1] * error**0.5).unsqueeze(1)
 
