@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_cnmge import minimize
+from torch_cnmge import minimize, paper
 from torch_cnmge.optim import CNMGE
 
 with warnings.catch_warnings():
@@ -73,6 +73,12 @@ def test_a_random_loss_stays_on_the_sphere():
     result = minimize(lambda v: -v @ (TALL[0] + 0.3 * torch.randn(3)), x0)
     torch.testing.assert_close(result.x.data, TALL[0] / TALL[0].norm(), atol=0.05, rtol=0)
     assert float(result.x.data.norm()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("search", [lambda *problem: minimize(*problem).minima, paper.cnmtr])
+def test_an_isolated_point_on_a_sphere_has_no_zero_mode(search):
+    points = search(lambda v: -v @ TALL[0], on(geoopt.Sphere(), cases()["sphere"][2]))
+    assert points.zero_modes.tolist() == [0]
 
 
 def test_a_manifold_that_is_not_served_is_named():

@@ -23,10 +23,7 @@ def classifier_of(snapshot: Snapshot, problem: int) -> Classifier:
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
-            index, zero_modes = classifier(snapshot.checked(slice(problem, problem + 1)))(x)
-        leaves = snapshot.task.layout.leaves
-        spare = sum(leaf.chart.spare(leaf.shape) for leaf in leaves if leaf.chart)
-        return index, (zero_modes - spare).clamp_min(0)
+            return classifier(snapshot.checked(slice(problem, problem + 1)))(x)
 
     return run
 
@@ -38,13 +35,20 @@ def classifier(task: Task) -> Classifier:
         with solver_modes(x):
             own, x = task.unlimited(), x.clone()
             curvature, entries = own.unconstrained().open(), constraints_of(own)
-            if not len(entries.lower):
-                return classify(GradientField(curvature, precise=True, projected=True), x)
-            parts = [classify(_TangentField(own, curvature, entries, p), p) for p in x.split(1)]
-            index, zero_modes = zip(*parts, strict=True)
-            return torch.cat(index), torch.cat(zero_modes)
+            if len(entries.lower):
+                parts = [classify(_TangentField(own, curvature, entries, p), p) for p in x.split(1)]
+                index, zero_modes = map(torch.cat, zip(*parts, strict=True))
+            else:
+                field = GradientField(curvature, precise=True, projected=True)
+                index, zero_modes = classify(field, x)
+        return index, (zero_modes - _spare_coordinates(task)).clamp_min(0)
 
     return run
+
+
+def _spare_coordinates(task: Task) -> int:
+    """How many directions move no tensor along its manifold. They are no zero modes of `fun`."""
+    return sum(leaf.chart.spare(leaf.shape) for leaf in task.layout.leaves if leaf.chart)
 
 
 class _TangentField(GradientField):
