@@ -141,6 +141,8 @@ def test_no_root_gives_empty_points_of_the_right_shape():
         (lambda: stationary_points(wells, X0, key=3), TypeError, "key"),
         (lambda: stationary_points(wells, X0, max_points=0), ValueError, "max_points"),
         (lambda: stationary_points(wells, X0, hess="hvp"), ValueError, "hess"),
+        (lambda: stationary_points(wells, X0, samples="fresh"), ValueError, "`samples` a number"),
+        (lambda: paper.qge(wells, X0, samples="fresh"), ValueError, "`samples` a number"),
         (
             lambda: stationary_points(lambda x: x.sum() ** 2, torch.ones(10**4)),
             ValueError,

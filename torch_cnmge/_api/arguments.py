@@ -27,7 +27,7 @@ from .limits import check_size
 _NEWTON = ("max_steps", "dt_initial", "dt_min", "dt_shrink", "dt_grow")
 _SHARED = {"max_memory", "engine"}
 _NEWTON_OPTIONS = {*_SHARED, *_NEWTON, "eta_accept", "eta_good", "eta_poor"}
-# For each method: how a warning names it, and the options that it reads.
+# For each method: how a message names it, and the options that it reads.
 _METHODS = {
     "auto": ("method='auto'", {*_SHARED, "population", "lanes", "constraint_tol"}),
     "paper": ("the published method", {*_NEWTON_OPTIONS, "population", "generations"}),
@@ -109,7 +109,13 @@ def read_task(
         # On the CPU, compile=True asks for machine code and not for `torch.compile`.
         engine, compile = "soon" if engine == "auto" else engine, False
     module = ModuleStandIn(x0, compile) if isinstance(x0, nn.Module) else None
-    samples = checks.read_samples(samples)
+    is_fresh = isinstance(samples, str) and samples == "fresh"
+    if is_fresh and method != "auto":
+        raise ValueError(
+            f"samples='fresh' cannot go with {_METHODS[method][0]}, which needs a function that "
+            "gives the same value each time. Give `samples` a number of draws."
+        )
+    samples = None if is_fresh else checks.read_samples(samples)
     read_args = partial(_read_args, problems=problems if is_batch else None, device=layout.device)
     task = Task(
         fun=fun,
@@ -141,6 +147,7 @@ def read_task(
         seed=seed,
         domain=Domain(checks.read_catch(catch), Authorship(fun)),
         draws=None if samples is None else Draws.of(samples, seed),
+        is_fresh=is_fresh,
         starts=read_starts(starts, layout, module, problems if is_batch else None),
     )
     if layout.has_charts:

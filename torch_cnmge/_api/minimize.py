@@ -268,11 +268,9 @@ def minimize_with(
         checks.check_choice(likelihood, "likelihood", (False, True))
         path = storage.read_path(checkpoint)
         checks.check_callable(score, "score", optional=True)
-        is_fresh = isinstance(shared.get("samples"), str) and shared["samples"] == "fresh"
-        shared |= {"samples": None} if is_fresh else {}
         task = adapt(read_task(fun, x0, method=method, keeps_graphs=differentiable, **shared))
         task = replace(task, is_likelihood=likelihood, score=score)
-        task = with_room_for_errors(with_sampling(task, is_fresh, batches, differentiable))
+        task = with_room_for_errors(with_sampling(task, batches, differentiable))
         if task.draws is not None and (comm.size > 1 or (path and not isinstance(seed, Integral))):
             # Every rank, and a run that resumes, must minimise the same mean.
             task = replace(task, draws=Draws.of(len(task.draws.seeds), 0))

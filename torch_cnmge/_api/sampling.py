@@ -7,7 +7,7 @@ from .._problem.stream import check_batches
 from .._run import Task
 
 
-def with_sampling(task: Task, asks_fresh: bool, batches: Any, differentiable: bool) -> Task:
+def with_sampling(task: Task, batches: Any, differentiable: bool) -> Task:
     """`task` with `is_fresh`, `may_be_fresh` and `batches` set."""
     # Each of these needs a function that gives the same value twice.
     obstacles = {
@@ -20,7 +20,7 @@ def with_sampling(task: Task, asks_fresh: bool, batches: Any, differentiable: bo
         "a fit": task.fit is not None,
     }
     obstacle = next((name for name, is_given in obstacles.items() if is_given), None)
-    if not asks_fresh and batches is None:
+    if not task.is_fresh and batches is None:
         return replace(task, may_be_fresh=obstacle is None)
     if obstacle is not None:
         asked = "samples='fresh'" if batches is None else "`batches`"
