@@ -82,8 +82,7 @@ class CNMGE(torch.optim.Optimizer):
         catch: type[Exception] | Sequence[type[Exception]] | None = None,
         samples: int | Literal["fresh"] | None = None,
     ) -> None:
-        checks.check_choice(method, "method", ("auto", "paper"))
-        checks.check_choice(progress, "progress", (None, True, False))
+        checks.check_choices(method=method, progress=progress)
         limits = dict(zip(_LIMITS, (gtol, target, max_evals, max_time, patience), strict=True))
         for name, value in limits.items():
             checks.read_stop(value, name)

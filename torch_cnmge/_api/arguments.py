@@ -70,12 +70,10 @@ def read_task(
     """
     deadline = time.monotonic() + checks.read_stop(max_time, "max_time")
     checks.check_callable(fun, "fun")
-    checks.check_choice(jac, "jac", (None, True, "finite-difference"), or_callable=True)
-    checks.check_choice(hess, "hess", (None, "exact", "finite-difference", "hvp"), or_callable=True)
-    checks.check_choice(vectorized, "vectorized", (None, True, False))
-    checks.check_choice(compile, "compile", (False, True))
     checks.check_callable(callback, "callback", optional=True)
-    checks.check_choice(progress, "progress", (None, True, False))
+    checks.check_choices(
+        jac=jac, hess=hess, vectorized=vectorized, compile=compile, progress=progress
+    )
     if hess == "exact" and jac is not None:
         raise ValueError(
             "hess='exact' differentiates `fun` twice by autograd, which `jac` turns off. Leave "

@@ -1,7 +1,6 @@
 """Checks on the plain arguments of the entry points. All run before any evaluation."""
 
 import math
-from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,9 +10,19 @@ from torch import Tensor
 
 from .._options import Options
 from .._problem.constraints import Constraint
+from .._problem.fitting import LOSSES
 from .._problem.layout import Layout, as_tensor
 
 _DEFAULT_OPTIONS = Options()
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "method": ("auto", "paper"),
+    "jac": (None, True, "finite-difference"),
+    "hess": (None, "exact", "finite-difference", "hvp"),
+    "loss": tuple(LOSSES),
+    "nan_policy": ("raise", "omit"),
+    **dict.fromkeys(("vectorized", "progress"), (None, True, False)),
+    **dict.fromkeys(("compile", "differentiable", "likelihood", "absolute_sigma"), (False, True)),
+}
 
 
 def check_callable(value: Any, name: str, optional: bool = False) -> None:
@@ -21,12 +30,27 @@ def check_callable(value: Any, name: str, optional: bool = False) -> None:
         raise TypeError(f"`{name}` must be a function, not {type(value).__name__}.")
 
 
-def check_choice(value: Any, name: str, choices: Sequence[Any], or_callable: bool = False) -> None:
-    if or_callable and callable(value):
-        return
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
-        allowed = ", ".join(map(repr, choices)) + (", or a function" if or_callable else "")
-        raise ValueError(f"`{name}` must be one of {allowed}; got {value!r}.")
+def check_choices(**keywords: Any) -> None:
+    """Each keyword must have one of its `_CHOICES`. `jac` and `hess` may also be functions."""
+    for name, value in keywords.items():
+        choices, takes_function = _CHOICES[name], name in ("jac", "hess")
+        is_listed = any(type(value) is type(choice) and value == choice for choice in choices)
+        if not (is_listed or (takes_function and callable(value))):
+            allowed = ", ".join(map(repr, choices)) + (", or a function" if takes_function else "")
+            raise ValueError(f"`{name}` must be one of {allowed}; got {value!r}.")
+
+
+def is_number(value: Any, kind: type = Real) -> bool:
+    """Whether `value` is of this `kind`. A bool does not count, though Python makes it an int."""
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def read_positive(value: Any, name: str, wanted: str, below: float = math.inf) -> float:
+    """A number strictly between 0 and `below`. `wanted` says so in the words of the error."""
+    value = value.item() if isinstance(value, Tensor) and not value.ndim else value
+    if not (is_number(value) and 0 < value < below):
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+    return float(value)
 
 
 def read_limit(value: Any, name: str, least: float, whole: bool = False) -> float:
@@ -35,7 +59,7 @@ def read_limit(value: Any, name: str, least: float, whole: bool = False) -> floa
         return math.inf
     if isinstance(value, (Tensor, np.ndarray)) and math.prod(value.shape) == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if not is_number(value):
         raise TypeError(f"`{name}` must be a number or None, not {type(value).__name__}.")
     number = float(value)
     if not number >= least or (whole and number < math.inf and not number.is_integer()):
@@ -51,7 +75,7 @@ def read_stop(value: Any, name: str) -> float:
 
 
 def read_samples(samples: Any) -> int | None:
-    if samples is not None and (isinstance(samples, bool) or not isinstance(samples, Integral)):
+    if samples is not None and not is_number(samples, Integral):
         raise TypeError(f"`samples` must be the number of draws, 'fresh' or None; got {samples!r}.")
     return None if samples is None else int(read_limit(samples, "samples", 1))
 
@@ -94,7 +118,7 @@ def read_seed(seed: Any) -> int:
         return torch.Generator().seed() % 2**62
     if isinstance(seed, torch.Generator):
         return int(torch.randint(2**62, (), generator=seed, device=seed.device))
-    if isinstance(seed, bool) or not isinstance(seed, Integral):
+    if not is_number(seed, Integral):
         raise TypeError(f"`seed` must be an int, a torch.Generator or None, not {seed!r}.")
     return int(seed) % 2**62
 

@@ -265,7 +265,7 @@ def _residual_field(task: Task) -> ResidualField:
 def _check_index(index: Any, n: int) -> None:
     if index is None:
         return
-    if isinstance(index, bool) or not isinstance(index, Integral):
+    if not checks.is_number(index, Integral):
         raise TypeError(f"`index` must be an integer or None, not {index!r}.")
     if not 0 <= int(index) <= n:
         raise ValueError(

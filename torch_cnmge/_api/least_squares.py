@@ -1,11 +1,9 @@
 """`least_squares` and `least_squares_batch`."""
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,7 +12,7 @@ import torch
 from .._arrays import to_host
 from .._options import Options
 from .._problem.constraints import Constraint
-from .._problem.fitting import LOSSES, Fit
+from .._problem.fitting import Fit
 from .._result import Result
 from .._run import Task
 from .._search.default import Recipe
@@ -169,17 +167,13 @@ def _fit(fun: Function, x0: Any, **shared: Any) -> Result:
 
 def _as_fit(loss: str, f_scale: float, absolute_sigma: bool, nan_policy: str, task: Task) -> Task:
     """From a task whose `fun` gives residuals, to one whose `fun` gives their loss."""
-    checks.check_choice(loss, "loss", tuple(LOSSES))
-    checks.check_choice(absolute_sigma, "absolute_sigma", (False, True))
-    checks.check_choice(nan_policy, "nan_policy", ("raise", "omit"))
-    f_scale = f_scale.item() if isinstance(f_scale, torch.Tensor) and not f_scale.ndim else f_scale
-    if isinstance(f_scale, bool) or not isinstance(f_scale, Real) or not 0 < f_scale < math.inf:
-        raise ValueError(f"`f_scale` must be a positive number, not {f_scale!r}.")
+    checks.check_choices(loss=loss, absolute_sigma=absolute_sigma, nan_policy=nan_policy)
+    f_scale = checks.read_positive(f_scale, "f_scale", "a positive number")
     own_jac = None if isinstance(task.jac, str) else task.jac
     if own_jac is not None and task.layout.has_charts:
         raise ValueError("`jac` cannot be your own where `x0` is on a manifold. Leave it out.")
-    fit = Fit(task.fun, own_jac, task.layout, loss, float(f_scale), bool(absolute_sigma))
-    fit = replace(fit, lengths=set() if task.is_batch else None)
+    lengths: set[int] | None = set() if task.is_batch else None
+    fit = Fit(task.fun, own_jac, task.layout, loss, f_scale, absolute_sigma, lengths=lengths)
     # Given the user's Jacobian, `fit.value` returns the gradient too.
     task = replace(task, fun=fit.value, jac=task.jac if own_jac is None else True, fit=fit)
     return with_missing_marked(task) if nan_policy == "omit" else task

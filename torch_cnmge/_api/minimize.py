@@ -263,9 +263,7 @@ def minimize_with(
     wants_graph = torch.is_grad_enabled()
     # Arguments are checked inside `together`, so that a bad one on any rank is an error on all.
     with solver_modes(x0), comm.together(), ExitStack() as held:
-        checks.check_choice(method, "method", ("auto", "paper"))
-        checks.check_choice(differentiable, "differentiable", (False, True))
-        checks.check_choice(likelihood, "likelihood", (False, True))
+        checks.check_choices(method=method, differentiable=differentiable, likelihood=likelihood)
         path = storage.read_path(checkpoint)
         checks.check_callable(score, "score", optional=True)
         task = adapt(read_task(fun, x0, method=method, keeps_graphs=differentiable, **shared))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from .._uncertainty.propagation import propagate
 from .._uncertainty.snapshot import Snapshot
 from .._uncertainty.spread import Spread, from_covariance
 from .._uncertainty.statistics import quantile
+from . import checks
 
 _MOST_WORK = 4e9  # About a second. A larger covariance is computed when it is first read.
 _STORED = ("residuals", "covariance", "stderr", "spread", "_intervals", "on_bounds")
@@ -154,15 +154,14 @@ class Uncertainty:
     def propagate(
         self, g: Callable[[Any], Any], layout: Layout, x: Tensor, is_batch: bool
     ) -> tuple[Any, Any]:
-        if not callable(g):
-            raise TypeError(f"`g` must be a function of `x`, not {type(g).__name__}.")
+        checks.check_callable(g, "g")
         spread = Spread(*(t.cpu() for t in self.spread))
         with solver_modes(x):
             return propagate(g, layout, x, spread, is_batch)
 
     def intervals(self, level: float) -> Tensor:
         """(problems, n, 2) the lower and the upper ends."""
-        level = read_level(level)
+        level = _read_level(level)
         if level not in vars(self).setdefault("_intervals", {}):
             profiles = self._profiles()
             with solver_modes(profiles.lowest_x), silenced():
@@ -171,7 +170,7 @@ class Uncertainty:
         return self._intervals[level].clone()
 
     def curve(self, problem: int, variable: int, level: float) -> Curve:
-        level, profiles = read_level(level), self._profiles()
+        level, profiles = _read_level(level), self._profiles()
         with solver_modes(profiles.lowest_x), silenced():
             curve = profiles.curve(problem, variable, quantile(level, self.spread.freedom))
         self._report_lower_point(profiles)
@@ -218,8 +217,5 @@ class Uncertainty:
             self.spread = Spread(*state["spread"])
 
 
-def read_level(level: Any) -> float:
-    level = level.item() if isinstance(level, torch.Tensor) and not level.ndim else level
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, and is {level!r}.")
-    return float(level)
+def _read_level(level: Any) -> float:
+    return checks.read_positive(level, "level", "between 0 and 1, such as 0.95", below=1)
