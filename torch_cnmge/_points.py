@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from ._problem.layout import Layout
-from ._status import MESSAGES, Status
+from ._status import MESSAGES, STILL_RUNNING, Status
 
-# Flat points (k, n) to their index (k,) and their number of zero modes (k,).
+# Maps flat points (k, n) to their index (k,) and their number of zero modes (k,).
 Classifier = Callable[[Tensor], tuple[Tensor, Tensor]]
-# Flat minima and flat saddles to all the minima, and (saddles, 2) the two that each saddle joins.
+# Maps flat minima and saddles to all the minima, and to the two that each saddle joins (k, 2).
 Connector = Callable[[Tensor, Tensor], tuple["Points", Tensor]]
 
 _SETTLED = "The search stopped finding new points. There may be more."
-_RUNNING = "The search is still running."
 _ROWS_SHOWN, _ENTRIES_SHOWN = 10, 4
 
 
@@ -112,7 +111,7 @@ class Points:
     def message(self) -> str:
         """Why the search stopped, and what to do about it."""
         if self._running:
-            return _RUNNING
+            return STILL_RUNNING
         return _SETTLED if self.status == Status.SETTLED else MESSAGES[self.status]
 
     def connections(self) -> "Connections":

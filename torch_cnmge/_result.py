@@ -159,9 +159,8 @@ class Result:
         """
         ends = self._errors("intervals").intervals(level)
         lower, upper = (ends if self.fun.ndim else ends[0]).unbind(-1)
-        return self._layout.unflatten(lower, typed=False), self._layout.unflatten(
-            upper, typed=False
-        )
+        layout = self._layout
+        return layout.unflatten(lower, typed=False), layout.unflatten(upper, typed=False)
 
     @property
     def _layout(self) -> Layout:
@@ -217,7 +216,7 @@ class Result:
 class MinimaByProblem(Sequence[Points]):
     """The `minima` of a batch. Each problem's `Points` is built when it is asked for."""
 
-    _classifier: Callable[[int], Classifier] | None = None
+    _classifier: Callable[[int], Classifier] | None = None  # Older pickles lack this attribute.
 
     def __init__(
         self,

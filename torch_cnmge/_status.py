@@ -33,7 +33,7 @@ class Status(IntEnum):
 
 UNASKED = Status.SETTLED, Status.MAX_WORK  # The search stopped by its own rules.
 
-
+STILL_RUNNING = "The search is still running."
 MESSAGES = {
     Status.SETTLED: "The search settled: no lower value is to be expected.",
     Status.TARGET: "A value at or below `target` was found.",

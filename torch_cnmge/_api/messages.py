@@ -1,4 +1,4 @@
-"""What a result says of why the search stopped, and of why its answer is or is not one."""
+"""The sentences of `Result.message`: why the search stopped, and what is wrong with its answer."""
 
 import numpy as np
 from torch import Tensor
@@ -42,7 +42,7 @@ _NO_LIMIT = "The value falls without limit."
 def explain(
     layout: Layout, status: Status, success: bool, finding: Finding, rejected: Finding
 ) -> str:
-    """For one problem, from the findings on its answer and on a point that was set aside."""
+    """The message of one problem, from the findings on its answer and on a rejected point."""
     parts = [MESSAGES[status]]
     has_no_limit = finding.flaw in (Flaw.RUNAWAY, Flaw.POLE)
     if has_no_limit and not success:
@@ -57,6 +57,7 @@ def explain(
 
 
 def evidence(found: int, tried: int) -> str:
+    """A sentence on how many of the independent starts found the answer."""
     if tried < 2:
         return ""
     if found == 0:
@@ -64,9 +65,9 @@ def evidence(found: int, tried: int) -> str:
     return f" The answer was found by {found} of {tried} starts."
 
 
-def on_bounds(layout: Layout, sides: Tensor | None, is_batch: bool) -> str:
+def on_bounds(layout: Layout, sides: Tensor, is_batch: bool) -> str:
     """A sentence on the variables of a fit that `sides` (problems, n) marks."""
-    problems, places = np.nonzero(np.zeros((0, 0)) if sides is None else to_host(sides))
+    problems, places = np.nonzero(to_host(sides))
     if len(problems) == 0:
         return ""
     names = [layout.name_of(int(place)) for place in places[problems == problems[0]][: NAMED + 1]]
@@ -76,7 +77,7 @@ def on_bounds(layout: Layout, sides: Tensor | None, is_batch: bool) -> str:
 
 
 def sampling(errors: np.ndarray, is_batch: bool) -> str:
-    """For a search on fresh samples, from the standard `errors` (problems,) of its values."""
+    """A sentence on the standard `errors` (problems,) of values that are means on fresh samples."""
     if np.isnan(errors).all():
         return " The budget left no samples to assess `x`, so `fun` is only a rough estimate."
     subject = "a median standard error" if is_batch else "a standard error"
@@ -85,7 +86,7 @@ def sampling(errors: np.ndarray, is_batch: bool) -> str:
 
 
 def tally(status: np.ndarray, success: np.ndarray) -> str:
-    """For a batch."""
+    """A sentence that counts the problems of a batch by their status."""
     kinds, counts = np.unique(status, return_counts=True)
     parts = ", ".join(f"{k} {Status(s).name}" for s, k in zip(kinds, counts, strict=True))
     return f"{success.sum()} of {len(status)} problems succeeded: {parts}."

@@ -52,9 +52,12 @@ def with_room_for_errors(task: Task) -> Task:
 
 
 class Uncertainty:
-    """Pickled results name this class. Those of release 0.2 hold its first three properties."""
+    """Computes the residuals and errors of an answer when they are needed, and keeps them.
 
-    _snapshot: Snapshot | None = None
+    Pickled results name this class, and hold only the attributes in `_STORED`. Those of release
+    0.2 hold only `residuals`, `covariance` and `stderr`.
+    """
+
     on_bounds: Tensor | None = None  # (problems, n) -1 on a lower bound, and 1 on an upper one
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -63,13 +66,16 @@ class Uncertainty:
         if box is not None:
             self.on_bounds = (x >= box.upper).int() - (x <= box.lower).int()
 
+    @property
+    def _is_unpickled(self) -> bool:
+        return "_snapshot" not in vars(self)
+
     def compute(self, room: float, gate: Objective | None) -> np.ndarray:
         """Call `fun` now, if `room` evaluations suffice. Returns (problems,) those made."""
-        assert self._snapshot is not None
         task = replace(self._snapshot.at_answers(self._snapshot.task), max_evals=room)
         is_replayed = gate is not None and gate.fun.mode == "tape" and len(task.x0) > 1
         budget = task.budget()
-        # The answer must not be lost. An error comes again when the property is read.
+        # An exception here must not lose the answer. It is raised again when `stderr` is read.
         with suppress(Exception):
             self._measure(task, budget, _MOST_WORK, is_replayed)
         return budget.spent
@@ -94,15 +100,17 @@ class Uncertainty:
             return model.bytes_needed
 
     def _measure_late(self, most_work: float) -> int:
-        if (snapshot := self._snapshot) is None:
+        """`_measure` after the search has returned, once it is sure that `fun` has not changed."""
+        if self._is_unpickled:
             raise AttributeError("The result was saved without its errors, which were too large.")
+        snapshot = self._snapshot
         with solver_modes(snapshot.x):
             task = snapshot.at_answers(snapshot.checked(may_use_graph=snapshot.task.fit is None))
         return self._measure(task, task.budget(), most_work, is_replayed=False)
 
     @cached_property
     def residuals(self) -> Any:
-        if self._snapshot is None or self._snapshot.task.fit is None:
+        if self._is_unpickled or self._snapshot.task.fit is None:
             raise AttributeError("Only a result of `least_squares` has `residuals`.")
         self._measure_late(most_work=0)
         return self.residuals
@@ -115,12 +123,11 @@ class Uncertainty:
     def stderr(self) -> Any:
         # From float64, as the square of an error may be beyond float32.
         errors = self._for_user(self._covariance().diagonal(dim1=1, dim2=2).sqrt())
-        assert self._snapshot is not None
         return self._snapshot.task.layout.unflatten(errors, typed=False)
 
     def _covariance(self) -> Tensor:
+        """(problems, n, n) in float64. On a manifold, of the entries and not the coordinates."""
         spread, snapshot = self.spread, self._snapshot
-        assert snapshot is not None
         if not snapshot.task.layout.has_charts:
             return spread.covariance()
         with solver_modes(snapshot.x):
@@ -129,13 +136,12 @@ class Uncertainty:
         return spread.covariance(slopes.mT.cpu().double())
 
     def _for_user(self, rows: Tensor) -> Tensor:
-        assert self._snapshot is not None
         rows = rows.to(self._snapshot.x.dtype).to(self._snapshot.x.device)
         return rows if self._snapshot.task.is_batch else rows[0]
 
     @cached_property
     def spread(self) -> Spread:
-        if "covariance" in vars(self):
+        if "covariance" in vars(self):  # A pickle of release 0.2.
             n = self.covariance.shape[-1]
             return from_covariance(self.covariance.cpu().double().view(-1, n, n))
         needed = self._measure_late(math.inf)
@@ -162,7 +168,7 @@ class Uncertainty:
     def intervals(self, level: float) -> Tensor:
         """(problems, n, 2) the lower and the upper ends."""
         level = _read_level(level)
-        if level not in vars(self).setdefault("_intervals", {}):
+        if level not in self._intervals:
             profiles = self._profiles()
             with solver_modes(profiles.lowest_x), silenced():
                 self._intervals[level] = profiles.ends(quantile(level, self.spread.freedom))
@@ -177,7 +183,7 @@ class Uncertainty:
         return curve
 
     def _profiles(self) -> Profiles:
-        if self._snapshot is None:
+        if self._is_unpickled:
             raise RuntimeError(_NOT_SAVED)
         if self._snapshot.task.layout.has_charts:
             raise ValueError(
@@ -188,7 +194,6 @@ class Uncertainty:
             return Profiles(self._snapshot.checked(), self._snapshot, self.spread)
 
     def _report_lower_point(self, profiles: Profiles) -> None:
-        assert self._snapshot is not None
         problems, task = np.flatnonzero(to_host(profiles.has_lower_point)), self._snapshot.task
         if len(problems) == 0:
             return
@@ -206,13 +211,14 @@ class Uncertainty:
     def __getstate__(self) -> dict[str, Any]:
         """The user's function may not be picklable, so the numbers are stored."""
         for name in _STORED:
-            with suppress(ValueError, AttributeError, RuntimeError):  # Too large, or too late.
+            # The covariance may be too large, or `fun` may have changed since the search.
+            with suppress(ValueError, AttributeError, RuntimeError):
                 getattr(self, name)
         state = {name: value for name, value in vars(self).items() if name in _STORED}
         return state | {"spread": tuple(state["spread"])} if "spread" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_intervals": {}, **state})
         if "spread" in state:
             self.spread = Spread(*state["spread"])
 
