@@ -1,4 +1,4 @@
-"""What the verdict has to say of a point, in a form that checkpoints and ranks can carry."""
+"""What the verdict found wrong with a point, as numbers that checkpoints and ranks can carry."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Flaw(IntEnum):
     PLATEAU = 5  # It lies on a slope that the values are too coarse to show.
     NARROW = 6  # Its variables are too coarse for the well that it lies in.
     SLOPE = 7  # A lower point lies beside it, or its descent did not end.
-    ASYMPTOTE = 8  # As RUNAWAY or POLE, in a sum of squares. Only reports have this.
+    ASYMPTOTE = 8  # A result reports this in place of RUNAWAY or POLE for a sum of squares.
     GRADIENT = 9  # Its mean gradient on fresh samples is more than their noise explains.
     OVERFIT = 10  # Fresh draws contradict its mean over the fixed ones.
 

@@ -176,11 +176,11 @@ class CNMGE(torch.optim.Optimizer):
             settings["options"] = Options(**first["options"])
         return {**settings, **self._unsaved}
 
-    def _bounds_by_parameter(self) -> dict[Tensor, tuple[Tensor, Tensor]]:
+    def _bounds_by_parameter(self) -> dict[Tensor, tuple[Any, Any]]:
         """The lower and upper limit of each parameter that varies."""
         limits = {}
         for group in self.param_groups:
-            lower, upper = _read_bounds(group["bounds"])
+            sides = _read_bounds(group["bounds"])
             for param in group["params"]:
                 if not param.requires_grad:
                     continue
@@ -189,7 +189,7 @@ class CNMGE(torch.optim.Optimizer):
                         "`params` holds a tensor in half precision, which cannot resolve a "
                         "minimum. Keep it in float32, and use autocast inside the closure."
                     )
-                limits[param] = (_as_limit(lower, -torch.inf), _as_limit(upper, torch.inf))
+                limits[param] = sides
         if not limits:
             raise ValueError(
                 "No tensor in `params` requires grad. Set it on those that should vary."
@@ -214,12 +214,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, (np.ndarray, np.generic)):
         return as_tensor(value, "bounds", None, "cpu") if value.ndim else value.item()
     return value
-
-
-def _as_limit(limit: Any, open_end: float) -> Tensor:
-    if isinstance(limit, Tensor):
-        return limit
-    return torch.tensor(open_end if limit is None else limit, dtype=torch.float64, device="cpu")
 
 
 @torch.no_grad()

@@ -70,7 +70,7 @@ def cnmtrm(fun: Callable[..., Any], x0: Any, **keywords: Any) -> Points:
 
     def from_each_start(points: PointCollector) -> None:
         starts, objective = points.distinct_starts(), points.objective
-        # Under a budget they go in turn, so that those that finish are kept.
+        # Under a budget the starts are solved one by one, so that the finished ones are kept.
         is_capped = min(objective.budget.max_evals, objective.budget.deadline) < math.inf
         for lanes in starts.split(1 if is_capped else len(starts)):
             _solve_from(points, lanes)
@@ -169,7 +169,7 @@ def _read(
 
 
 def _read_known(known: Any, task: Task) -> Tensor:
-    """(k, n)"""
+    """Check `known`, and flatten it to (k, n)."""
     layout = task.layout
     if known is None:
         return task.x0[:0]

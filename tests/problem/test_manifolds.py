@@ -95,6 +95,25 @@ def test_an_orthogonal_layer_reaches_the_nearest_frame(wanted):
     torch.testing.assert_close(layer.weight, nearest_frame(wanted), atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("wanted", "zero_modes"),
+    [
+        (TALL, 0),
+        (TALL.T, 0),
+        (GRAM, 0),
+        (torch.complex(TALL[:3, :2], TALL[2:, 1:]), 0),
+        (TALL[:3, :2] * torch.tensor([1, 0]), 1),  # The second column can turn about the first.
+    ],
+    ids=["tall", "wide", "square", "complex", "one column"],
+)
+def test_an_orthogonal_layer_has_only_the_zero_modes_of_its_loss(wanted, zero_modes):
+    layer = nn.Linear(*wanted.T.shape, bias=False, dtype=wanted.dtype)
+    layer.weight.data = nearest_frame(wanted + 0.1)
+    layer = nn.utils.parametrizations.orthogonal(layer)
+    result = minimize(lambda net: -(net.weight * wanted.conj()).sum().real, layer, patience=0)
+    assert (result.minima[0].index, result.minima[0].zero_modes) == (0, zero_modes)
+
+
 @pytest.mark.parametrize("by_optimiser", [False, True])
 def test_a_module_keeps_its_idle_parameters_and_its_running_statistics(by_optimiser):
     net = nn.Sequential(nn.Linear(3, 1), nn.BatchNorm1d(1)).double()

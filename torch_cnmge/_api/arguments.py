@@ -101,7 +101,7 @@ def read_task(
     check_size(start, "x0")
     check_size(bounds, "bounds")
     layout, flat = read_start(start, is_batch)
-    problems, seed = len(flat), checks.read_seed(seed)
+    problems, seed = len(flat) if is_batch else None, checks.read_seed(seed)
     engine: Choice = options.engine
     if compile and layout.device.type == "cpu" and engine != "torch":
         # On the CPU, compile=True asks for machine code and not for `torch.compile`.
@@ -114,7 +114,7 @@ def read_task(
             "gives the same value each time. Give `samples` a number of draws."
         )
     samples = None if is_fresh else checks.read_samples(samples)
-    read_args = partial(_read_args, problems=problems if is_batch else None, device=layout.device)
+    read_args = partial(_read_args, problems=problems, device=layout.device)
     task = Task(
         fun=fun,
         jac=jac,
@@ -128,8 +128,8 @@ def read_task(
         is_of_parameters=module is not None,
         is_batch=is_batch,
         x0=flat,
-        box=read_bounds(bounds, layout, problems if is_batch else None),
-        target=checks.read_target(target, layout, problems),
+        box=read_bounds(bounds, layout, problems),
+        target=checks.read_target(target, layout, len(flat)),
         args=read_args(args, "args"),
         method=method,
         mode="vmap" if vectorized is None else "vectorized" if vectorized else "loop",
@@ -146,7 +146,7 @@ def read_task(
         domain=Domain(checks.read_catch(catch), Authorship(fun)),
         draws=None if samples is None else Draws.of(samples, seed),
         is_fresh=is_fresh,
-        starts=read_starts(starts, layout, module, problems if is_batch else None),
+        starts=read_starts(starts, layout, module, problems),
     )
     if layout.has_charts:
         _check_manifolds(task)
@@ -154,7 +154,7 @@ def read_task(
 
 
 def _check_manifolds(task: Task) -> None:
-    """Refuse what is stated in the entries of a tensor on a manifold, and not in its chart."""
+    """Refuse what refers to the entries of a tensor on a manifold. The search moves coordinates."""
     if task.method == "landscape":
         raise ValueError(
             "`x0` holds a tensor on a manifold, which this search cannot keep it on. Pass a plain "
@@ -162,9 +162,8 @@ def _check_manifolds(task: Task) -> None:
         )
     if callable(task.hess):
         raise ValueError("`hess` cannot be a function where `x0` is on a manifold. Leave it out.")
-    sizes = [leaf.size for leaf in task.layout.leaves]
     for end in task.box or ():
-        parts = zip(task.layout.leaves, end.split(sizes, dim=1), strict=True)
+        parts = zip(task.layout.leaves, task.layout.split(end), strict=True)
         if any(leaf.chart and part.isfinite().any() for leaf, part in parts):
             raise ValueError(
                 "`bounds` limits a tensor on a manifold. Give bounds for the other tensors alone, "

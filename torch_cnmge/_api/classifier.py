@@ -1,5 +1,8 @@
 """`index` and `zero_modes` of the points in a result, computed when they are first read."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -13,13 +16,14 @@ from .._local.constrained.vector import ConstraintVector
 from .._local.stationary.frame import Frame
 from .._local.stationary.spectrum import classify
 from .._points import Classifier
+from .._problem.bounds import Box
 from .._problem.tags import NO_TAGS, LaneTags
 from .._run import Task
 from .._uncertainty.snapshot import Snapshot
 
 
 def classifier_of(snapshot: Snapshot, problem: int) -> Classifier:
-    """For one problem of a search that has ended."""
+    """The `classifier` of one problem of a result. It first checks that `fun` has not changed."""
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
@@ -33,22 +37,36 @@ def classifier(task: Task) -> Classifier:
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         with solver_modes(x):
-            own, x = task.unlimited(), x.clone()
-            curvature, entries = own.unconstrained().open(), constraints_of(own)
-            if len(entries.lower):
-                parts = [classify(_TangentField(own, curvature, entries, p), p) for p in x.split(1)]
-                index, zero_modes = map(torch.cat, zip(*parts, strict=True))
-            else:
-                field = GradientField(curvature, precise=True, projected=True)
-                index, zero_modes = classify(field, x)
-        return index, (zero_modes - _spare_coordinates(task)).clamp_min(0)
+            index, zero_modes = _classify_free(task.unlimited(), x.clone())
+        # A chart has directions that do not move its point. They are no zero modes of `fun`.
+        spare = sum(leaf.chart.spare(leaf.shape) for leaf in task.layout.leaves if leaf.chart)
+        return index, (zero_modes - spare).clamp_min(0)
 
     return run
 
 
-def _spare_coordinates(task: Task) -> int:
-    """How many directions move no tensor along its manifold. They are no zero modes of `fun`."""
-    return sum(leaf.chart.spare(leaf.shape) for leaf in task.layout.leaves if leaf.chart)
+def _classify_free(task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`_classify`, with the constants of a module's orthogonal layers fixed by equal bounds."""
+    constants = None if task.module is None else task.module.constants(task.layout)
+    if constants is None:
+        return _classify(task, x)
+    ends, parts = task.box or (-math.inf, math.inf), []
+    for point in x.split(1):
+        box = Box(*(point.where(constants, end) for end in ends))
+        parts.append(_classify(replace(task, box=box), point))
+    return _joined(parts)
+
+
+def _classify(task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
+    curvature, entries = task.unconstrained().open(), constraints_of(task)
+    if not len(entries.lower):
+        return classify(GradientField(curvature, precise=True, projected=True), x)
+    return _joined([classify(_TangentField(task, curvature, entries, p), p) for p in x.split(1)])
+
+
+def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    index, zero_modes = zip(*parts, strict=True)
+    return torch.cat(index), torch.cat(zero_modes)
 
 
 class _TangentField(GradientField):

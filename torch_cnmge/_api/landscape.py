@@ -31,9 +31,10 @@ from .._verify.stationary.verified import Verified
 from . import checks
 from .arguments import read_task
 
-# A sparse pattern is sought beyond this many variables. The dense search can steer to saddles of
-# one index, so it is kept for longer if they are wanted, and dropped sooner if it does not fit.
-_LARGEST_DENSE, _LARGEST_STEERED, _LEAST_SPARSE = 100, 300, 32
+# A sparse pattern is sought beyond these numbers of variables.
+_LARGEST_DENSE = 100
+_LARGEST_STEERED = 300  # If saddles of one index are wanted, as the dense search can steer to them.
+_LEAST_SPARSE = 32  # If dense matrices do not fit in memory.
 
 
 def stationary_points(

@@ -289,7 +289,7 @@ def minimize_with(
 
 
 def _start(partition: Partition, recipe: Recipe) -> tuple[Partition, LocalRun | None]:
-    """This rank's run. If `fun` turns out to draw, the task becomes one of fresh samples."""
+    """Start this rank's run. If `fun` draws random numbers on any rank, all minimise its mean."""
     task, comm, local, calls = partition.task, partition.comm, None, 0
     if not task.is_fresh:
         try:
@@ -303,7 +303,7 @@ def _start(partition: Partition, recipe: Recipe) -> tuple[Partition, LocalRun | 
     if (share := partition.own_task()) is None:
         return partition, None
     spent = torch.zeros(len(share.x0), dtype=torch.long, device="cpu")
-    spent[0] = calls
+    spent[0] = calls  # The calls that showed `fun` to draw count against the budget.
     return partition, StochasticRun(replace(share, spent=spent))
 
 

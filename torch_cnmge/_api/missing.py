@@ -11,17 +11,18 @@ from .._problem.tags import LaneTags
 from .._run import Task
 from .._status import silenced
 
-# Each point is x0 with every variable moved by up to this many sizes, or multiplied by the factor.
+# A test point is x0 with every variable moved by about this many sizes, or multiplied by a factor.
 _MOVES = (0.1, -1.0, 1.0, 10.0, -10.0, 1e3, -1e3)
 _FACTORS = (1e-3, 0.3, -1.0)
-_ROWS = 4096
+_ROWS = 4096  # The most problems in one call.
 
 
 def with_missing_marked(task: Task) -> Task:
     """`task` with a mask of the missing residuals (m,) after its `args`, if any are missing.
 
     Missing data give NaN wherever the variables are. So a residual counts as missing if it is NaN
-    at `x0` and at ten points of very different sizes around it. A fit with no others keeps them.
+    at `x0` and at ten points of very different sizes around it. If that holds for all the
+    residuals of a fit, none is marked, and the fit ends as `NONFINITE`.
     """
     fit, space = task.fit, task.space()
     assert fit is not None

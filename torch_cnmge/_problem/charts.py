@@ -17,7 +17,7 @@ _BALL_MARGINS = {torch.float32: 4e-3, torch.float64: 1e-5}  # geoopt stays this 
 
 
 class Chart(ABC):
-    """Its methods take tensors (..., *shape). Pickled results name its subclasses."""
+    """A map onto a manifold, for tensors (..., *shape). Pickled results name its subclasses."""
 
     @abstractmethod
     def point(self, coordinates: Tensor) -> Tensor: ...
@@ -126,7 +126,7 @@ class Hyperboloid(Chart):
 
 
 def chart_of(value: Any) -> Chart | None:
-    """For a tensor of `x0`. `None` if its entries are free. Raises if no chart serves it."""
+    """The chart of a tensor in `x0`, or `None` if its entries are free. Raises if none fits."""
     manifold = getattr(value, "manifold", None)
     if not (isinstance(value, Tensor) and hasattr(manifold, "projx")):
         return None

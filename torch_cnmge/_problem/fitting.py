@@ -30,7 +30,7 @@ class Fit:
     layout: Layout
     loss: str
     f_scale: float
-    absolute_sigma: bool = False
+    absolute_sigma: bool
     has_mask: bool = False  # Whether the last of `args` marks the residuals whose data are missing.
     lengths: set[int] | None = None  # In a batch, the numbers of residuals that have been seen.
 

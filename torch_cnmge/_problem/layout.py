@@ -84,6 +84,10 @@ class Layout:
         """The epsilon of the narrowest dtype in `x0`, to which some variables are rounded."""
         return max(torch.finfo(leaf.dtype).eps for leaf in self.leaves)
 
+    def split(self, flat: Tensor) -> tuple[Tensor, ...]:
+        """Cut `flat` (..., n) into a part (..., leaf.size) for each leaf."""
+        return flat.split([leaf.size for leaf in self.leaves], dim=-1)
+
     def unflatten(self, flat: Tensor, *, copy: bool = False, typed: bool = True) -> Any:
         """(..., n) to the user's structure, each tensor with the same leading dimensions.
 
@@ -93,8 +97,7 @@ class Layout:
         flat = self.embed(flat) if typed else flat
         if isinstance(self.skeleton, Leaf):
             return _restore(flat.clone() if copy else flat, self.skeleton, typed)
-        parts = flat.split([leaf.size for leaf in self.leaves], dim=-1)
-        pairs = zip(parts, self.leaves, strict=True)
+        pairs = zip(self.split(flat), self.leaves, strict=True)
         tensors = [_restore(part.clone() if copy else part, leaf, typed) for part, leaf in pairs]
         return _fill(self.skeleton, iter(tensors))
 
@@ -119,7 +122,8 @@ class Layout:
         return self._through_charts(flat, "coordinates") if self.has_charts else flat
 
     def _through_charts(self, flat: Tensor, way: str) -> Tensor:
-        parts = list(flat.split([leaf.size for leaf in self.leaves], dim=-1))
+        """Apply the method of `Chart` that is named `way` to each leaf that has a chart."""
+        parts = list(self.split(flat))
         for place, leaf in enumerate(self.leaves):
             if leaf.chart is not None:
                 shaped = parts[place].reshape(*flat.shape[:-1], *leaf.shape)
@@ -234,7 +238,7 @@ def read_start(x0: Any, batched: bool) -> tuple[Layout, Tensor]:
 
 
 def layout_of(output: Any, name: str, like: Layout, lead: int) -> Layout:
-    """Of what the function `name` returned, without its first `lead` dimensions."""
+    """The layout of what the function `name` returned, without its first `lead` dimensions."""
 
     def zeros(array: Any) -> Tensor:
         tensor = as_tensor(array, name, None, like.device)

@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from .._trees import Function, tensors_in
 from .buffers import buffers_restored
 from .draws import rewinder
+from .layout import Layout
 from .references import Proxy, Redirection, only_as_originals
 
 
@@ -59,6 +61,25 @@ class ModuleStandIn:
     def is_copy(self, tensor: Tensor) -> bool:
         """Whether `tensor` was copied with the module, so that its gradient would be lost."""
         return any(tensor is copied for copied in self._copies)
+
+    def constants(self, layout: Layout) -> Tensor | None:
+        """(n,) the variables that are no coordinates of their orthogonal layer, if there are any.
+
+        `parametrizations.orthogonal` ignores one triangle of the matrix that it stores, and may
+        read the diagonal as signs, so that the least step there makes the weight jump.
+        """
+        stored = {
+            id(part.original)
+            for part in self._original.modules()
+            if isinstance(part, ParametrizationList) and hasattr(part[0], "orthogonal_map")
+        }
+        if not stored:
+            return None
+        marks = {
+            name: _unused_triangle(p) if id(p) in stored else torch.zeros_like(p)
+            for name, p in self.start.items()
+        }
+        return layout.flatten(marks, "x0") != 0
 
     def resettable(self) -> set[str]:
         """The trainable parameters that belong to a submodule with a `reset_parameters`."""
@@ -111,6 +132,14 @@ class ModuleStandIn:
             return call(parameters, args)
 
         return of_parameters
+
+
+def _unused_triangle(matrix: Tensor) -> Tensor:
+    """1 in each real or imaginary part that is no coordinate, and 0 in the others."""
+    if matrix.shape[-2] < matrix.shape[-1]:
+        return _unused_triangle(matrix.mT).mT
+    ones = torch.ones_like(matrix)
+    return ones.triu() + 1j * ones.triu(1) if matrix.is_complex() else ones.triu()
 
 
 def _reset_of(module: nn.Module) -> Any:

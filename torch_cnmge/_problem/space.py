@@ -30,11 +30,17 @@ class Units(NamedTuple):
         return namespace(x).minimum(abs(x), abs(x - _for_points(self.origin, x)))
 
     def reach(self, x: Array) -> Array:
+        """The length against which a step from `x` is large or small."""
         return self.magnitude(x) + _for_points(self.size, x)
 
 
 def _for_points(rows: Array, x: Array) -> Array:
     return rows if x.ndim == 2 else rows[:, None]
+
+
+def _with_rows(whole: Tensor, rows: Tensor, tags: LaneTags) -> Tensor:
+    """`whole` (problems, n) with `rows` (lanes, n) in the places of the lanes' problems."""
+    return rows if tags.index is None else whole.index_copy(0, tags.index, rows)
 
 
 class Space(Stateful):
@@ -97,17 +103,17 @@ class Space(Stateful):
     def resize(self, size: Tensor, tags: LaneTags) -> None:
         """Set the sizes to `size` (lanes, n) where that is positive. Each problem has one lane."""
         size = size.where((size > 0) & (size < math.inf), tags.gather(self.size))
-        self.size = size if tags.index is None else self.size.index_copy(0, tags.index, size)
+        self.size = _with_rows(self.size, size, tags)
 
     def set_origin(self, origin: Tensor, tags: LaneTags) -> None:
         """`origin` is (lanes, n), and each problem has one lane."""
         whole = torch.zeros_like(self.x0) if self.origin is None else self.origin
-        self.origin = origin if tags.index is None else whole.index_copy(0, tags.index, origin)
+        self.origin = _with_rows(whole, origin, tags)
 
     def hold(self, held: Tensor, tags: LaneTags) -> None:
         """Fix the variables `held` (lanes, n), and free the others. Each problem has one lane."""
         whole = torch.zeros_like(self.is_fixed) if self.held is None else self.held
-        self.held = held if tags.index is None else whole.index_copy(0, tags.index, held)
+        self.held = _with_rows(whole, held, tags)
         self._close_box()
 
     def _close_box(self) -> None:
@@ -117,7 +123,7 @@ class Space(Stateful):
 
     @contextmanager
     def released(self) -> Iterator[None]:
-        """For a while, let the held variables move."""
+        """Let the held variables move inside this block."""
         box, self.box = self.box, self._given_box
         try:
             yield

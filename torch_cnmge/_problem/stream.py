@@ -1,6 +1,5 @@
 """The endless stream of a stochastic search: a new seed at each step, and the next of `batches`."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from typing import Any
@@ -23,17 +22,17 @@ _ONCE = (
 
 
 class Stream(Stateful):
-    """A loader shuffles under a seed of the search, and only one of its batches is held."""
+    """Draws and batches that follow from `seed`, even if a loader shuffles. It stores no batch."""
 
     saved = ("_seed", "_steps", "_passes", "_place")
 
     def __init__(self, batches: Any, seed: int, device: torch.device) -> None:
         self._batches, self._seed, self._device = batches, seed, device
-        self._steps = self._passes = self._place = 0  # The last is within the present pass.
+        self._steps = self._passes = self._place = 0  # `_place` counts within the present pass.
         self._iterator: Iterator[Any] | None = None
-        self.period = 1  # The batches of one pass, if that is known.
-        with suppress(TypeError):  # A DataLoader over an IterableDataset may have no length.
-            self.period = max(len(batches), 1) if isinstance(batches, Sized) else 1
+        self.period = 1  # The number of batches in one pass, or 1 if that is unknown.
+        with suppress(TypeError):  # `batches` may have no length, even if it is a DataLoader.
+            self.period = max(len(batches), 1)
         # A part of a pass through unshuffled data may hold only some of the classes.
         self.is_in_order = isinstance(getattr(batches, "sampler", None), SequentialSampler)
 
@@ -96,8 +95,8 @@ def check_batches(batches: Any) -> None:
             "`batches` looks like a single batch, such as (inputs, labels). Give a DataLoader, or "
             "cut the tensors: list(zip(inputs.split(size), labels.split(size)))."
         )
-    # A DataLoader is as good as its data set, and asking the loader itself would start workers.
-    # A data set that is meant for workers may not run in this process.
+    # Iterating a DataLoader would start its workers, so its data set is tested in its place.
+    # A data set that is meant for workers may fail in this process, so it is not iterated.
     source = getattr(batches, "dataset", batches)
     with torch.random.fork_rng(devices=[]):
         if _is_used_up(source, may_iterate=not getattr(batches, "num_workers", 0)):
@@ -126,5 +125,5 @@ def form_of(batch: Any) -> Any:
         return type(batch), batch.shape, batch.dtype, batch.device, batch.layout
     if isinstance(batch, (dict, list, tuple)):
         return [form_of(item) for item in (batch.items() if isinstance(batch, dict) else batch)]
-    # A tape would freeze any other object's data. With a new NaN, no two forms are equal.
-    return batch if isinstance(batch, (str, int, float, type(None))) else math.inf - math.inf
+    # A tape would freeze the data of any other object, so that gets a form that equals no other.
+    return batch if isinstance(batch, (str, int, float, type(None))) else object()

@@ -29,6 +29,7 @@ _SYNONYMS = {"tol": "gtol", "maxfev": "max_evals", "maxfun": "max_evals"}
 _LANES, _DEFAULT_CALLS, _DEFAULT_GRADIENTS = 4, 200_000, 1000
 # SciPy's `status`. Its own methods also report a stop by the callback as 99.
 _SUCCESS, _OUT_OF_BUDGET, _NO_MINIMUM, _STOPPED_BY_CALLBACK = 0, 1, 2, 99
+_CUT_SHORT = (Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK, Status.MAX_WORK)
 
 
 def scipy_method(
@@ -184,18 +185,13 @@ def _convert(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
     assert isinstance(result.minima, Points)
-    cut_short = result.status in (
-        Status.MAX_EVALS,
-        Status.MAX_TIME,
-        Status.CALLBACK,
-        Status.MAX_WORK,
-    )
+    failure = _OUT_OF_BUDGET if result.status in _CUT_SHORT else _NO_MINIMUM
     return OptimizeResult(
         x=to_array(result.x),
         fun=float(result.fun),
         jac=to_array(result.grad),
         success=result.success,
-        status=_SUCCESS if result.success else _OUT_OF_BUDGET if cut_short else _NO_MINIMUM,
+        status=_SUCCESS if result.success else failure,
         message=result.message,
         nfev=result.nfev,
         njev=result.njev,
