@@ -19,7 +19,7 @@ _ROWS = 30  # Of a printed table.
 _ON_BOUND = {-1: "on its lower bound", 0: "", 1: "on its upper bound"}
 
 
-class _NoErrors(AttributeError, ValueError):
+class NoErrorBars(AttributeError, ValueError):
     """Errors were asked of a plain minimum. As an `AttributeError`, it lets `hasattr` work."""
 
 
@@ -108,7 +108,7 @@ class Result:
     def residuals(self) -> Any:
         """From `least_squares`: what `fun` returns at `x`."""
         if self._fit is None:
-            raise _NoErrors("Only a result of `least_squares` has `residuals`.")
+            raise NoErrorBars("Only a result of `least_squares` has `residuals`.")
         return self._fit.residuals
 
     @property
@@ -168,7 +168,7 @@ class Result:
 
     def _errors(self, name: str) -> Any:
         if self._fit is None:
-            raise _NoErrors(
+            raise NoErrorBars(
                 f"Only a result of `least_squares` has `{name}`, or one of `minimize` with "
                 "likelihood=True, where `fun` is a negative log-likelihood."
             )

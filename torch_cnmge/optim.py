@@ -14,6 +14,7 @@ from ._api.minimize import minimize_with
 from ._options import Options
 from ._problem.bounds import Bounds
 from ._problem.buffers import buffers_restored
+from ._problem.draws import SEED_STRIDE
 from ._problem.layout import as_tensor
 from ._result import Result
 from ._search.default import Recipe
@@ -23,8 +24,6 @@ __all__ = ["CNMGE"]
 # The settings that must be the same in every parameter group.
 _LIMITS = ("gtol", "target", "max_evals", "max_time", "patience")
 _SHARED = ("method", *_LIMITS, "seed", "progress", "options")
-# Added to the seed at each step. With 1, the second step of seed 0 would be the first of seed 1.
-_SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
 class CNMGE(torch.optim.Optimizer):
@@ -140,7 +139,7 @@ class CNMGE(torch.optim.Optimizer):
         state = self.state[next(param for group in self.param_groups for param in group["params"])]
         steps = state.get("step", 0)
         if settings["seed"] is not None:
-            settings["seed"] += steps * _SEED_STRIDE
+            settings["seed"] += steps * SEED_STRIDE
 
         objective = _ClosureObjective(params, closure)
         final, grads = [p.detach().clone() for p in params], [p.grad for p in params]

@@ -60,7 +60,9 @@ def contour(
     layout, flat = points._layout, points._flat
     if layout.n != 2:
         raise ValueError(f"A contour map needs 2 variables, and `points` has {layout.n}.")
-    resolution = int(checks.read_limit(resolution, "resolution", 2, whole=True))
+    if checks.read_limit(resolution, "resolution", 2, whole=True) == math.inf:
+        raise ValueError(f"`resolution` must be a whole number of at least 2; got {resolution}.")
+    resolution = int(resolution)
     with solver_modes(flat), torch.no_grad():
         start = map_tensors(torch.clone, layout.unflatten(flat.new_zeros(2)))
         task = read_task(fun, start, args=args, bounds=bounds, vectorized=vectorized)

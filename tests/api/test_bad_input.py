@@ -9,7 +9,7 @@ from gates import bowl, double, wells
 from invariants import Witness
 from torch import nn
 
-from torch_cnmge import Bounds, Options, Status, minimize, minimize_batch
+from torch_cnmge import Bounds, Constraint, Options, Status, minimize, minimize_batch
 
 X0 = double(1, 2, 3)
 REFUSED = [
@@ -215,3 +215,9 @@ def test_an_objective_that_is_nowhere_finite_ends_quickly(fun, target):
     assert result.nit <= 5
     assert torch.equal(result.x, X0)
     assert not result.fun.isfinite()
+
+
+def test_a_constraint_with_no_limits_gets_a_warning():
+    free = Constraint(torch.sum)
+    with pytest.warns(UserWarning, match="constrains nothing"):
+        minimize(lambda x: x @ x, torch.ones(2), constraints=free, max_evals=5)

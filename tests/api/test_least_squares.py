@@ -237,3 +237,23 @@ def test_a_fit_resumes_bit_for_bit(tmp_path):
     resumed, whole = run(checkpoint=tmp_path / "fit.pt"), run()
     assert torch.equal(resumed.x, whole.x)
     assert (resumed.nfev, resumed.message) == (whole.nfev, whole.message)
+
+
+def test_a_fit_of_one_summed_number_says_why_it_has_no_errors():
+    result = least_squares(lambda p: (p - 2).square().sum() + 1, torch.ones(2))
+    assert "Return the residuals themselves" in result.message
+
+
+def test_a_batch_searches_on_where_a_fit_is_far_worse_than_the_others():
+    """Sensors that are nearly in a plane give each source a mirror image, with a wider basin."""
+    torch.manual_seed(0)
+    sensors = torch.rand(7, 3).double() * torch.tensor([120, 120, 4])
+    sources = torch.rand(300, 3).double() * torch.tensor([120, 120, 40])
+
+    def delays(p):
+        distances = (p[..., None, :] - sensors).norm(dim=-1)
+        return (distances[..., 1:] - distances[..., :1]) / 0.03
+
+    seen, x0 = delays(sources) + torch.randn(300, 6), sensors.mean(0).repeat(300, 1)
+    result = least_squares_batch(lambda p, y: delays(p) - y, x0, args=(seen,))
+    assert (result.fun < (delays(sources) - seen).square().sum(1) + 20).all()

@@ -44,3 +44,17 @@ def test_each_problem_of_a_batch_has_the_gradient_at_its_chosen_minimum():
     result = minimize_batch(fun, start(3, 2) / 4, args=(tilts,), bounds=(-1, 1), score=near_ones)
     assert (result.x == 1).all()
     torch.testing.assert_close(result.grad, tilts[:, None] - 2 * result.x)
+
+
+@pytest.mark.parametrize("is_closure", [False, True])
+def test_score_sees_the_trial_point_through_a_closure_over_the_module(is_closure):
+    net = torch.nn.Sequential(torch.nn.Linear(1, 1, bias=False), torch.nn.Dropout(0.0))
+    before = torch.nn.init.constant_(net[0].weight, -3.0).clone()
+
+    @torch.no_grad()
+    def score(copy):
+        return abs((net if is_closure else copy).eval()(torch.ones(1)).item() - 1)
+
+    result = minimize(lambda m: tilted_wells(m[0].weight), net, bounds=(-3, 1), score=score)
+    assert result.x["0.weight"] == 1 and result.score == 0
+    assert net.training and net[1].training and net[0].weight == before

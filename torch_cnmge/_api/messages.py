@@ -76,13 +76,20 @@ def on_bounds(layout: Layout, sides: Tensor, is_batch: bool) -> str:
     return f" On a bound{where}: {listed}. `stderr` ignores bounds, and `intervals` respects them."
 
 
+def too_few(variables: int) -> str:
+    return (
+        f" `fun` returns one number for {variables} variables, so there are no standard errors. "
+        "Return the residuals themselves, and not their sum of squares."
+    )
+
+
 def sampling(errors: np.ndarray, is_batch: bool) -> str:
     """A sentence on the standard `errors` (problems,) of values that are means on fresh samples."""
     if np.isnan(errors).all():
         return " The budget left no samples to assess `x`, so `fun` is only a rough estimate."
     subject = "a median standard error" if is_batch else "a standard error"
     error = np.nanmedian(errors)
-    return f" `fun` is a mean on samples that chose nothing, with {subject} of {error:.2g}."
+    return f" `fun` is a mean over new samples, with {subject} of {error:.2g}."
 
 
 def tally(status: np.ndarray, success: np.ndarray) -> str:

@@ -17,6 +17,7 @@ from .._problem.constraints import Constraint
 from .._problem.draws import Draws
 from .._result import Result
 from .._run import Task, run_to_end
+from .._run.base import BaseRun
 from .._run.checkpoint import storage
 from .._run.checkpoint.file import Checkpoint
 from .._run.distributed.communicator import Communicator
@@ -288,7 +289,7 @@ def minimize_with(
     return with_gradients(given, result, 1 if local is None else local.objective.rows_that_fit(3))
 
 
-def _start(partition: Partition, recipe: Recipe) -> tuple[Partition, LocalRun | None]:
+def _start(partition: Partition, recipe: Recipe) -> tuple[Partition, BaseRun | None]:
     """Start this rank's run. If `fun` draws random numbers on any rank, all minimise its mean."""
     task, comm, local, calls = partition.task, partition.comm, None, 0
     if not task.is_fresh:

@@ -118,6 +118,8 @@ def _message(
         remark = messages.sampling(found.findings[:, OF_ANSWER, 2], task.is_batch)
     elif errors is not None and errors.on_bounds is not None:
         remark = messages.on_bounds(task.layout, errors.on_bounds, task.is_batch)
+    if errors is not None and errors.has_one_residual and task.layout.n > 1:
+        remark += messages.too_few(task.layout.n)
     if not task.is_batch:
         return message_of(0) + remark
     # A batch explains its first problem with each kind of flaw, and its first rejected point.

@@ -59,6 +59,7 @@ class Uncertainty:
     """
 
     on_bounds: Tensor | None = None  # (problems, n) -1 on a lower bound, and 1 on an upper one
+    has_one_residual = False  # Whether a fit's `fun` is known to return a single number.
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot, x, box = snapshot, snapshot.x, snapshot.task.box
@@ -92,6 +93,7 @@ class Uncertainty:
             if is_replayed:
                 model.replay_if_possible()
             flat, spread = model.measure(most_work)
+            self.has_one_residual = flat.shape[1] == 1
             if task.fit.has_mask:
                 flat = flat.masked_fill(task.args[-1] & (flat == 0), torch.nan)
             self.residuals = model.output.unflatten(flat if task.is_batch else flat[0])

@@ -298,9 +298,8 @@ def _mapped(node: Node, axes: tuple[int | None, ...], *tensors: Tensor) -> Any:
     is_tensor: list[bool] = []
 
     def one_lane(*values: Tensor) -> Any:
-        of = dict(zip(node.sources, values, strict=True))
-        named = {name: substituted(arg, of) for name, arg in node.kwargs.items()}
-        result = node.op(*[substituted(arg, of) for arg in node.args], **named)
+        args, named = node.arguments(dict(zip(node.sources, values, strict=True)))
+        result = node.op(*args, **named)
         if not isinstance(result, (list, tuple)):
             return result
         is_tensor[:] = [item is not None for item in result]  # A backward pass may leave gaps.

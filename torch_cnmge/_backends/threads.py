@@ -18,26 +18,27 @@ import torch
 
 
 @cache
-def _setter() -> Callable[[int], object] | None:
-    """`omp_set_num_threads`, where torch has made it visible to the process."""
-    try:
-        return ctypes.CDLL(None).omp_set_num_threads
-    except (AttributeError, OSError, TypeError):
-        return None
+def _openmp() -> ctypes.CDLL | None:
+    """The process's own symbols, if they include OpenMP's."""
+    with suppress(OSError, TypeError):  # Windows has no such library.
+        if hasattr(library := ctypes.CDLL(None), "omp_set_num_threads"):
+            return library
+    return None
 
 
 @contextmanager
 def in_one_thread(is_wanted: bool) -> Iterator[None]:
-    threads = torch.get_num_threads()
-    if not is_wanted or threads == 1 or (setter := _setter()) is None:
+    if not is_wanted or torch.get_num_threads() == 1 or (openmp := _openmp()) is None:
         yield
         return
-    setter(1)
+    # OpenMP itself is asked, as on macOS this copy of it may belong to another library than torch.
+    threads = openmp.omp_get_max_threads()
+    openmp.omp_set_num_threads(1)
     try:
         yield
     finally:
-        if torch.get_num_threads() == 1:  # Otherwise `fun` has made a choice of its own.
-            setter(threads)
+        if openmp.omp_get_max_threads() == 1:  # Otherwise `fun` has made a choice of its own.
+            openmp.omp_set_num_threads(threads)
 
 
 @cache

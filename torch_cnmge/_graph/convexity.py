@@ -210,8 +210,9 @@ def _exponential(node: Node, a: Facts) -> Facts:
     return _rising(np.exp, 1, a)._replace(is_log_convex=a.is_convex)
 
 
-def _softplus(node: Node, a: Facts, sharpness: float = 1, *_: Any) -> Facts | None:
-    return _not_negative(a.is_convex) if sharpness > 0 else None
+def _softplus(node: Node, a: Facts, sharpness: float = 1, threshold: float = 20) -> Facts | None:
+    """Torch's softplus jumps by exp(-threshold) where it turns linear."""
+    return _not_negative(a.is_convex) if sharpness > 0 and threshold >= 20 else None
 
 
 def _norm(node: Node, a: Facts, order: float = 2, *_: Any) -> Facts:

@@ -1,7 +1,6 @@
 """Descents whose whole rounds run as machine code, with their stopping tests, in blocks."""
 
 import math
-import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from .._arrays import as_tensor, quickest, quiet_arithmetic, viewed
 from .._backends.caller import Job
+from .._backends.native import jit
 from .._backends.native.function import call_torch, rows_for
 from .._backends.native.ir import WIDTH
 from .._backends.native.program import Instance, Program
@@ -54,7 +54,6 @@ _JOBS_OF_A_THREAD = 2 * WIDTH  # With fewer, most of a thread's lanes would soon
 _KEPT_ROUNDS = 32
 
 _rounds: OrderedDict[Hashable, Round] = OrderedDict()  # Shared by all runs: it holds no user data.
-_lock = threading.Lock()
 
 
 def descend_by_quickest(
@@ -91,7 +90,7 @@ def _callee(recipe: RoundRecipe, lanes: int) -> Program | None:
 
 def clear_cache() -> None:
     """For benchmarks and tests of a cold start."""
-    with _lock:
+    with jit.lock:
         _rounds.clear()
 
 
@@ -136,7 +135,7 @@ class _Descents:
         settings, space = (self._recipe.settings, self._solver.check_every), self._gate.space
         geometry = space.box is None, space.origin is None, space.dtype, space.eps
         key = settings, geometry, shapes, goal, flags
-        with _lock:
+        with jit.lock:
             if key not in _rounds:
                 _rounds[key] = compile_round(self._recipe, state, goal, flags)
             _rounds.move_to_end(key)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._evaluate import Curvature
@@ -51,6 +50,6 @@ def _look(field: GradientField) -> Ordering | None:
     objective, space = field.objective, field.objective.space
     if space.n <= tuning.SMALL or objective.derivative.is_differenced:
         return None
-    first, last = (objective.tags_of(np.array([k])) for k in (0, space.problems - 1))
+    first, last = objective.lane_of(0), objective.lane_of(space.problems - 1)
     other = space.project(-torch.ones_like(space.x0[:1]), last)
     return field.find_band([(space.x0[:1], first), (other, last)])

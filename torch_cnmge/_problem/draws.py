@@ -1,5 +1,6 @@
 """`samples`: random draws that are the same at every point, from a fork of torch's generator."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,18 @@ from typing import Any
 import numpy as np
 import torch
 
-_GLOBAL_GENERATOR = threading.RLock()  # Runs in several threads share torch's generators.
+_lock = threading.RLock()  # Runs in several threads share torch's generators.
+SEED_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: no two seeds of a series are close.
+
+
+def _renew_lock() -> None:
+    """The thread that held the lock at a fork does not exist in the child."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 class _MpsGenerator:
@@ -46,7 +58,7 @@ def rewinder(device: torch.device) -> Callable[[], None]:
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators of the CPU and of `device`, and put them back afterwards."""
-    with _GLOBAL_GENERATOR:
+    with _lock:
         rewind = rewinder(device)
         try:
             for generator in _global_generators(device):

@@ -58,6 +58,10 @@ class ModuleStandIn:
         self._buffers = dict(self._caller.named_buffers())
         self._scratch: nn.Module | None = None  # A copy whose parameters may be overwritten.
 
+    def modules(self) -> list[nn.Module]:
+        """The submodules of the user's module and of its copy."""
+        return [*self._original.modules(), *self._caller.modules()]
+
     def is_copy(self, tensor: Tensor) -> bool:
         """Whether `tensor` was copied with the module, so that its gradient would be lost."""
         return any(tensor is copied for copied in self._copies)
@@ -118,14 +122,23 @@ class ModuleStandIn:
             with Redirection(trials | {id(self.start[k]): parameters[k] for k in redirected}):
                 return torch.func.functional_call(self._caller, state, (fun, *args))
 
+        def first_call(parameters: dict[str, Tensor], args: Any) -> tuple[Any, list[str]]:
+            if any(trial.requires_grad for trial in parameters.values()):
+                output = call(parameters, args)
+                return output, only_as_originals(output, self.start, parameters)
+            with Redirection({}) as watch:  # With no graph to walk, as for `score`.
+                output = call(parameters, args)
+            used = [k for k, original in self.start.items() if id(original) in watch.seen]
+            versions = {k: {id(parameters[k]), id(self._proxies.get(k))} for k in used}
+            return output, [k for k in used if not versions[k] & watch.seen]
+
         def of_parameters(parameters: dict[str, Tensor], *args: Any) -> Any:
             nonlocal redirected
             if redirected is not None:
                 return call(parameters, args)
             rewind = rewinder(next(iter(parameters.values())).device)
             with buffers_restored(self._original):
-                output = call(parameters, args)
-            redirected = only_as_originals(output, self.start, parameters)
+                output, redirected = first_call(parameters, args)
             if not redirected:
                 return output
             rewind()  # With `samples`, the second try must make the same draws.

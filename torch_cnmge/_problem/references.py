@@ -1,6 +1,6 @@
 """Tensors that a function reaches through no argument: finding them, and replacing them.
 
-They are found by walking autograd's graph back from the output.
+They are found by walking autograd's graph back from the output, or by watching torch's functions.
 """
 
 from collections import deque
@@ -47,11 +47,16 @@ class Redirection(TorchFunctionMode):
     def __init__(self, trials: dict[int, Tensor]) -> None:
         super().__init__()
         self._trials = trials
+        self.seen: set[int] = set()  # The id of each tensor that a torch function was given.
+
+    def _replaced(self, tensor: Tensor) -> Tensor:
+        self.seen.add(id(tensor))
+        return self._trials.get(id(tensor), tensor)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # A module checks these two attributes before it accepts a parameter, so they stay true.
         if getattr(getattr(func, "__self__", None), "__name__", "") not in ("grad_fn", "is_leaf"):
-            args, kwargs = map_tensors(lambda t: self._trials.get(id(t), t), (args, kwargs))
+            args, kwargs = map_tensors(self._replaced, (args, kwargs))
         return func(*args, **(kwargs or {}))
 
 

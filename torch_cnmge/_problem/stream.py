@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.utils.data import SequentialSampler
 
 from .._saving import Stateful
-from .draws import Draws, seeded
+from .draws import SEED_STRIDE, Draws, seeded
 
-_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio, so that no two steps' seeds are close.
 _END = object()
 _EMPTY = "`batches` is empty. Check the data set, and `drop_last` if it is smaller than one batch."
 _ONCE = (
@@ -39,7 +38,7 @@ class Stream(Stateful):
     def next(self) -> tuple[Draws, tuple[Any, ...]]:
         """The draws of one step, and its batch in a tuple, which is empty with no `batches`."""
         self._steps += 1
-        draws = Draws(((self._seed + self._steps * _STRIDE) % 2**63,))
+        draws = Draws(((self._seed + self._steps * SEED_STRIDE) % 2**63,))
         return draws, () if self._batches is None else (self._next_batch(),)
 
     def _next_batch(self) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._arrays import to_device, to_host
 from .._backends.caller import Job
@@ -31,11 +31,12 @@ class Scorer:
 
     def _call(self, x: Any) -> Any:
         assert self._score is not None
-        modes = [(part, part.training) for part in x.modules()] if isinstance(x, nn.Module) else []
+        module = self._task.module
+        modes = [] if module is None else [(part, part.training) for part in module.modules()]
         try:
             return self._score(x)
         finally:
-            for part, was_training in modes:  # `score` may call .eval() on the search's copy.
+            for part, was_training in modes:  # `score` may call .eval().
                 part.training = was_training
 
     def _read(self, value: Any, lead: tuple[int, ...]) -> Tensor:

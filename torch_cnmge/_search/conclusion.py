@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .._arrays import to_host
-from .._evaluate import RUNNING, SearchStopped, take_rows
+from .._evaluate import RUNNING, SearchStopped, has_lost_gradient, take_rows
 from .._evaluate.inspection import try_shields
 from .._findings import Flaw
 from .._local import Goal
@@ -23,7 +23,7 @@ from .population import Population
 from .refine import Refinement
 from .schedule import Schedule
 from .solvers import Solvers, Stage
-from .stopping import Signs, Stopping, lacks_gradient
+from .stopping import Signs, Stopping
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Conclusion:
         if not objective.derivative.by_autograd or fun.caller.domain.is_shielded:
             return False
         best = take_rows(objective.best.read(), subset.index)
-        is_lost = to_host(lacks_gradient(best))
+        is_lost = to_host(has_lost_gradient(best.fun, best.grad))
         row = slice(place := int(is_lost.argmax()), place + 1)
         if not (is_lost.any() and try_shields(objective, best.x[row], subset.tags.take(row))):
             return False

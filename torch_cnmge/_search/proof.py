@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +50,7 @@ class Proof(Stateful):
 
 def _facts(objective: Objective) -> tuple[Facts, bool]:
     """Also whether `fun` has kinks. If it reads any value, it may take another path elsewhere."""
-    fun, tags = objective.fun, objective.tags_of(np.zeros(1, dtype=np.int64))
+    fun, tags = objective.fun, objective.lane_of(0)
     is_plain = objective.derivative.by_autograd and fun.flat.draws is None
     is_short = objective.footprint.launches <= _MOST_LAUNCHES
     if not (is_plain and is_short):

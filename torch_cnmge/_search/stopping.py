@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._evaluate import ROUNDING, Candidate, choose_rows, take_rows
+from .._evaluate import ROUNDING, choose_rows, has_lost_gradient, take_rows
 from .._local.subset import ProblemSubset
 from .._problem.space import distances
 from .._saving import Stateful
@@ -30,6 +30,9 @@ from .refine import Minimum
 _RUGGED, _EPOCHS = 100, 5
 _FAST = 0.02  # A fall by this share of `Pool.depth` in one generation promises more.
 _DISTANT = 4.0  # In the logarithmic units of `distances`: about 50 times the size.
+# A record is an outlier if it is this many times farther above the batch's median than the upper
+# quartile is. Good fits with two degrees of freedom are that high once in 2,000.
+_OUTLYING, _FEWEST_TO_COMPARE = 10.0, 8
 
 
 class Signs(NamedTuple):
@@ -40,11 +43,6 @@ class Signs(NamedTuple):
     is_distant: np.ndarray  # It may be a far copy of a minimum, and lower by its rounding error.
     may_be_global: np.ndarray  # If it is a minimum, the `Proof` may show that none is lower.
     lacks_gradient: np.ndarray  # Its value is finite, and its gradient is NaN.
-
-
-def lacks_gradient(points: Candidate) -> Tensor:
-    """(rows,) whether the value is finite, and yet some entry of the gradient is NaN."""
-    return points.fun.isfinite() & points.grad.isnan().any(1)
 
 
 class Stopping(Stateful):
@@ -101,7 +99,7 @@ class Stopping(Stateful):
         fast = _FAST * parents.depth(subset.rows(subset.objective.start_value))
         way = distances(best.x[:, None], subset.rows(space.x0)[:, None], *subset.units).flatten()
         is_low = self._plan.proof.is_near_floor(subset)
-        is_lost = lacks_gradient(best)
+        is_lost = has_lost_gradient(best.fun, best.grad)
         signs = is_far, is_plunging(subset, parents), way > _DISTANT, is_low, is_lost
         host = to_host(torch.stack([*facts, is_known, fast, *signs])).astype(float)
         rank, parent, old_parent, spread, noise, known, fast_fall = host[:7]
@@ -154,14 +152,25 @@ class Stopping(Stateful):
         if self._plan.patience is not None:
             return waited >= self._plan.patience
         stalled = waited >= self.default_patience(problems, minima_met, is_sparse)
-        # Where most problems of a batch reach their floor, starts that agree above it prove little.
-        most_are_low = self._is_low.sum() > np.isfinite(self.record).sum() / 2
-        is_doubtful = most_are_low & ~self._is_low[problems]
         is_agreed = waited >= self.patience_if_agreed(problems, minima_met, evidence)
-        stalled |= is_agreed & ~is_doubtful
+        stalled |= is_agreed & ~self._are_outliers()[problems]
         stalled |= self.has_waited_in_proportion(subset)
         self._is_cut_short[problems] = ~stalled
         return stalled | self.has_spent(1)
+
+    def _are_outliers(self) -> np.ndarray:
+        """(problems,) those of a batch whose record is far above that of most other problems.
+
+        Starts that agree on such a record prove little, as a lower minimum is likely.
+        """
+        records = self.record[np.isfinite(self.record)]
+        if self._is_low.sum() > len(records) / 2:
+            return ~self._is_low
+        if len(records) < _FEWEST_TO_COMPARE:
+            return np.zeros_like(self._is_low)
+        median, quartile = np.quantile(records, [0.5, 0.75])
+        spread = max(quartile - median, abs(median) * self._plan.space.precision.tight)
+        return (self.record > median + _OUTLYING * spread) & ~self._is_low
 
     def default_patience(
         self, problems: np.ndarray, minima_met: np.ndarray, is_sparse: bool

@@ -12,7 +12,7 @@ from .._arrays import to_host
 from .._backends.caller import Job
 from .._evaluate import SearchStopped
 from .._evaluate.budget import Budget
-from .._evaluate.probing import Probe
+from .._evaluate.probing import Probe, charging
 from .._implicit.active import constraints_of
 from .._local.constrained.vector import ConstraintVector
 from .._problem.fitting import Fit
@@ -58,12 +58,10 @@ class Residuals:
         x, tags = self._space.x0[:1], LaneTags.of(np.arange(1), self._space.device)
         function, budget = self._function, self.budget
 
-        def charge(points: Tensor, _: Any) -> None:
-            budget.charge(tags.repeat(len(points)), len(points))
-
         if budget.has_room(tags.repeat(room := _PROBE_CALLS + 2 * x.shape[1] + 1), room):
             self._at(x, tags)
             function.mode, function.is_chosen = "vmap", False
+            charge = charging(budget, tags)
             Probe(function, Job.OUTPUT, self._space, budget, tags, charge).choose(tape=True)
 
     def _at(self, x: Tensor, tags: LaneTags) -> Tensor:

@@ -125,8 +125,8 @@ def _read(layout: Layout, value: Any, lead: tuple[int, ...]) -> Tensor:
     if not isinstance(value, Tensor) or not value.is_floating_point():
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(
-            f"A function in `constraints` returned {found}. Return one real tensor, joining "
-            "entries with torch.stack, and give the limits as `lower` and `upper`."
+            f"A function in `constraints` returned {found}. Return one real tensor, without "
+            ".item(). Join entries with torch.stack, and give the limits as `lower` and `upper`."
         )
     value = plain(value)
     if value.shape[: len(lead)] != lead:

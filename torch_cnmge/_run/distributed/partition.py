@@ -13,6 +13,7 @@ import torch
 
 from ..._arrays import to_host
 from ..._evaluate import RUNNING
+from ..._problem.draws import SEED_STRIDE
 from ..._problem.space import Units
 from ..._search.pool import select
 from ..._status import Status
@@ -20,7 +21,6 @@ from ..summary import TOTALS, Summary, map_problems
 from ..task import Task
 from .communicator import Communicator
 
-_SEED_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: no two ranks' seeds are close.
 # The status of a group of islands is the first of these that any of them has.
 _PRECEDENCE = (
     *(RUNNING, Status.TARGET, Status.UNBOUNDED, Status.CALLBACK, Status.MAX_TIME),
@@ -55,7 +55,7 @@ class Partition:
             task = replace(task, x0=task.x0.contiguous())
         elif task.max_evals < math.inf:
             task = replace(task, max_evals=self._share(int(task.max_evals), rank))
-        return replace(task, seed=(task.seed + rank * _SEED_STRIDE) % 2**62)
+        return replace(task, seed=(task.seed + rank * SEED_STRIDE) % 2**62)
 
     def summary_of(self, whole: Summary, rank: int) -> Summary:
         """The part of `whole` that a working rank resumes from. `join` is the inverse."""
