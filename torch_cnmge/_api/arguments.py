@@ -19,7 +19,7 @@ from .._problem.layout import as_tensor, read_start
 from .._problem.module import ModuleStandIn, trainable_parameters
 from .._problem.starts import read_starts
 from .._run import Task
-from .._status import warn
+from .._status import logger, warn
 from .._trees import Function, map_tensors
 from . import checks
 from .limits import check_size
@@ -103,6 +103,8 @@ def read_task(
     layout, flat = read_start(start, is_batch)
     problems, seed = len(flat) if is_batch else None, checks.read_seed(seed)
     engine: Choice = options.engine
+    if engine == "torch":
+        logger.info("`fun` does not run as machine code, as `options` asks for engine='torch'.")
     if compile and layout.device.type == "cpu" and engine != "torch":
         # On the CPU, compile=True asks for machine code and not for `torch.compile`.
         engine, compile = "soon" if engine == "auto" else engine, False

@@ -12,7 +12,6 @@ from .._options import Options
 from .._problem.constraints import Constraint
 from .._problem.fitting import LOSSES
 from .._problem.layout import Layout, as_tensor
-from .._status import warn
 
 _DEFAULT_OPTIONS = Options()
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -109,13 +108,6 @@ def read_constraints(constraints: Any) -> tuple[Constraint, ...]:
     if not all(isinstance(item, Constraint) for item in items):
         raise TypeError(
             "`constraints` must be a torch_cnmge.Constraint(fun, lower, upper), or a list of them."
-        )
-    # A limit that the user gave as infinite is another object than the default.
-    if any(item.lower is Constraint.lower and item.upper is Constraint.upper for item in items):
-        warn(
-            "An item of `constraints` has neither `lower` nor `upper`, so it constrains nothing. "
-            "For fun(x) >= 0, write Constraint(fun, lower=0).",
-            UserWarning,
         )
     return tuple(items)
 

@@ -52,8 +52,8 @@ class Gate(Stateful):
         """Turn on the engine of `function`, to record at `example` (1, n), or log why not."""
         engine, space, footprint = function.engine, self.space, self.footprint
         if engine.choice == "torch":
-            engine.refuse(function.name, "`options` asks for engine='torch'")
-        elif not space.x0.is_cpu:
+            return  # `read_task` logs this if the user chose it. Error bars choose it too.
+        if not space.x0.is_cpu:
             engine.refuse(function.name, f"`x0` is on {space.device}, and not on the CPU")
         elif function.mode == "loop":
             engine.refuse(function.name, engine.refusal or "each point gets a call of its own")

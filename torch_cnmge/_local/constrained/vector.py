@@ -16,6 +16,7 @@ from ..._problem.constraints import Constraint
 from ..._problem.layout import Layout, as_tensor, plain
 from ..._problem.space import Space
 from ..._problem.tags import NO_TAGS, LaneTags
+from ..._status import warn
 
 _NUMBERS_PER_CALL = 1 << 21  # The most that the points and values of one call hold together.
 _FEW_ENTRIES = 16  # On an accelerator, this many gradients cost less than one wait.
@@ -45,6 +46,13 @@ class ConstraintVector:
                 raise ValueError(
                     "A function in `constraints` returned a value with no gradient. Build it "
                     "from torch operations on its argument."
+                )
+            # A limit that the user gave as -inf is another object than the default.
+            if constraint.lower is Constraint.lower and constraint.upper is Constraint.upper:
+                warn(
+                    "An item of `constraints` has neither `lower` nor `upper`, so it constrains "
+                    "nothing. For fun(x) >= 0, write Constraint(fun, lower=0).",
+                    UserWarning,
                 )
             self.functions.append(function)
             self.shapes.append(output.shape[1:])
