@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from batch import release_0_2
+from batch import pickles, release_0_2
 from gates import WELL, assert_near, bowl, double
 
 from torch_cnmge import Options, minimize, paper, stationary_points
@@ -18,7 +18,7 @@ PICKLE = Path(__file__).parents[1] / "batch" / "fixtures" / "results_66085b3.pic
 
 
 def test_pickles_of_the_first_release_open_whole():
-    saved = pickle.loads(PICKLE.read_bytes())
+    saved = pickles.load(PICKLE)
     for result in (saved["result"], saved["interrupted"].result):
         assert_near(result.x["a"], WELL)
         assert_near(result.minima.x["a"], [[WELL], [2.746803]])
@@ -30,7 +30,7 @@ def test_pickles_of_the_first_release_open_whole():
 
 
 def test_pickles_of_the_second_release_open_whole():
-    saved = pickle.loads(release_0_2.RESULTS.read_bytes())
+    saved = pickles.load(release_0_2.RESULTS)
     assert_near(saved["result"].x, [WELL, WELL])
     assert_near(saved["batch"].minima[1].x, [[WELL], [2.746803]])
     fit = saved["fit"]
@@ -60,10 +60,8 @@ def test_a_checkpoint_of_the_second_release_goes_on_from_its_points_and_says_so(
 
 
 def test_a_batch_of_the_first_release_opens_before_the_package_is_imported():
-    code = (
-        f"import pickle; assert len(pickle.load(open({str(PICKLE)!r}, 'rb'))['batch'].minima) == 2"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    code = f"import pickles; assert len(pickles.load({str(PICKLE)!r})['batch'].minima) == 2"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(pickles.__file__).parent)
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,10 @@ COVERED = {
     "ranks": lambda x: (x[0] * x, x[0, 0] - x, x[:, :1] / fixed(x, 2, 3, 4), x[1, 1].sin() * 2),
     "choices": lambda x: (x.where(x[0] > 0, x[1, 1]), x.masked_fill(x[0] > 0, 2), x.clamp(0, 1)),
     "activations": lambda x: (x.tanh(), x.sigmoid(), F.softplus(x), F.gelu(x), F.elu(x), x.relu()),
+    "more activations": lambda x: (F.celu(x), F.leaky_relu(x), F.hardtanh(x), F.threshold(x, 1, 2)),
+    "detached activations": lambda x: [
+        x * f(x.detach()) for f in (F.mish, F.hardsigmoid, F.hardswish, F.softshrink)
+    ],
     "views": lambda x: (x.t().reshape(2, 6), x.view(2, 3, 2).permute(2, 0, -2).mT, x[0].t()),
     "slices": lambda x: (x[1:, ::2], x[-1], x[:, 2], x[..., None, 1:], x[0, 0].expand(2, 3)),
     "splits": lambda x: (*x.unbind(), *x.unbind(-1), *x.split(2, 1), *x.split([1, 2])),

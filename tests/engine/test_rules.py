@@ -41,6 +41,8 @@ CASES = {name: (fun, shapes) for table, shapes in GROUPS for name, fun in table.
 def test_a_rule_gives_what_torch_gives(name, dtype):
     fun, all_shapes = CASES[name]
     call, numbers = with_backward(fun), FINITE_NUMBERS if name in cases.FINITE else SPECIAL
+    if name == "scans" and torch.__version__ < "2.13":
+        numbers = FINITE_NUMBERS  # Beside infinity, torch 2.5 records another slope of `cumprod`.
     tolerance = max(TOLERANCE[dtype], COARSE.get(name, 0.0))
     for shapes in all_shapes:
         lanes = ordinary_lanes(shapes, dtype)

@@ -38,7 +38,9 @@ def test_nearest_point_of_a_cone_is_that_of_nonnegative_least_squares():
     cone = Polytope(torch.tensor(rows), zero - math.inf, zero, zero + 1e-13, zero + 1e-15)
     found = nearest_point(cone, torch.tensor(points), zero + 1, 50).point[..., 0]
     for a, p, q in zip(rows, points[..., 0], found, strict=True):
-        np.testing.assert_allclose(q, p - a.T @ optimize.nnls(a.T, p)[0], atol=1e-9)
+        # SciPy 1.15's `nnls` is wrong where two columns are equal.
+        weights = optimize.lsq_linear(a.T, p, (0, np.inf), "bvls", tol=1e-14).x
+        np.testing.assert_allclose(q, p - a.T @ weights, atol=1e-9)
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(F64, 1e-12), (F32, 1e-4)])

@@ -18,8 +18,9 @@ from .._graph.graph import Graph, Node, substituted
 
 # Pointwise operators that torch does not tag as such in every release.
 _POINTWISE = {
-    *("_to_copy", "isfinite", "masked_fill", "softplus", "softplus_backward", "elu_backward"),
-    *("gelu_backward", "silu_backward", "leaky_relu_backward", "hardtanh_backward"),
+    *("_to_copy", "isfinite", "masked_fill", "softplus", "elu", "celu", "mish", "leaky_relu"),
+    *("hardtanh", "hardsigmoid", "hardswish", "softshrink", "threshold", "softplus_backward"),
+    *("elu_backward", "gelu_backward", "silu_backward", "leaky_relu_backward", "hardtanh_backward"),
 }
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div"}
 _RESHAPES = {"view", "_unsafe_view", "_reshape_alias", "reshape", "squeeze", "unsqueeze"}

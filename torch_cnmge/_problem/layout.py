@@ -48,9 +48,18 @@ def _is_group(value: Any) -> bool:
     return isinstance(value, Tensor) and not getattr(kind, "on_manifold", True)
 
 
+def _as_kind(tensor: Tensor, kind: type[Tensor]) -> Tensor:
+    try:
+        return Tensor.as_subclass(tensor, kind)
+    except RuntimeError:  # Older versions of torch, such as 2.5, refuse that during a recording.
+        view = torch.ops.aten.alias(tensor)
+        view.__class__ = kind
+        return view
+
+
 def plain(tensor: Tensor) -> Tensor:
     """`tensor` without its subclass, whose rules the solver's arithmetic need not keep."""
-    return Tensor.as_subclass(tensor, Tensor) if _has_subclass(tensor) else tensor
+    return _as_kind(tensor, Tensor) if _has_subclass(tensor) else tensor
 
 
 @dataclass(frozen=True)
@@ -276,7 +285,7 @@ def _restore(flat: Tensor, leaf: Leaf, typed: bool) -> Tensor:
         flat = flat.reshape(flat.shape[:-1] + leaf.shape)
     tensor = flat if flat.dtype == leaf.dtype else flat.to(leaf.dtype)
     if typed and leaf.subclass is not None:
-        tensor = tensor.as_subclass(leaf.subclass)
+        tensor = _as_kind(tensor, leaf.subclass)
         vars(tensor).update(leaf.attributes or {})
         return tensor.Exp() if leaf.is_group else tensor  # type: ignore[attr-defined]
     return tensor
