@@ -107,7 +107,7 @@ def measure(run: Run) -> dict:
             "saved": len(saved["history_nfev"]) if saved else 0,
             "generations": unbroken.nit,
             "ran_as": unbroken.engine,
-            "torn": any(file != path for file in path.parent.iterdir()),
+            "torn": any(file != path and file.suffix != ".lock" for file in path.parent.iterdir()),
             "solved": fingerprint(timed_cold(lambda: call(path))[1]) == fingerprint(unbroken),
         }
 
