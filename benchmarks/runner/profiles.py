@@ -10,8 +10,8 @@ from .study import Row
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _STYLES = {
-    "cnmge": {"color": "#000000", "linewidth": 2.6, "zorder": 3},
-    "cnmge-vmap": {"color": "#777777", "linestyle": ":", "zorder": 3},
+    "cnmge-vmap": {"color": "#000000", "linewidth": 2.6, "zorder": 3},
+    "cnmge": {"color": "#777777", "linestyle": ":", "zorder": 3},
     "lbfgsb": {"color": "#D55E00"},
     "basinhopping": {"color": "#0072B2", "linestyle": "--"},
     "dual_annealing": {"color": "#009E73", "linestyle": "-."},

@@ -86,7 +86,7 @@ def draw(clusters: dict[str, dict[str, list[Row]]], path: Path) -> None:
                 seconds = spent / max(solved, 1)
                 bar = panel.barh(label, seconds, color=colour, edgecolor=colour, fill=solved > 0)
                 panel.bar_label(bar, [f"{seconds:.2g}" if solved else "none"], padding=3)
-        panel.set(xscale="log", xlim=(0.01, 2000), title=name.replace("-", " "))
+        panel.set(xscale="log", xlim=(1e-3, 3e3), title=name.replace("-", " "))
         panel.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         panel.spines[["top", "right"]].set_visible(False)
     panels[0].invert_yaxis()
