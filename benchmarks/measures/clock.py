@@ -1,9 +1,14 @@
 """Timing a call, also from empty caches, as the first call with a new function finds them."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
 from typing import TypeVar
+
+from torch import Tensor
+
+import torch_cnmge
 
 T = TypeVar("T")
 
@@ -25,3 +30,11 @@ def timed(call: Callable[[], T]) -> tuple[float, T]:
 def timed_cold(call: Callable[[], T]) -> tuple[float, T]:
     empty_caches()
     return timed(call)
+
+
+def race_cold(fun: Callable, x0: Tensor, target: float, cap: float, seed: int) -> dict:
+    """The row of a run of `minimize` that stops only at `target`, or after `cap` seconds."""
+    limits = {"target": target, "max_time": cap, "patience": math.inf, "progress": False}
+    seconds, result = timed_cold(lambda: torch_cnmge.minimize(fun, x0, seed=seed, **limits))
+    solved = float(result.fun) <= target and seconds < cap
+    return {"solved": solved, "seconds": seconds, "evaluations": result.nfev}

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 import torch_cnmge
+from benchmarks.measures.clock import empty_caches
 from benchmarks.measures.meter import Meter
 from benchmarks.peers.restarted import PEERS, NumpyProblem
 from torch_cnmge.suite import Problem
@@ -60,6 +61,7 @@ def run_once(solver: str, problem: Problem, cap: float, seed: int = 0, **keyword
     """Time a solver once. An exception is a miss, with the message as its status."""
     if solver not in SOLVERS:
         raise ValueError(f"solver must be one of {SOLVERS}, not {solver!r}.")
+    empty_caches()  # A repeat must not find the machine code of the run before it.
     start = perf_counter()
     try:
         # Overflow far from the optimum is routine, and printing about it would be timed.

@@ -68,8 +68,7 @@ def _measure(name: str, run: Run) -> Mapping[str, object]:
     if study.warm_up and kind not in _warmed_up:
         study.warm_up(run)
         _warmed_up.add(kind)
-    if hasattr(run, "tree"):  # Beside a baseline, each run pays for its own compiling.
-        empty_caches()
+    empty_caches()  # Each run pays for its own compiling.
     return study.measure(run)
 
 

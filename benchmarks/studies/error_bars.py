@@ -23,9 +23,9 @@ def measure(run: Run) -> dict:
     with np.errstate(all="ignore"):
         loop = [fitted(model, y, LEVEL) for y in data[: run.sample]]
         peer_seconds, theirs = timed(lambda: np.stack([intervals() for intervals in loop]))
-    # An end is compared by its distance from the answer.
+    # An end is compared by its distance from the answer, or by the error if both are on a bound.
     sizes = np.concatenate([ours[:, :1], abs(ours[:, 1:] - fits.x[: run.sample, None].numpy())], 1)
-    gaps = abs(ours - theirs) / sizes
+    gaps = abs(ours - theirs) / np.where(sizes > 0, sizes, ours[:, :1])
     return {
         "peer": peer_of(model),
         "errors": np.quantile(gaps[:, 0].max(1), [0.5, 1]).tolist(),

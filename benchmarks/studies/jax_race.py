@@ -5,14 +5,10 @@ for each problem is reported. Its time to compile is shown apart and not counted
 empty caches. Both solvers run on one core. This study needs the `jax` extra.
 """
 
-import functools
-import math
-
 import numpy as np
 import torch
 
-import torch_cnmge
-from benchmarks.measures.clock import timed_cold
+from benchmarks.measures.clock import race_cold
 from benchmarks.peers.jax_lbfgs import restart_jax, use_one_core
 from benchmarks.problems.long_runs import PROBLEMS
 from benchmarks.runner import (
@@ -20,6 +16,7 @@ from benchmarks.runner import (
     Row,
     Run,
     Study,
+    changed,
     grouped,
     mean_time,
     print_table,
@@ -33,22 +30,14 @@ def measure(run: Run) -> dict:
     problem = PROBLEMS[run.problem]
     if run.solver in JAX:
         return restart_jax(problem, *JAX[run.solver], run.seed, run.cap)
-    _first_call(run.problem)
-    return {"compiling": None, **_measure_ours(run.problem, run.seed, run.cap)}
+    x0 = torch.from_numpy(problem.start(np.random.default_rng(run.seed)))
+    found = race_cold(problem.make(torch), x0, problem.target, run.cap, run.seed)
+    return {"compiling": None, **found}
 
 
-def _measure_ours(name: str, seed: int, cap: float) -> dict:
-    problem = PROBLEMS[name]
-    fun, x0 = problem.make(torch), torch.from_numpy(problem.start(np.random.default_rng(seed)))
-    limits = {"target": problem.target, "max_time": cap, "patience": math.inf, "progress": False}
-    seconds, result = timed_cold(lambda: torch_cnmge.minimize(fun, x0, seed=seed, **limits))
-    solved = float(result.fun) <= problem.target and seconds < cap
-    return {"solved": solved, "seconds": seconds, "evaluations": result.nfev}
-
-
-@functools.cache
-def _first_call(name: str) -> None:
-    _measure_ours(name, 0, 0.2)
+def warm_up(run: Run) -> None:
+    use_one_core()
+    measure(changed(run, problem="cluster of 19", seed=0, cap=1.0))
 
 
 def report(rows: list[Row], options: Options) -> None:
@@ -70,5 +59,5 @@ STUDY = Study(
     solvers=("cnmge", *JAX),
     seeds=range(1, 7),
     cap=5,
-    warm_up=lambda run: use_one_core(),
+    warm_up=warm_up,
 )

@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-import torch_cnmge
-from benchmarks.measures.clock import timed_cold
+from benchmarks.measures.clock import race_cold
 from benchmarks.peers.basin_hopping import Settings, hop, hop_in_scipy
 from benchmarks.peers.jax_lbfgs import restart_jax, use_one_core
 from benchmarks.problems.long_runs import LongRun, cluster
@@ -52,10 +51,9 @@ def measure(run: Run) -> dict:
     if run.solver in JAX:
         found = restart_jax(problem, *JAX[run.solver], run.seed, run.cap)
         return {**found, "evaluations": math.nan}
-    fun, x0 = problem.make(torch), torch.from_numpy(x0).view(-1, 3)
-    limits = {"target": target, "max_time": run.cap, "patience": math.inf, "progress": False}
-    seconds, result = timed_cold(lambda: torch_cnmge.minimize(fun, x0, seed=run.seed, **limits))
-    return {"solved": float(result.fun) <= target, "seconds": seconds, "evaluations": result.nfev}
+    return race_cold(
+        problem.make(torch), torch.from_numpy(x0).view(-1, 3), target, run.cap, run.seed
+    )
 
 
 def per_success(rows: list[Row], field: str = "seconds") -> float:

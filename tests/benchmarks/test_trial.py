@@ -10,6 +10,7 @@ import torch_cnmge
 from benchmarks.measures import trial
 from benchmarks.peers.restarted import PEERS
 from torch_cnmge import suite
+from torch_cnmge._backends.native import jit
 
 
 @pytest.mark.parametrize("peer", PEERS)
@@ -57,3 +58,17 @@ def test_comparison_resumes_and_an_error_spares_the_other_runs(command, saved, m
         ("basinhopping", "error: RuntimeError('broken')"),
         ("lbfgsb", "target"),
     ]
+
+
+def test_each_repeat_of_a_run_starts_with_no_machine_code(monkeypatch):
+    monkeypatch.setattr(trial, "REPEAT_BELOW", math.inf)
+    problem, kernels_at_start = suite.get("himmelblau"), []
+
+    def compiling(*args, **keywords):
+        kernels_at_start.append(len(jit._kernels))
+        result = torch_cnmge.minimize(*args, compile=True, **keywords)
+        assert result.engine == "native" and jit._kernels
+        return result
+
+    assert trial.run(trial.VMAP, problem, cap=60, minimize=compiling).solved
+    assert kernels_at_start == [0, 0, 0]

@@ -4,7 +4,7 @@ import pytest
 import torch
 from batch.cases import bowl, start
 
-from torch_cnmge import minimize, minimize_batch
+from torch_cnmge import Constraint, minimize, minimize_batch
 
 
 def tilted_wells(x):
@@ -34,6 +34,13 @@ def test_a_higher_minimum_that_score_chooses_has_its_gradient(fun, keywords):
     result = minimize(fun, start(2) / 4, bounds=(-1, 1), score=near_ones, **keywords)
     assert result.x.tolist() == [1, 1] and result.minima.fun[0] < result.fun
     torch.testing.assert_close(result.grad, slope(result.x))
+
+
+def test_a_minimum_that_score_chooses_has_its_own_violation():
+    limit = Constraint(lambda x: x**3, lower=-2, upper=3)
+    result = minimize(tilted_wells, start(2) / 4, constraints=limit, score=near_ones)
+    torch.testing.assert_close(result.x, torch.full_like(result.x, 3 ** (1 / 3)))
+    assert result.success and result.maxcv == (result.x**3 - 3).max().clamp_min(0)
 
 
 def test_each_problem_of_a_batch_has_the_gradient_at_its_chosen_minimum():

@@ -264,6 +264,15 @@ class Objective(RankingGate):
         job = Job.PAIR if self.derivative.is_returned else Job.EAGER_OUTPUT
         return self.fun.true_call(job, leaf, tags)[0].detach()
 
+    def uncounted_gradients(self, x: Tensor, tags: LaneTags) -> Tensor:
+        """(lanes, n) gradients from true calls, outside the budgets."""
+        if self.derivative.is_differenced:
+            return differenced(self, self.uncounted_values, x, tags)[1]
+        if self.derivative.function is not None:
+            return self.derivative.function.true_call(Job.OUTPUT, x, tags)[0].detach()
+        leaf = x.detach().requires_grad_(self.derivative.by_autograd)
+        return self.fun.true_call(self.job, leaf, tags)[1].detach()
+
     def uncounted_error(self, x: Tensor, tags: LaneTags) -> Tensor:
         """(lanes,) the rounding error of `uncounted_values`, by neighbours and by the graph."""
         values = self.uncounted_values

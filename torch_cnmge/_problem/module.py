@@ -11,7 +11,7 @@ from .._trees import Function, tensors_in
 from .buffers import buffers_restored
 from .draws import rewinder
 from .layout import Layout
-from .references import Proxy, Redirection, only_as_originals
+from .references import Proxy, Redirection, Watch, only_as_originals
 
 
 class _Caller(nn.Module):
@@ -126,7 +126,7 @@ class ModuleStandIn:
             if any(trial.requires_grad for trial in parameters.values()):
                 output = call(parameters, args)
                 return output, only_as_originals(output, self.start, parameters)
-            with Redirection({}) as watch:  # With no graph to walk, as for `score`.
+            with Watch() as watch:  # With no graph to walk, as for `score`.
                 output = call(parameters, args)
             used = [k for k, original in self.start.items() if id(original) in watch.seen]
             versions = {k: {id(parameters[k]), id(self._proxies.get(k))} for k in used}

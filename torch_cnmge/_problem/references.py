@@ -47,10 +47,8 @@ class Redirection(TorchFunctionMode):
     def __init__(self, trials: dict[int, Tensor]) -> None:
         super().__init__()
         self._trials = trials
-        self.seen: set[int] = set()  # The id of each tensor that a torch function was given.
 
     def _replaced(self, tensor: Tensor) -> Tensor:
-        self.seen.add(id(tensor))
         return self._trials.get(id(tensor), tensor)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -58,6 +56,18 @@ class Redirection(TorchFunctionMode):
         if getattr(getattr(func, "__self__", None), "__name__", "") not in ("grad_fn", "is_leaf"):
             args, kwargs = map_tensors(self._replaced, (args, kwargs))
         return func(*args, **(kwargs or {}))
+
+
+class Watch(Redirection):
+    """Replaces nothing, and notes the id of each tensor that a torch function is given."""
+
+    def __init__(self) -> None:
+        super().__init__({})
+        self.seen: set[int] = set()
+
+    def _replaced(self, tensor: Tensor) -> Tensor:
+        self.seen.add(id(tensor))
+        return tensor
 
 
 def edge_of(tensor: Tensor) -> Edge:

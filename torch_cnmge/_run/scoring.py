@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_device, to_host
-from .._backends.caller import Job
 from .._evaluate import Candidate, Objective, choose_rows, ranked
-from .._evaluate.differences import differenced
 from .._problem.draws import seeded
 from .._problem.outputs import read_value
 from .._problem.space import distances
@@ -64,8 +62,9 @@ class Chooser:
 
     def __init__(self, scorer: Scorer, objective: Objective) -> None:
         self._scorer, self._objective = scorer, objective
-        # A `Pool` keeps no gradients, so that of a chosen minimum is unknown until `complete`.
+        # A `Pool` keeps no gradients or violations. `complete` finds those of a chosen minimum.
         self._grad = torch.full_like(objective.space.x0, math.nan)
+        self._violation = torch.zeros_like(self._grad[:, 0])
         scorer(objective.space.x0.unsqueeze(1))  # A fault in `score` shows before any work.
 
     def among(self, answer: Answer, minima: Pool) -> tuple[Answer, Tensor]:
@@ -76,34 +75,24 @@ class Chooser:
         is_wanted = f.isfinite()
         # A listed copy of the best point is less well polished.
         away = distances(minima.x, x[:, :1], *self._objective.space.units(NO_TAGS))[..., 0]
-        is_wanted[:, 1:] &= away > 1e-3
+        is_wanted[:, 1:] &= (away > 1e-3) & self._objective.is_feasible(minima.f)
         score, place = self._scorer(x, is_wanted).min(1)
         is_other = (place > 0) & (score < math.inf)
         x, f = (t[torch.arange(len(x), device=x.device), place] for t in (x, f))
-        other = Candidate(f, x, f, self._grad, torch.zeros_like(f))
+        other = Candidate(f, x, f, self._grad, self._violation)
         is_minimum = answer.is_minimum | to_host(is_other)
         return Answer(choose_rows(is_other, other, best), is_minimum), score
 
     def complete(self, answer: Answer, minima: Pool) -> None:
-        """Once the search is over, evaluate the gradients of the minima that `among` chooses."""
+        """Once the search is over, evaluate the minima that `among` chooses."""
         objective, x = self._objective, self.among(answer, minima)[0].best.x
+        self._violation = objective.violation(x, objective.tags_of(np.arange(len(x))))
         is_due = to_host((x != answer.best.x).any(1))
-        if objective.derivative.is_differenced:  # So many calls must not overrun `max_evals`.
+        if objective.derivative.is_differenced:  # The differences must not overrun `max_evals`.
             budget = objective.budget
             is_due = is_due & (budget.spent + objective.evals_per_gradient <= budget.max_evals)
         problems, size = np.flatnonzero(is_due), objective.rows_that_fit(2)
         for start in range(0, len(problems), size):
             part = problems[start : start + size]
             index = to_device(part, x.device)
-            self._grad[index] = _uncounted_gradients(objective, x[index], objective.tags_of(part))
-
-
-def _uncounted_gradients(objective: Objective, x: Tensor, tags: LaneTags) -> Tensor:
-    """(lanes, n) from true calls, outside the budgets."""
-    derivative = objective.derivative
-    if derivative.is_differenced:
-        return differenced(objective, objective.uncounted_values, x, tags)[1]
-    if derivative.function is not None:
-        return derivative.function.true_call(Job.OUTPUT, x, tags)[0].detach()
-    leaf = x.detach().requires_grad_(derivative.by_autograd)
-    return objective.fun.true_call(objective.job, leaf, tags)[1].detach()
+            self._grad[index] = objective.uncounted_gradients(x[index], objective.tags_of(part))

@@ -65,8 +65,10 @@ def host() -> Target:
     triple = llvm.get_process_triple()  # Under emulation, this is not the machine's own processor.
     if (kind := triple.split("-")[0]) not in ("x86_64", "aarch64", "arm64"):
         raise NoRule(f"there is no machine code for the processor {kind}")
-    if not _may_execute_written_memory():  # LLVM would not notice, and the process would crash.
-        raise NoRule("the system grants no executable memory")
+    try:  # LLVM does not notice when executable memory is refused, and the process would crash.
+        llvm.check_jit_execution()
+    except OSError:
+        raise NoRule("the system grants no executable memory") from None
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems on ARM do not tell, and the processor's name is enough.
@@ -74,14 +76,6 @@ def host() -> Target:
     if kind == "x86_64" and not {"+avx2", "+fma"}.issubset(features.split(",")):
         raise NoRule("the processor lacks AVX2 and FMA")
     return Target(triple, llvm.get_host_cpu_name(), features)
-
-
-def _may_execute_written_memory() -> bool:
-    try:
-        _llvm().check_jit_execution()
-    except OSError:
-        return False
-    return True
 
 
 def _new_machine(target: Target) -> Any:
