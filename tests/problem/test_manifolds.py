@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_cnmge import minimize, paper
+from torch_cnmge import minimize, paper, stationary_points
 from torch_cnmge.optim import CNMGE
 
 with warnings.catch_warnings():
@@ -112,6 +112,31 @@ def test_an_orthogonal_layer_has_only_the_zero_modes_of_its_loss(wanted, zero_mo
     layer = nn.utils.parametrizations.orthogonal(layer)
     result = minimize(lambda net: -(net.weight * wanted.conj()).sum().real, layer, patience=0)
     assert (result.minima[0].index, result.minima[0].zero_modes) == (0, zero_modes)
+
+
+def unit_vector(*entries):
+    layer = nn.Linear(len(entries), 1, bias=False, dtype=F64)
+    layer.weight.data = nn.functional.normalize(torch.tensor([entries], dtype=F64))
+    return nn.utils.parametrizations.orthogonal(layer, use_trivialization=False)
+
+
+def test_an_orthogonal_layer_has_finite_errors_from_a_likelihood():
+    """The layer stores t = tan(angle / 2), up to its sign, and the angle has the error 0.1."""
+    layer = unit_vector(3, 4)
+    wanted = layer.weight.detach().clone()
+    result = minimize(lambda net: -100 * (net.weight * wanted).sum(), layer, likelihood=True)
+    ((_, t),), (errors,) = *result.x.values(), result.stderr.values()
+    assert errors[0].tolist() == pytest.approx([0, 0.1 * (1 + t.item() ** 2) / 2], rel=1e-4)
+    low, high = (end["parametrizations.weight.original"][0] for end in result.intervals())
+    assert low[0] == high[0] and low[1] < t < high[1]
+
+
+def test_an_orthogonal_layer_has_each_stationary_point_once():
+    """A linear function on a sphere has one minimum and one maximum."""
+    slope = torch.tensor([1, 2, 2], dtype=F64)
+    found = stationary_points(lambda net: (net.weight * slope).sum(), unit_vector(2, -1, 2))
+    assert found.fun.tolist() == pytest.approx([-3, 3])
+    assert found.index.tolist() == [0, 2] and found.zero_modes.tolist() == [0, 0]
 
 
 @pytest.mark.parametrize("by_optimiser", [False, True])

@@ -1,8 +1,5 @@
 """`index` and `zero_modes` of the points in a result, computed when they are first read."""
 
-import math
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -16,7 +13,6 @@ from .._local.constrained.vector import ConstraintVector
 from .._local.stationary.frame import Frame
 from .._local.stationary.spectrum import classify
 from .._points import Classifier
-from .._problem.bounds import Box
 from .._problem.tags import NO_TAGS, LaneTags
 from .._run import Task
 from .._uncertainty.snapshot import Snapshot
@@ -46,15 +42,11 @@ def classifier(task: Task) -> Classifier:
 
 
 def _classify_free(task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
-    """`_classify`, with the constants of a module's orthogonal layers fixed by equal bounds."""
-    constants = None if task.module is None else task.module.constants(task.layout)
-    if constants is None:
+    """`_classify`, one point at a time if the points have their own constants to hold."""
+    tasks = [task.with_constants_at(point) for point in x.split(1)]
+    if tasks[0] is task:
         return _classify(task, x)
-    ends, parts = task.box or (-math.inf, math.inf), []
-    for point in x.split(1):
-        box = Box(*(point.where(constants, end) for end in ends))
-        parts.append(_classify(replace(task, box=box), point))
-    return _joined(parts)
+    return _joined([_classify(*pair) for pair in zip(tasks, x.split(1), strict=True)])
 
 
 def _classify(task: Task, x: Tensor) -> tuple[Tensor, Tensor]:

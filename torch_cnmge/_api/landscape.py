@@ -171,6 +171,7 @@ def _search(
         max_points = checks.read_limit(max_points, "max_points", 1, whole=True)
     with solver_modes(shared["x0"]):
         task = read_task(method="landscape", **shared)
+        task = task.with_constants_at(task.x0)
         _check_index(index, task.layout.n)
         if task.hess == "hvp":
             raise ValueError("This search takes matrices, so `hess` cannot be 'hvp'. Leave it out.")

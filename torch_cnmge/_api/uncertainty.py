@@ -193,7 +193,8 @@ class Uncertainty:
                 "`propagate`."
             )
         with solver_modes(self._snapshot.x):
-            return Profiles(self._snapshot.checked(), self._snapshot, self.spread)
+            task = self._snapshot.checked().with_constants_at(self._snapshot.x)
+            return Profiles(task, self._snapshot, self.spread)
 
     def _report_lower_point(self, profiles: Profiles) -> None:
         problems, task = np.flatnonzero(to_host(profiles.has_lower_point)), self._snapshot.task

@@ -130,6 +130,17 @@ class Task:
     def unconstrained(self) -> "Task":
         return replace(self, constraints=())
 
+    def with_constants_at(self, x: Tensor) -> "Task":
+        """With equal bounds that hold `ModuleStandIn.constants` as they are in `x` (problems, n).
+
+        The search for a minimum may flip those signs, but a derivative must not step across them.
+        """
+        constants = None if self.module is None else self.module.constants(self.layout)
+        if constants is None:
+            return self
+        ends = self.box or (-math.inf, math.inf)
+        return replace(self, box=Box(*(x.where(constants, end) for end in ends)))
+
     def part(self, problems: slice | Tensor) -> "Task":
         """Some of the problems of a batch."""
         if not self.is_batch:

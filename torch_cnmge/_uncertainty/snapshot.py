@@ -79,6 +79,7 @@ class Snapshot:
 
     def at_answers(self, task: Task) -> Task:
         """`task` started from the answers, with the lengths that the search has measured."""
+        task = task.with_constants_at(self.x)
         return replace(task, x0=self.x, units=units_around(self.x, self.reach))
 
     def _agree(self, live: Task, recorded: Task, problems: slice) -> bool:
