@@ -13,7 +13,8 @@ from .._arrays import to_host
 from .._backends.caller import Job
 from .._evaluate import Objective
 from .._evaluate.probing import Probe
-from .._linalg.tangent import Tangent, times
+from .._linalg import times
+from .._linalg.tangent import Tangent
 from .._local.constrained.vector import ConstraintVector
 from .._precision import ROUNDING
 from .._problem.tags import LaneTags

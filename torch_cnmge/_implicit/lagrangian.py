@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._arrays import to_host
 from .._evaluate import Curvature, Product
-from .._linalg.tangent import times
+from .._linalg import times
 from .._local.constrained.vector import ConstraintVector
 from .._problem.layout import plain
 from .._problem.references import has_custom_backward

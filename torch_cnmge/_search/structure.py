@@ -43,15 +43,15 @@ class Structure:
     """Facts about `x0` (problems, n). Each is computed when first needed, as that takes a wait."""
 
     def __init__(self, layout: Layout, x0: Tensor) -> None:
-        self._leaves, self._x0 = layout.leaves, x0
+        self._layout, self._x0 = layout, x0
         self.is_vector = len(layout.leaves) == 1 and len(_squeezed(layout.leaves[0].shape)) <= 1
 
     @cached_property
     def tables(self) -> list[Table]:
-        parts = self._x0.split([leaf.size for leaf in self._leaves], dim=1)
+        parts = self._layout.split(self._x0)
         differ = to_host(torch.stack([(part != part[:, :1]).any() for part in parts]))
         tables, start = [], 0
-        for leaf, differs in zip(self._leaves, differ, strict=True):
+        for leaf, differs in zip(self._layout.leaves, differ, strict=True):
             shape = _squeezed((*leaf.shape, 2) if leaf.dtype.is_complex else leaf.shape)
             place = slice(start, start + leaf.size)
             tables.append(Table(place, shape, bool(differs) and leaf.size >= _FEW_ROWS))
