@@ -166,6 +166,17 @@ def test_batch_of_group_penalties():
     )
 
 
+@pytest.mark.parametrize("curvature", [1.0, 3e6])
+def test_a_point_on_kinks_needs_a_proof_however_strong_the_curvature(curvature):
+    def fun(x):
+        return 1 + (curvature * x.square() + x.abs() + x / 2).sum()
+
+    x0, proof = torch.ones(2, dtype=F64), "torch_cnmge._search.kinks._Proof."
+    assert minimize(fun, x0, patience=0).success
+    with mock.patch(proof + "by_smoothing"), mock.patch(proof + "by_restarts"):
+        assert not minimize(fun, x0, patience=0).success
+
+
 def test_budget_holds_while_kinks_are_smoothed():
     a, b = map(torch.tensor, regression(3))
     fun, x0 = lambda x: (a @ x - b).abs().max(), torch.zeros(3, dtype=F64)

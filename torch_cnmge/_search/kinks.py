@@ -34,6 +34,7 @@ _CUTS = 3  # The most times that `_shorter_sizes` is applied before one poll.
 _FELT = 100.0  # A rise within this factor of the largest one, or of the noise over eps, matters.
 _TOO_STEEP = 4.0  # A size is cut if the rise over it is this many times the terms of f.
 _STALE = 16  # A tolerance this many times too large for the final point proves nothing.
+_SHORT = 0.025  # The short move of `gradient_jumps`, as a share of the long one.
 _NEAR_MISS = 1e3  # In tolerances. A restart that ends higher still is not worth another.
 
 
@@ -189,17 +190,19 @@ class _Proof:
             wanted[wanted] = self.is_open[wanted] & (rise < _NEAR_MISS)
 
     def gradient_jumps(self) -> np.ndarray:
-        """(problems,) whether the gradient changes as much over a short move as over a long one.
-
-        If not, the point is steep for some other reason than kinks.
+        """(problems,) whether the gradient changes over a short move by more than f's curvature,
+        which a long move shows, can explain. If not, the point is steep for some other reason.
         """
-        subset, x = self._subset, self.x.unsqueeze(1)
-        move = self._random_move(subset, x) * subset.space.precision.loose
-        points = torch.cat([x + move * length for length in (0.025, -0.025, 1.0, -1.0)], dim=1)
-        g = subset.objective.evaluate(points.flatten(0, 1), subset.tags.repeat(4)).g
-        g = g.reshape(points.shape) * subset.space.reach(self.x, subset.tags).unsqueeze(1)
-        short, long = (g[:, ::2] - g[:, 1::2]).abs().amax(2).unbind(1)
-        return ~to_host(short < long / 8)
+        subset, space, x = self._subset, self._subset.space, self.x.unsqueeze(1)
+        move = self._random_move(subset, x) * space.precision.loose
+        points = torch.cat([x + move * length for length in (_SHORT, -_SHORT, 1, -1, 0)], dim=1)
+        g = subset.objective.evaluate(points.flatten(0, 1), subset.tags.repeat(5)).g
+        g = g.reshape(points.shape) * space.reach(self.x, subset.tags).unsqueeze(1)
+        short, long = g[:, 0] - g[:, 1], g[:, 2] - g[:, 3]
+        jump = (short - _SHORT * long).abs().amax(1)
+        slope = space.free_gradient(self.x, g[:, 4], subset.tags).abs().amax(1)
+        # Where a size is too large, the curvature far exceeds a jump that causes the whole slope.
+        return ~to_host(jump < slope.minimum(long.abs().amax(1)) / 10)
 
     def _random_move(self, subset: ProblemSubset, x: Tensor) -> Tensor:
         """(problems, 1, n) as long as the reach of `x`, which has that shape."""
