@@ -9,13 +9,15 @@ DEVICE ?= cuda
 PY := $(VENV)/bin/python
 # Compiling all of torch takes longer than compiling, on first import, the part that is used.
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check --no-compile
+PYTEST := OMP_NUM_THREADS=1 $(PY) -m pytest -q -n $(WORKERS) --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-libraries bench gpu-report lint format docs check-dist dev
+.PHONY: help demo test test-slow test-libraries bench gpu-report lint format docs check-dist dev
 
 help:
 	@echo "make demo        solve two problems with known answers"
-	@echo "make test        run the tests (ARGS go to pytest)"
+	@echo "make test        run the tests, except the slow ones (ARGS go to pytest)"
+	@echo "make test-slow   run the tests that take seconds each"
 	@echo "make test-libraries  run the calls of docs/libraries.md; downloads a model"
 	@echo "make bench       compare with other optimisers (ARGS go to python -m benchmarks compare)"
 	@echo "make gpu-report  test and time a card, into gpu-report.md (DEVICE=cuda, mps or cpu)"
@@ -29,7 +31,10 @@ demo: $(VENV)/.has-package
 	$(PY) examples/demo.py
 
 test: $(VENV)/.has-dev
-	OMP_NUM_THREADS=1 $(PY) -m pytest -q -n $(WORKERS) --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-dev
+	$(PYTEST) -m slow $(ARGS)
 
 test-libraries: $(VENV)/.has-dev $(VENV)/.has-workloads
 	OMP_NUM_THREADS=1 $(PY) -m pytest -q tests/test_docs.py -k library --download $(ARGS)

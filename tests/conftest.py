@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 
@@ -9,6 +11,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "on_device: runs on the device that --device names")
+    config.addinivalue_line("markers", "slow: takes seconds, so `make test-slow` runs it")
     torch.set_num_threads(1)  # The tensors are small, and the workers share the cores.
 
 
@@ -17,6 +20,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "device" in item.fixturenames or "[cuda-" in item.name:
             item.add_marker("on_device")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks every object that the imports have made.
 
 
 @pytest.fixture

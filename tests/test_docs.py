@@ -58,6 +58,7 @@ def test_the_first_example_runs_natively_and_prints_what_it_says(monkeypatch, ca
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore", "error:.*is called one point at a time")
 @pytest.mark.usefixtures("script_room")
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ def runs_alone(path):
     return path.name not in NEEDS_A_DOWNLOAD and "torchrun" not in path.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("script_room")
 @pytest.mark.parametrize(
     "path", list(filter(runs_alone, sorted(EXAMPLES.glob("*.py")))), ids=lambda path: path.name

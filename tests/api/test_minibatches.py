@@ -70,6 +70,7 @@ def test_regression_on_batches_ends_at_the_least_squares_solution(source):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(fork|worker)")
 def test_a_loader_with_a_worker_repeats_and_leaves_no_process():
     first, again = (
@@ -127,6 +128,7 @@ def test_what_needs_a_repeatable_function_refuses_batches(keywords):
         minimize(misfit, ZEROS, batches=PAIRS, **keywords)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_a_checkpoint_resumes_within_a_pass(tmp_path):
     def run(**keywords):
         return minimize(misfit, ZEROS, batches=shuffled(), max_evals=4000, **keywords)
@@ -146,6 +148,7 @@ def test_a_loss_that_draws_reports_its_mean_and_no_lucky_draw(target):
     assert float(result.fun) == pytest.approx(mean, abs=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [None, 20_000])
 def test_many_weights_on_small_batches_get_enough_steps(max_evals):
     generator = torch.Generator().manual_seed(1)
@@ -212,6 +215,7 @@ def test_a_factorisation_leaves_the_plateau_around_its_small_start():
     assert minimize(loss, x0, batches=batches, target=0.012, max_evals=30_000).fun < 0.012
 
 
+@pytest.mark.slow
 def test_the_lowest_of_several_noisy_wells_is_found():
     def wells(x):
         z = x + 0.2 * torch.randn(3)

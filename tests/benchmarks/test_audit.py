@@ -231,6 +231,7 @@ def test_the_command_reports_failures_and_resumes(command, saved, monkeypatch, c
     assert "RuntimeError: planted" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7364, 8740])
 def test_lgammas_that_cancel_in_float32_are_not_called_unbounded(seed):
     """Student likelihoods, whose degrees of freedom can grow until the value is rounding error."""

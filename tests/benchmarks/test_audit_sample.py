@@ -33,6 +33,7 @@ def test_an_answer_on_a_hinge_is_on_the_gentle_side_in_the_users_own_rounding():
     assert float(row.found) == pytest.approx(float(row.known), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
     [110241, 110977, 111916, 111256, 132248],

@@ -44,6 +44,7 @@ def test_a_bad_option_is_refused_with_its_cure(options, message, command, capsys
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_baseline_runs_its_own_package_in_turns_with_this_one(command, saved, tmp_path, capsys):
     older = tmp_path / "older"
     (older / "torch_cnmge").mkdir(parents=True)

@@ -143,6 +143,7 @@ def test_our_solver_stops_at_the_share_of_a_batch(residuals):
     assert outcome.solved, outcome
 
 
+@pytest.mark.slow
 def test_the_command_reports_and_resumes(command, saved, monkeypatch, capsys):
     monkeypatch.setitem(SETS, "tuning", {"wells": entry(boxed)})
     monkeypatch.setattr(trial, "warm_up", lambda solver: None)

@@ -10,6 +10,7 @@ import torch
 
 from torch_cnmge import Options, least_squares
 
+pytestmark = pytest.mark.slow
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 PRELUDE = """
 import ctypes, logging, os, signal, sys, threading, torch, torch_cnmge

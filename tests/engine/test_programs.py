@@ -56,6 +56,7 @@ ACCURACY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 240, 20))
 def test_random_programs_give_what_torch_gives(first):
     for seed in range(first, first + 20):

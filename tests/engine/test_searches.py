@@ -400,6 +400,7 @@ def test_a_wrong_rule_does_not_reach_the_answer(where_wrong, wrap, monkeypatch, 
     assert_near(result.minima.fun, 2)
 
 
+@pytest.mark.slow
 def test_without_llvmlite_the_search_runs_in_torch_and_logs_why():
     code = """
 import logging, sys, torch

@@ -103,6 +103,7 @@ def test_least_deviations_under_linear_constraints_and_bounds(absolute):
     assert float(result.fun) == pytest.approx(right, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_projection_onto_the_l1_ball():
     point, ball = torch.tensor([2.0, -1.5, 0.3, 0.1], dtype=F64), lambda x: x.abs().sum()
     limit = Constraint(ball, upper=1.0)
@@ -125,6 +126,7 @@ def total_variation(absolute, n=304):
     return fun, torch.tensor(right)
 
 
+@pytest.mark.slow
 def test_total_variation_in_hundreds_of_variables():
     fun, right = total_variation(torch.abs)
     result = minimize(fun, 0 * right, **QUICK)
@@ -132,6 +134,7 @@ def test_total_variation_in_hundreds_of_variables():
     assert float(result.fun) == pytest.approx(float(fun(right)), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stall_on_hundreds_of_unknown_kinks_is_no_success():
     fun, right = total_variation(hidden_abs)
     result = minimize(fun, 0 * right, **QUICK)

@@ -363,6 +363,7 @@ def test_a_full_disk_leaves_the_last_file_whole(path, saved, monkeypatch):
     assert os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_run_killed_at_random_moments_and_in_mid_write_resumes_to_the_same_result(tmp_path):
     options = ["--seeds=0", "--small", f"--out={tmp_path / 'rows'}"]

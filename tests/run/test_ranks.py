@@ -12,6 +12,7 @@ from batch.cases import Crash, bowl, centres, contents, start
 
 from torch_cnmge import Interrupted, Status, minimize
 
+pytestmark = pytest.mark.slow
 TESTS = Path(__file__).parents[1]
 
 

@@ -42,6 +42,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @BOTH
 @settings(
     max_examples=10,
@@ -182,6 +183,7 @@ def test_the_angle_between_two_directions_is_a_success_in_float32():
     assert result.success and result.fun < 1e-3
 
 
+@pytest.mark.slow
 def test_minima_on_kinks_are_ranked_in_float32():
     """Eleven points in a unit square are at best 0.398207 apart (Peikert and others, 1992)."""
     start = torch.rand(11, 2, generator=torch.Generator().manual_seed(0))

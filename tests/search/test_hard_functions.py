@@ -196,6 +196,7 @@ class SpoilGradient(torch.autograd.Function):
         return grad * ctx.saved_tensors[0], None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
 @pytest.mark.parametrize("spoiled", ["value", "gradient"])
 @pytest.mark.parametrize("n", [3, 40])

@@ -144,6 +144,7 @@ def test_a_search_whose_starts_never_agree_waits_a_limited_time(monkeypatch):
     assert result.status == Status.SETTLED and result.times_found < 3
 
 
+@pytest.mark.slow
 def test_a_record_on_a_rugged_landscape_must_be_found_in_several_epochs(monkeypatch):
     def generations():
         cluster = suite.lennard_jones(31)

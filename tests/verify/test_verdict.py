@@ -55,6 +55,7 @@ def test_rounding_error_loses_in_every_kind_of_call(keywords):
     assert float(result.fun) == pytest.approx(likeliest(COUNTS), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 4, 9])
 def test_rounding_error_loses_in_a_function_that_autograd_cannot_see(seed):
     def fun(p):
@@ -112,6 +113,7 @@ def test_a_cusp_or_a_jump_is_no_rounding_error(dtype):
     assert "rounding error" not in result.message
 
 
+@pytest.mark.slow
 def test_rounding_error_loses_in_each_problem_of_a_batch():
     counts = torch.stack([COUNTS, 2 * COUNTS, COUNTS.square()])
     result = minimize_batch(
@@ -229,6 +231,7 @@ def test_a_minimum_far_beyond_the_start_is_not_called_unbounded():
     assert float(result.x.abs().log()) == pytest.approx(60, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fall_that_has_a_limit_is_not_called_unbounded():
     result = minimize(lambda x: (1 + x.square().sum()).pow(-0.01), double(1), patience=2)
     assert result.status != Status.UNBOUNDED
@@ -261,6 +264,7 @@ def test_a_slope_that_the_values_hide_is_no_minimum():
     assert "precision" in result.message and "x['a']" in result.message
 
 
+@pytest.mark.slow
 def test_a_descent_that_noise_stops_on_its_way_to_infinity_is_no_minimum():
     counts = double(3, 4, 4, 5, 5, 4, 3, 6)  # They vary less than any negative binomial does.
     result = minimize(negative_binomial, double(0, 0), args=(counts,), patience=2)
