@@ -51,9 +51,8 @@ def measure(run: Run) -> dict:
     if run.solver in JAX:
         found = restart_jax(problem, *JAX[run.solver], run.seed, run.cap)
         return {**found, "evaluations": math.nan}
-    return race_cold(
-        problem.make(torch), torch.from_numpy(x0).view(-1, 3), target, run.cap, run.seed
-    )
+    atoms = torch.from_numpy(x0).view(-1, 3)
+    return race_cold(problem.make(torch), atoms, target, run.cap, run.seed)
 
 
 def per_success(rows: list[Row], field: str = "seconds") -> float:

@@ -133,7 +133,7 @@ class Task:
     def with_constants_at(self, x: Tensor) -> "Task":
         """With equal bounds that hold `ModuleStandIn.constants` as they are in `x` (problems, n).
 
-        The search for a minimum may flip those signs, but a derivative must not step across them.
+        Some of the constants are signs. A search may flip a sign, but a derivative must not.
         """
         constants = None if self.module is None else self.module.constants(self.layout)
         if constants is None:
