@@ -2,6 +2,7 @@ import gc
 
 import pytest
 import torch
+from hypothesis import given, settings, strategies
 
 
 def pytest_addoption(parser):
@@ -23,6 +24,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
+    # On first use, Hypothesis looks for the holder of its generator, and cannot see a frozen one.
+    settings(database=None)(given(strategies.none())(lambda _: None))()
     gc.freeze()  # Otherwise each full collection walks every object that the imports have made.
 
 
